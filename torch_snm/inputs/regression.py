@@ -1,0 +1,150 @@
+"""The data and prior of a regression, shaped and checked."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_snm.inputs.arrays import (
+    as_precise_tensor,
+    as_tensor,
+    column_names,
+    first_true,
+    locate,
+    require_finite,
+    result_dtype,
+)
+
+
+@dataclass
+class Regression:
+    """Data whose leading dimension is the flattened ``batch``, or 1 where it is shared."""
+
+    data: dict[str, Tensor]
+    batch: torch.Size
+    dtype: torch.dtype
+    columns: list[str] | None
+
+    def add(self, name: str, value: Tensor, event_dim: int) -> None:
+        """Store ``value``, whose leading dimensions broadcast to the batch."""
+        event = value.shape[value.dim() - event_dim :]
+        if value.numel() != event.numel():
+            try:
+                value = value.expand(self.batch + event)
+            except RuntimeError:
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)}, whose leading dimensions do not "
+                    f"broadcast to the batch shape {tuple(self.batch)} of X and y."
+                ) from None
+        device = self.data["X"].device if self.data else value.device
+        self.data[name] = value.detach().reshape(-1, *event).to(device)
+
+
+def _row_values(value: Any, name: str, X: Tensor) -> Tensor:
+    n, tensor = X.shape[-2], as_precise_tensor(value, name)
+    if tensor.shape[-2:] == (n, 1) and (n > 1 or tensor.dim() == X.dim()):
+        return tensor.squeeze(-1)
+    if not tensor.dim() and name != "y":
+        return tensor.expand(n)
+    if tensor.shape[-1:] != (n,):
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, but X has {n} rows. Pass one value a row."
+        )
+    return tensor
+
+
+def read_regression(X: Any, y: Any, **per_row: Any) -> Regression:
+    """``X`` ``(..., n, p)``, with ``y`` and each given ``per_row`` argument as ``(..., n)``."""
+    given = {"y": y} | {name: value for name, value in per_row.items() if value is not None}
+    for name, value in given.items():
+        if hasattr(X, "iloc") and hasattr(value, "iloc") and len(X) == len(value):
+            same_labels = X.index.sort_values().equals(value.index.sort_values())
+            if same_labels and not X.index.equals(value.index):
+                raise ValueError(f"X and {name} list their rows in different orders. Align them.")
+    design = as_precise_tensor(X, "X")
+    if design.dim() < 2 or not design.shape[:-2].numel() or not design.shape[-2]:
+        raise ValueError(
+            f"X has shape {tuple(design.shape)}. Pass (..., n, p) with at least one row; one "
+            "predictor is a column, X[:, None]."
+        )
+    rows = {name: _row_values(value, name, design) for name, value in given.items()}
+    try:
+        batch = torch.broadcast_shapes(design.shape[:-2], rows["y"].shape[:-1])
+    except RuntimeError:
+        raise ValueError(
+            f"X has shape {tuple(design.shape)} and y has shape {tuple(rows['y'].shape)}. Their "
+            "leading dimensions must broadcast."
+        ) from None
+    leader = design if hasattr(X, "__array__") else as_tensor(X, "X")
+    typed = [leader] if leader.is_floating_point() or not hasattr(y, "__array__") else [rows["y"]]
+    regression = Regression({}, batch, result_dtype(typed), column_names(X))
+    regression.add("X", design, 2)
+    for name, value in rows.items():
+        regression.add(name, value, 1)
+    return regression
+
+
+def read_prior(regression: Regression, mean: Any, scale: Any, p: int) -> None:
+    """Add ``prior_mean`` ``(p,)`` and ``prior_tril`` ``(p, p)`` to the data."""
+    mean, scale = as_precise_tensor(mean, "prior_mean"), as_precise_tensor(scale, "prior_scale")
+    for name, value, rank in (("prior_mean", mean, 1), ("prior_scale", scale, min(scale.dim(), 2))):
+        require_finite(value, name)
+        if value.dim() and value.shape[-rank:] != (p,) * rank:
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, but there are {p} coefficients. Pass a "
+                f"number or a vector of length {p}, counting the intercept."
+            )
+    tril = scale if scale.dim() >= 2 else scale.expand(p).diag_embed()
+    if (tril.diagonal(dim1=-2, dim2=-1) <= 0).any() or tril.triu(1).any():
+        raise ValueError(
+            "prior_scale must be positive standard deviations, or a lower-triangular matrix with "
+            "a positive diagonal. For a covariance C, pass torch.linalg.cholesky(C)."
+        )
+    regression.add("prior_mean", mean if mean.dim() else mean.expand(p), 1)
+    regression.add("prior_tril", tril, 2)
+
+
+def _faults(data: dict[str, Tensor], likelihood: str) -> Iterator[tuple[str, Tensor, str]]:
+    """Each rule as (argument, the rows ``(B, n)`` that break it, remedy)."""
+    missing = "Fill in missing values, drop the row, or give it weight 0."
+    X, y = data["X"], data["y"]
+    if "weights" in data:
+        weights = data["weights"]
+        yield "weights", ~weights.isfinite() | (weights < 0), "Weights are finite and at least 0."
+    # Summing first keeps the temporary the size of y.
+    yield "X", ~X.sum(-1).isfinite(), missing
+    for name in data.keys() & {"y", "offset", "trials"}:
+        yield name, ~data[name].isfinite(), missing
+    if likelihood == "poisson":
+        yield "y", (y < 0) | (y % 1 != 0) if y.dtype != torch.bool else y != y, "Pass counts."
+    elif "trials" in data:
+        trials, y = data["trials"] * 1, y * 1
+        yield "trials", (trials < 0) | (trials % 1 != 0), "Pass whole numbers of trials."
+        yield "y", (y < 0) | (y > trials) | (y % 1 != 0), "Pass counts from 0 to trials."
+    else:
+        yield "y", (y != 0) & (y != 1), "Recode the labels as 0 and 1, or pass trials= for counts."
+
+
+def find_invalid(regression: Regression, likelihood: str) -> tuple[Tensor, str]:
+    """Which problems ``(B,)`` hold impossible values, and words for the first such value."""
+    data, size = regression.data, regression.batch.numel()
+    invalid, first = torch.zeros(size, dtype=torch.bool, device=data["X"].device), ""
+    for name, rows, remedy in _faults(data, likelihood):
+        if "weights" in data and name != "weights":
+            rows = rows & (data["weights"] != 0)
+        invalid |= rows.any(-1)
+        if not first and rows.any():
+            problem, *place = first_true(rows)
+            value = data[name][min(problem, len(data[name]) - 1), place[0]]
+            if name == "X":
+                place.append(int((~value.isfinite()).byte().argmax()))
+                value = value[place[1]]
+            batch = torch.unravel_index(
+                torch.tensor(problem, device="cpu"), regression.batch or (1,)
+            )
+            index = [*map(int, batch[: len(regression.batch)]), *place]
+            where = locate(index, len(place), regression.columns)
+            first = f"{name} is {value.item():g} at {where}. {remedy}"
+    return invalid, first

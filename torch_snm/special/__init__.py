@@ -1,0 +1,1 @@
+"""Special functions, quadrature rules, root finding and small linear algebra."""

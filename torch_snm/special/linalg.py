@@ -1,0 +1,85 @@
+"""Batched operations on Cholesky factors. None raises or synchronises the device."""
+
+import torch
+from torch import Tensor
+
+
+def widen(x: Tensor) -> Tensor:
+    """``x`` in float64, where its device has that type."""
+    return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
+
+
+def eye_like(x: Tensor) -> Tensor:
+    """The identity ``(p, p)`` for a tensor ``(..., p)``."""
+    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The diagonals ``(..., p)`` of matrices ``(..., p, p)``."""
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def half_log_det(tril: Tensor) -> Tensor:
+    """½ log det(L Lᵀ), shaped ``(...)``."""
+    return diagonal(tril).log().sum(-1)
+
+
+def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
+    """``torch.where`` with a condition on the leading dimensions."""
+    return torch.where(
+        condition[(...,) + (None,) * (chosen.dim() - condition.dim())], chosen, other
+    )
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Matrices ``(..., m, p)`` times vectors ``(..., p)``."""
+    if matrix.dim() == 2:
+        return vector @ matrix.mT
+    if vector.dim() >= matrix.dim():
+        # einsum folds sample dimensions into one product; matmul would copy the matrix for each.
+        return torch.einsum("...ij,...j->...i", matrix, vector)
+    # On a CPU, a row times a matrix is several times faster than a matrix times a column.
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def solve_lower(tril: Tensor, vector: Tensor) -> Tensor:
+    """L⁻¹v, broadcast. Leading sample dimensions share one solve instead of copies of L."""
+    batch = tril.dim() - 2
+    if vector.dim() - 1 <= batch or not vector.numel():
+        return torch.linalg.solve_triangular(tril, vector.unsqueeze(-1), upper=False).squeeze(-1)
+    columns = vector.flatten(0, -batch - 2).movedim(0, -1)
+    solved = torch.linalg.solve_triangular(tril, columns, upper=False).movedim(-1, 0)
+    return solved.reshape(vector.shape[: -batch - 1] + solved.shape[1:])
+
+
+def solve_transposed(tril: Tensor, vector: Tensor) -> Tensor:
+    """L⁻ᵀv for factors ``(..., p, p)`` and vectors ``(..., p)``."""
+    return torch.linalg.solve_triangular(tril.mT, vector.unsqueeze(-1), upper=True).squeeze(-1)
+
+
+def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factor, with the identity where there is none, and where there is one."""
+    tril, info = torch.linalg.cholesky_ex(matrix)
+    exists = (info == 0) & diagonal(tril).sum(-1).isfinite()
+    return select(exists, tril, eye_like(matrix)), exists
+
+
+def inverse_cholesky(precision: Tensor) -> tuple[Tensor, Tensor]:
+    """Like :func:`cholesky` of the inverse, without forming the inverse."""
+    flipped, exists = cholesky(precision.flip(-1, -2))
+    inverse = torch.linalg.solve_triangular(flipped, eye_like(precision), upper=False)
+    return inverse.mT.flip(-1, -2), exists
+
+
+def rank_one_cholesky(v: Tensor) -> Tensor:
+    """The lower factor ``(..., p, p)`` of I + v vᵀ, in closed form."""
+    after = 1 + (v * v).cumsum(-1)
+    before = torch.nn.functional.pad(after[..., :-1], (1, 0), value=1.0)
+    scale = torch.rsqrt(after * before)
+    below = (v.unsqueeze(-1) * (v * scale).unsqueeze(-2)).tril(-1)
+    return below + torch.diag_embed(after * scale)
+
+
+def row_norms(matrix: Tensor) -> Tensor:
+    """Lengths of the rows. For a factor of a covariance, these are the standard deviations."""
+    return torch.linalg.vector_norm(matrix, dim=-1)
