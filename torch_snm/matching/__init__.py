@@ -1,0 +1,1 @@
+"""Statistics in, distribution out. This layer knows no model."""
