@@ -1,0 +1,1 @@
+"""Statistics of a target: modes, means, moments and Gaussian approximations."""

@@ -1,0 +1,73 @@
+"""Records of per-problem tensors, and dropping finished problems from an iteration."""
+
+import copy
+from typing import Generic, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_snm.special.linalg import select
+from torch_snm.targets.protocol import Surface
+
+
+class Record:
+    """Base of dataclasses whose fields are tensors or records with a leading problem dimension."""
+
+    def take(self, index: Tensor) -> Self:
+        """The problems at ``index``."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if value is not None:
+                part = (
+                    value.index_select(0, index) if isinstance(value, Tensor) else value.take(index)
+                )
+                setattr(other, name, part)
+        return other
+
+    def put(self, index: Tensor, part: Self) -> None:
+        """Replace the problems at ``index``. Tensors that others hold are not written to."""
+        for name, value in vars(part).items():
+            setattr(self, name, getattr(self, name).index_copy(0, index, value))
+
+    def update_where(self, condition: Tensor, **fields: Tensor) -> None:
+        """Set ``fields`` for the problems where ``condition`` holds."""
+        for name, value in fields.items():
+            setattr(self, name, select(condition, value, getattr(self, name)))
+
+
+def count(*masks: Tensor) -> list[int]:
+    """How many entries of each mask are true, in one synchronisation of the device."""
+    return torch.stack(masks).sum(1).tolist()
+
+
+def true_first(mask: Tensor) -> Tensor:
+    """The indices of the true entries and then of the others, without synchronising."""
+    return torch.argsort(mask.logical_not().to(torch.uint8), stable=True)
+
+
+Problems = TypeVar("Problems", bound=Surface)
+State = TypeVar("State", bound=Record)
+
+
+class ActiveSet(Generic[Problems, State]):
+    """The problems that are still iterating, and the final state of those that have left."""
+
+    def __init__(self, target: Problems, state: State, like: Tensor) -> None:
+        self.target, self.state = target, state
+        self.index = torch.arange(len(like), device=like.device)
+        self.final = copy.copy(state)
+
+    def retire(self, done: Tensor, finished: int) -> Tensor | None:
+        """Drop the ``finished`` problems where ``done``. Returns the positions kept, if any left."""
+        if not finished:
+            return None
+        order = true_first(done)
+        gone, kept = order[:finished], order[finished:]
+        self.final.put(self.index[gone], self.state.take(gone))
+        self.index = self.index[kept]
+        if len(kept):
+            self.target, self.state = self.target.take(kept), self.state.take(kept)
+        return kept
+
+    def __len__(self) -> int:
+        return len(self.index)

@@ -1,0 +1,1 @@
+"""Log densities and their derivatives, behind one protocol."""

@@ -1,0 +1,93 @@
+"""What estimators may ask of a log density."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+
+class Surface(Protocol):
+    """The part of a :class:`Target` that a mode search needs."""
+
+    def take(self, index: Tensor) -> Self: ...
+
+    def value(self, theta: Tensor) -> Tensor: ...
+
+    def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]: ...
+
+
+class Target(ABC):
+    """B independent log densities over p coordinates.
+
+    A subclass holds its per-problem tensors in ``data``. Each has a leading dimension of B, or
+    of 1 when all problems share it.
+    """
+
+    log_concave = False
+
+    def __init__(self, data: dict[str, Tensor], width: int) -> None:
+        self.data = data
+        self.width = width
+        """Elements in the largest temporary of one evaluation."""
+        self.block = 1 << 18
+        """Elements that one temporary may hold when many points are evaluated."""
+        self.draws_dtype: torch.dtype | None = None
+        """The precision of evaluations at many points, if not that of the points."""
+
+    def map_data(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """A copy with ``change`` applied to each tensor of ``data``."""
+        other = copy.copy(self)
+        other.data = {name: change(value) for name, value in self.data.items()}
+        return other
+
+    def take(self, index: Tensor) -> Self:
+        """The problems at ``index``, which may repeat."""
+        return self.map_data(lambda v: v if len(v) == 1 else v.index_select(0, index.to(v.device)))
+
+    def prepared(self, like: Tensor) -> Self:
+        """A copy ready to evaluate at points with the dtype and device of ``like``."""
+        return self.map_data(
+            lambda v: v.to(like.device, like.dtype if v.is_floating_point() else v.dtype)
+        )
+
+    def blocks(self, points: Tensor, copies: int = 1) -> tuple[Tensor, ...]:
+        """``points`` ``(B, K, p)`` split along K, so that temporaries stay within ``block``."""
+        return points.split(max(1, self.block // (len(points) * self.width * copies)), dim=1)
+
+    def _for_draws(self, theta: Tensor, rough: bool) -> tuple["Target", Tensor]:
+        if not rough or self.draws_dtype in (None, theta.dtype):
+            return self, theta
+        theta = theta.to(self.draws_dtype)
+        return Target.prepared(self, theta), theta
+
+    def value(self, theta: Tensor, rough: bool = False) -> Tensor:
+        """Log densities ``(B, K)`` at ``theta`` ``(B, K, p)``; ``rough`` allows ``draws_dtype``."""
+        target, points = self._for_draws(theta, rough)
+        return torch.cat([target._value(part) for part in self.blocks(points)], 1).to(theta.dtype)
+
+    def value_and_gradient(self, theta: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
+        """Log densities ``(B, K)`` and gradients ``(B, K, p)`` at ``theta`` ``(B, K, p)``."""
+        target, points = self._for_draws(theta, rough)
+        values, gradients = zip(*map(target._value_and_gradient, self.blocks(points)), strict=True)
+        return torch.cat(values, 1).to(theta.dtype), torch.cat(gradients, 1).to(theta.dtype)
+
+    @abstractmethod
+    def _value(self, theta: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    @abstractmethod
+    def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Value ``(B,)``, gradient ``(B, p)`` and negative Hessian ``(B, p, p)`` at ``(B, p)``."""
+
+    @abstractmethod
+    def third_along(self, theta: Tensor, directions: Tensor) -> Tensor:
+        """Third derivatives ``(B, K)`` at ``theta`` ``(B, p)`` along ``directions`` ``(B, K, p)``."""
+
+    @abstractmethod
+    def third_trace(self, theta: Tensor, factor: Tensor) -> Tensor:
+        """∇ tr(A Aᵀ H(θ)) ``(B, p)``, with H the Hessian and ``factor`` A ``(B, p, p)`` fixed."""

@@ -1,0 +1,113 @@
+"""A torch function mode under which users' log densities are safe to vectorise and differentiate.
+
+It lasts for one call of the density and is local to the thread. It
+
+- computes in one floating type, whatever the types of the tensors in the density's closure;
+- swaps ``log_ndtr`` and ``ndtr`` for versions that are right in the left tail;
+- treats 0 as +0 in ``abs`` and ``clamp``, so that ``Binomial`` has its curvature at logit 0;
+- records failed validation and failed Cholesky factorisations in ``checks`` instead of raising,
+  so that one bad point in a batch gets density zero and the others go on;
+- on request, gives each point of a batch its own copy of new tensors, so that the density can
+  fill a ``torch.zeros`` in place under ``vmap``.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torch_snm.special.zeta import log_ndtr, ndtr
+
+_METADATA = frozenset({"dim", "size", "numel", "stride", "__len__", "__set__", "__hash__"})
+_IN_PLACE = frozenset({"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"})
+_FACTORIES = frozenset(
+    {
+        "empty",
+        "zeros",
+        "ones",
+        "full",
+        "eye",
+        "zeros_like",
+        "ones_like",
+        "empty_like",
+        "new_zeros",
+        "new_ones",
+        "new_empty",
+        "new_full",
+        "clone",
+    }
+)
+_FLOATS = (torch.float32, torch.float64)
+
+
+@functools.cache
+def _writes(name: str) -> bool:
+    return name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+
+
+class SafeMode(TorchFunctionMode):
+    """See the module's description."""
+
+    def __init__(
+        self, dtype: torch.dtype, differentiating: bool, batched_zero: Tensor | None = None
+    ) -> None:
+        super().__init__()
+        self.dtype = dtype
+        self.differentiating = differentiating
+        self.batched_zero = batched_zero
+        self.checks: list[Tensor] = []
+        self.sizes: list[int] = []
+        """The size of each result that depends on a tensor that requires gradients."""
+
+    def _cast(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            dtype = value.dtype
+            return value.to(self.dtype) if dtype != self.dtype and dtype in _FLOATS else value
+        if type(value) in (list, tuple):
+            return type(value)(map(self._cast, value))
+        return self.dtype if isinstance(value, torch.dtype) and value in _FLOATS else value
+
+    def _replacement(self, func: Callable, name: str, args: tuple, kwargs: dict) -> Any:
+        if name == "_is_all_true":
+            self.checks.append(args[0].all())
+            return True
+        if name in ("linalg_cholesky", "cholesky") and len(args) == 1:
+            factor, info = torch.linalg.cholesky_ex(*args, **kwargs)
+            self.checks.append((info == 0).all())
+            return factor
+        if len(args) != 1 or not isinstance(args[0], Tensor) or not args[0].is_floating_point():
+            return func(*args, **kwargs)
+        (x,) = args
+        if not kwargs and name in ("special_log_ndtr", "special_ndtr"):
+            return log_ndtr(x) if name == "special_log_ndtr" else ndtr(x)
+        if not kwargs and name in ("float", "double"):
+            return x
+        if self.differentiating and not kwargs and name in ("abs", "__abs__"):
+            return torch.where(x < 0, -x, x)
+        if self.differentiating and name == "clamp" and list(kwargs) == ["max"]:
+            return torch.where(x >= kwargs["max"], kwargs["max"], x)
+        return func(*args, **kwargs)
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name == "__get__":
+            # Pyro's enumeration reads .data, which vmap forbids.
+            return args[0].detach() if func == Tensor.data.__get__ else func(*args)  # type: ignore[attr-defined]
+        if name in _METADATA or "out" in kwargs:
+            return func(*args, **kwargs)
+        if _writes(name):
+            return func(*args[:1], *self._cast(args[1:]), **kwargs)
+        kwargs = {key: self._cast(value) for key, value in kwargs.items()}
+        result = self._replacement(func, name, self._cast(args), kwargs)
+        if not isinstance(result, Tensor):
+            return result
+        if self.batched_zero is not None and name in _FACTORIES and result.is_floating_point():
+            result = result + self.batched_zero
+        if result.requires_grad and not result._is_view():
+            self.sizes.append(result.numel())
+        return self._cast(result)
