@@ -1,0 +1,1 @@
+"""From a method name to a ``Fit``, in chunks and on executors."""

@@ -1,0 +1,103 @@
+"""``fit`` and ``adjust``, for any log density."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_snm.fitting.densities import function_target
+from torch_snm.fitting.methods import ADJUSTMENTS, METHODS
+from torch_snm.fitting.options import Options, require_dimension
+from torch_snm.fitting.pipeline import Job
+from torch_snm.fitting.result import Fit
+from torch_snm.fitting.run import coordinate_names, deliver, gaussian_parts, run
+from torch_snm.inputs.arrays import as_tensor, require_finite, result_dtype
+
+
+def fit_density(
+    log_density: Callable[..., Tensor],
+    args: tuple,
+    start: Tensor,
+    base_factor: Tensor | None,
+    names: Sequence[str] | None,
+    options: Options,
+) -> Fit:
+    """Fit from ``start`` ``(..., p)``, or adjust the Gaussian that it and ``base_factor`` give."""
+    if not start.dim() or not start.numel():
+        raise ValueError(
+            f"init has shape {tuple(start.shape)}. Pass (p,) for one problem or (..., p) for a "
+            "batch, with no empty dimension; one parameter is shape (1,)."
+        )
+    batch, p = start.shape[:-1], start.shape[-1]
+    require_dimension(p)
+    names = coordinate_names(names, p)
+    if not batch:
+        require_finite(start, "init")
+    target = function_target(log_density, args, start)
+    factor = None if base_factor is None else base_factor.reshape(-1, p, p)
+    columns = run(Job(target, start.reshape(-1, p), factor), options)
+    return deliver(columns, batch, options.method, names)
+
+
+def fit(
+    log_density: Callable[..., Tensor],
+    init: Tensor,
+    *,
+    args: tuple = (),
+    method: str = "auto",
+    family: str = "msn",
+    seed: int | None = None,
+    names: Sequence[str] | None = None,
+    **options: Any,
+) -> Fit:
+    """Approximate the density proportional to ``exp(log_density(theta, *args))``.
+
+    Args:
+        log_density: written for one problem and one ``theta`` ``(p,)``; returns a scalar.
+        init: where the search starts, ``(..., p)``. Leading dimensions make a batch, and the
+            result has its dtype and device.
+        args: per-problem data. Each array has the leading dimensions of ``init``.
+        method: see docs/choosing.md.
+        family: ``"msn"`` or ``"copula"``.
+        seed: fixes the draws and leaves torch's generator alone.
+        names: the p coordinates' names, for summaries and messages.
+        **options: see docs/api.md.
+
+    Raises:
+        FitError: if a single fit fails. A batch warns instead, and has a status for each problem.
+    """
+    parsed = Options.parse(METHODS, method=method, family=family, seed=seed, **options)
+    start = as_tensor(init, "init").detach()
+    return fit_density(log_density, args, start.to(result_dtype([start])), None, names, parsed)
+
+
+def adjustment_options(**given: Any) -> Options:
+    """Options for an adjustment, which has a Gaussian to fall back to."""
+    return Options.parse(ADJUSTMENTS, **{"infeasible": "gaussian"} | given)
+
+
+def adjust(
+    log_density: Callable[..., Tensor],
+    gaussian: Any,
+    *,
+    args: tuple = (),
+    method: str = "mmc",
+    names: Sequence[str] | None = None,
+    **options: Any,
+) -> Fit:
+    """Add skew to a Gaussian approximation, at the cost of one mode search.
+
+    Args:
+        log_density: as in :func:`fit`.
+        gaussian: a ``Fit``, ``MultivariateNormal``, ``LowRankMultivariateNormal`` or ``Normal``
+            whose mean is ``(..., p)``.
+        args: as in :func:`fit`.
+        method: ``"mmc"`` keeps the Gaussian's mean and covariance; where that has no solution it
+            returns the Gaussian, with shrinkage 0 and a warning. ``"mmh"`` keeps only the mean.
+        names: as in :func:`fit`.
+        **options: as in :func:`fit`, ``family`` included.
+    """
+    parsed = adjustment_options(method=method, **options)
+    if names is None and isinstance(gaussian, Fit):
+        names = gaussian.names
+    return fit_density(log_density, args, *gaussian_parts(gaussian, "gaussian"), names, parsed)

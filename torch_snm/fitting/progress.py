@@ -1,0 +1,29 @@
+"""A progress bar that appears only once work has run for a while."""
+
+import time
+
+from tqdm import tqdm
+
+_PATIENCE = 2.0
+
+
+class Progress:
+    """Counts toward ``total``. Quick fits never create the bar, and so never pay for it."""
+
+    def __init__(self, total: int, unit: str, enabled: bool) -> None:
+        self.total, self.unit, self.done = total, unit, 0
+        self.due = time.monotonic() + _PATIENCE if enabled else float("inf")
+        self.bar: tqdm | None = None
+
+    def advance(self, amount: int) -> None:
+        self.done += amount
+        if self.bar is not None:
+            self.bar.update(amount)
+        elif time.monotonic() >= self.due:
+            self.bar = tqdm(
+                desc="torch_snm", total=self.total, initial=self.done, unit=self.unit, leave=False
+            )
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()

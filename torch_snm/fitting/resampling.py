@@ -1,0 +1,64 @@
+"""Seeded draws from a fit, and importance resampling to correct what the fit misses."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torch_snm.distributions.families import Joint, map_parameters
+from torch_snm.estimators.importance import PARETO_K_LIMIT, finite_or_zero_density
+from torch_snm.estimators.psis import pareto_smooth
+from torch_snm.fitting.densities import function_target
+from torch_snm.fitting.warning import warn
+from torch_snm.inputs.choices import require_count
+from torch_snm.special.linalg import widen
+
+_CANDIDATES_PER_DRAW = 8
+# A wider proposal reaches tails that the fit itself makes too thin.
+_EXTRA_VARIANCE = 0.6
+
+
+@contextlib.contextmanager
+def seeded(seed: int | None, device: torch.device) -> Iterator[None]:
+    """Draw from ``seed``, then put the generators back. With None, use them as they are."""
+    if seed is None:
+        yield
+        return
+    devices = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices):
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
+        yield
+
+
+def draw(q: Joint, n: int, seed: int | None) -> Tensor:
+    """``(n, p)`` draws from ``q``."""
+    require_count(n, "The number of draws")
+    with seeded(seed, q.mean.device):
+        return q.sample((n,))
+
+
+@torch.no_grad()
+def resampled_draws(
+    q: Joint, log_density: Callable[..., Tensor], args: tuple, n: int, seed: int | None
+) -> Tensor:
+    """``(n, p)`` draws, chosen by Pareto-smoothed weights from a pool around ``q``."""
+    require_count(n, "The number of draws")
+    dtype, q = q.mean.dtype, map_parameters(q, widen)
+    target = function_target(log_density, args, q.mean).prepared(q.mean)
+    half = max(2000, _CANDIDATES_PER_DRAW * n // 2)
+    spread = q.covariance_matrix * (1 + _EXTRA_VARIANCE / len(q.mean) ** 0.5 * 2)
+    wide = torch.distributions.MultivariateNormal(q.mean, spread, validate_args=False)
+    with seeded(seed, q.mean.device):
+        points = torch.cat([q.sample((half,)), wide.sample((half,))])
+        log_proposal = torch.logaddexp(q.log_prob(points), wide.log_prob(points))
+        log_weights = finite_or_zero_density(target.value(points[None])[0] - log_proposal)
+        if not log_weights.isfinite().any():
+            raise ValueError("The density is zero at every draw. Pass the data that was fitted.")
+        log_weights, pareto_k = pareto_smooth(log_weights)
+        chosen = torch.multinomial(log_weights.softmax(0), n, replacement=True)
+    if pareto_k > PARETO_K_LIMIT:
+        warn(f"The resampled draws are unreliable (Pareto k {pareto_k:.2f}). Use NUTS instead.")
+    return points[chosen].to(dtype)

@@ -1,0 +1,1 @@
+"""Tables, plots, accuracy and ArviZ export, from a distribution or named draws."""
