@@ -1,0 +1,107 @@
+"""Running a user's model on all its data, apart from whatever Pyro is doing around us."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.distributions import util as distribution_util
+from pyro.poutine import util as poutine_util
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _ENUM_ALLOCATOR
+from pyro.poutine.subsample_messenger import SubsampleMessenger
+from torch import Tensor
+from torch.distributions import Distribution
+
+# Pyro keeps its handlers and settings in globals, so only one thread may run a model at a time.
+_LOCK = threading.RLock()
+
+
+@contextlib.contextmanager
+def _setting(owner: Any, name: str, value: Any) -> Iterator[None]:
+    previous = vars(owner)[name]
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, previous)
+
+
+@contextlib.contextmanager
+def isolated(device: torch.device | None = None) -> Iterator[set[str]]:
+    """Hide outer handlers, and switch off validation and subsampling until the block ends.
+
+    Yields a set that collects the names of the plates that would have subsampled.
+    """
+    subsampled: set[str] = set()
+
+    # No handler can enlarge a plate's subsample_size, so the plate's own helper is replaced.
+    def everything(name: str, size: Any, wanted: Any, given: Any, *rest: Any) -> tuple:
+        if size is None:
+            return -1, -1, None
+        asked = wanted if given is None else len(given)
+        if asked is not None and asked < size:
+            subsampled.add(name)
+        elif given is not None:
+            return size, size, given
+        return size, size, torch.arange(size, device=rest[-1] or device)
+
+    with (
+        _LOCK,
+        poutine.block(),
+        _setting(SubsampleMessenger, "_subsample", staticmethod(everything)),
+        _setting(Distribution, "_validate_args", False),
+        _setting(distribution_util, "_VALIDATION_ENABLED", False),
+        _setting(poutine_util, "_VALIDATION_ENABLED", False),
+    ):
+        allocator = dict(vars(_ENUM_ALLOCATOR))
+        try:
+            yield subsampled
+        finally:
+            vars(_ENUM_ALLOCATOR).update(allocator)
+
+
+def without_handlers(model: Callable, kind: type) -> Callable:
+    """``model`` with any wrapping handlers of this ``kind`` taken off, and the others kept."""
+    inner = getattr(model, "func", None) if type(model).__name__ == "_bound_partial" else None
+    parts = (inner if isinstance(inner, functools.partial) else model).args if inner else ()  # type: ignore[attr-defined]
+    if len(parts) != 2 or not isinstance(parts[0], Messenger):
+        return model
+    handler, stripped = parts[0], without_handlers(parts[1], kind)
+    if isinstance(handler, kind):
+        return stripped
+    return model if stripped is parts[1] else handler(stripped)
+
+
+def is_enumerated(site: dict) -> bool:
+    """Whether ``site`` is a discrete latent that is marked for parallel enumeration."""
+    marked = site["infer"].get("enumerate") == "parallel"
+    return marked and not site["is_observed"] and site["fn"].has_enumerate_support
+
+
+class Recorder(Messenger):
+    """Gives each latent the value that ``choose`` returns for it, and records every site."""
+
+    def __init__(self, choose: Callable[[dict], Tensor | None], params: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.choose, self.params = choose, params
+        self.sites: dict[str, dict] = {}
+
+    def _pyro_param(self, msg: dict) -> None:
+        if msg["name"] in self.params:
+            msg["value"] = self.params[msg["name"]]
+
+    def _pyro_post_param(self, msg: dict) -> None:
+        self.params.setdefault(msg["name"], msg["value"].detach())
+
+    def _pyro_sample(self, msg: dict) -> None:
+        if msg["name"] in self.sites:
+            raise RuntimeError(f"The model has two sites named {msg['name']!r}. Rename one.")
+        if not msg["is_observed"] and not is_enumerated(msg):
+            msg["value"] = self.choose(msg)
+
+    def _pyro_post_sample(self, msg: dict) -> None:
+        self.sites[msg["name"]] = msg

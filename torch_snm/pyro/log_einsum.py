@@ -1,0 +1,16 @@
+"""An opt_einsum backend for sums of products in logs. Pyro's own cannot run under ``vmap``."""
+
+from torch import Tensor
+
+
+def einsum(equation: str, *operands: Tensor) -> Tensor:
+    """log Σ Π exp(operand). opt_einsum calls this with few operands, so broadcasting is cheap."""
+    inputs, output = equation.split("->")
+    order = output + "".join(sorted(set(inputs) - set(output) - {","}))
+    aligned = []
+    for dims, operand in zip(inputs.split(","), operands, strict=True):
+        operand = operand.permute([dims.index(dim) for dim in order if dim in dims])
+        aligned.append(operand[tuple(slice(None) if dim in dims else None for dim in order)])
+    total = sum(aligned[1:], aligned[0])
+    summed = list(range(len(output), len(order)))
+    return total.logsumexp(summed) if summed else total.clone()
