@@ -1,0 +1,1 @@
+"""Data, references and peers that the benchmark scripts share."""

@@ -1,0 +1,39 @@
+"""One vocabulary for Pyro and NumPyro, so that each benchmark model is written once."""
+
+import functools
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import numpy as np
+import pyro
+import pyro.distributions
+import torch
+
+
+def for_pyro(model: Callable, data: dict[str, np.ndarray]) -> Callable:
+    """``model(backend, **data)`` as a Pyro model with no arguments."""
+    backend = SimpleNamespace(
+        sample=pyro.sample,
+        plate=pyro.plate,
+        factor=pyro.factor,
+        dist=pyro.distributions,
+        xp=torch,
+        sigmoid=torch.sigmoid,
+    )
+    return functools.partial(model, backend, **{k: torch.tensor(v) for k, v in data.items()})
+
+
+def for_numpyro(model: Callable, data: dict[str, np.ndarray]) -> Callable:
+    """``model(backend, **data)`` as a NumPyro model with no arguments."""
+    import jax
+    import numpyro
+
+    backend = SimpleNamespace(
+        sample=numpyro.sample,
+        plate=numpyro.plate,
+        factor=numpyro.factor,
+        dist=numpyro.distributions,
+        xp=jax.numpy,
+        sigmoid=jax.nn.sigmoid,
+    )
+    return functools.partial(model, backend, **{k: jax.numpy.asarray(v) for k, v in data.items()})
