@@ -65,6 +65,7 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
     }
     support = constraints.real_vector
     has_rsample = True
+    _kept_map: tuple = (None, None)
 
     def __init__(
         self,
@@ -81,7 +82,8 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
         batch_shape = _batch_shape(loc, skew, matrix, name)
         self._store(batch_shape, loc, skew, {name: matrix})
         super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
-        # Kept unexpanded, so that a shared factor is solved against once.
+        # Kept unexpanded, so that shared parameters are worked on once.
+        self._skew = skew
         self._tril = torch.linalg.cholesky(matrix) if scale_tril is None else matrix
 
     def _store(self, batch_shape: torch.Size, loc: Tensor, skew: Tensor, matrices: dict) -> None:
@@ -96,7 +98,7 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
         batch_shape = torch.Size(batch_shape)
         known = {k: v for k, v in vars(self).items() if k in ("scale_matrix", "scale_tril")}
         new._store(batch_shape, self.loc, self.skew, known)
-        new._tril = self._tril
+        new._tril, new._skew = self._tril, self._skew
         Distribution.__init__(new, batch_shape, self.event_shape, validate_args=False)
         new._validate_args = self._validate_args
         return new
@@ -169,17 +171,30 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
         gaussian = self.event_shape[0] * (0.5 + LOG_SQRT_2PI) + half_log_det(self._tril)
         return gaussian - entropy_deficit(self._slant.square().sum(-1))
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        shape = self._extended_shape(sample_shape)
-        z = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)
-        return self._from_noise(z, torch.randn_like(z[..., 0]))
+    def _noise_map(self) -> Tensor:
+        """``(..., p, p + 1)``: takes p standard normals and one half-normal to θ − μ."""
+        tril, skew = self._tril, self._skew
+        constant = not (tril.requires_grad or skew.requires_grad or torch.is_inference_mode_enabled())
+        constant = constant and not (tril.is_inference() or skew.is_inference())
+        versions = (tril._version, skew._version) if constant else None
+        if constant and self._kept_map[0] == versions:
+            return self._kept_map[1]
+        u = skew.unsqueeze(-2) @ tril
+        r = (1 + u @ u.mT).sqrt()
+        delta = tril @ u.mT / r
+        matrix = torch.cat([torch.addcmul(tril, delta, u / (r + 1), value=-1), delta], -1)
+        if constant:
+            self._kept_map = versions, matrix
+        return matrix
 
-    def _from_noise(self, z: Tensor, folded: Tensor) -> Tensor:
-        """Draws from standard normals ``z`` ``(..., p)`` and ``folded`` ``(...)``."""
-        u = self._slant
-        r = (1 + torch.linalg.vecdot(u, u)).sqrt()
-        along = torch.addcdiv(folded.abs(), _dot(z, u), r + 1, value=-1) / r
-        return self.loc + matvec(self._tril, torch.addcmul(z, along.unsqueeze(-1), u))
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape, self.event_shape[0] + 1)
+        return self._from_noise(torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device))
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        """Draws from standard normal ``noise`` ``(..., p + 1)``, whose last column is overwritten."""
+        noise[..., -1].abs_()
+        return self.loc + matvec(self._noise_map(), noise)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:

@@ -53,7 +53,7 @@ def quasi_draws(q: Joint, draws: int, seed: int) -> tuple[Tensor, Tensor]:
     noise = normal_draws(draws, q.event_shape[0] + 1, seed, q.mean)
     if isinstance(q, SkewNormalCopula):
         return _copula_draws(q, noise[:, 1:])
-    points = q._from_noise(noise[:, None, 1:], noise[:, :1])
+    points = q._from_noise(noise.unsqueeze(1))
     return points.transpose(0, 1), q.log_prob(points).mT
 
 

@@ -23,8 +23,8 @@ from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
 # Effective size as a share of the draws, below which the next remedy is tried.
-_NEEDS_BASE = 0.2
-_NEEDS_TEMPERING = 0.15
+_NEEDS_BASE = 0.1
+_NEEDS_TEMPERING = 0.08
 # Below this, Monte Carlo error alone costs about two points of accuracy.
 _TRUSTED_SIZE = 1000
 
@@ -132,7 +132,7 @@ def _temper(target: Target, state: _Progress, pareto_k: Tensor, effort: Effort) 
         state.mean,
         state.factor,
         state.spent,
-        wanted=effort.wanted,
+        wanted=effort.wanted / 2,  # Each effective draw costs ten times as much here.
         budget=effort.budget,
         seed=stream(effort.seed, 2),
         tick=effort.tick,

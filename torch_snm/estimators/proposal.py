@@ -12,7 +12,6 @@ from torch_snm.estimators.variational import (
     Expectations,
     Gaussian,
     by_fixed_draws,
-    evidence_bound,
     maximise_bound,
 )
 from torch_snm.special.linalg import diagonal, inverse_cholesky, row_norms, select, solve_lower
@@ -28,24 +27,36 @@ def shifted_laplace(target: Target, mode: Mode) -> tuple[Tensor, Tensor]:
     return mode.point + shift * reach.nan_to_num(0).clamp(max=1).unsqueeze(-1), factor
 
 
-def variational_start(
-    expectations: Expectations, target: Target, start: Tensor, mode: Mode
-) -> tuple[Tensor, Tensor]:
-    """The best by ELBO of the Laplace approximation and small Gaussians at the two points known.
+def _small_gaussian(target: Target, point: Tensor) -> Tensor:
+    sd = diagonal(target.derivatives(point)[2]).abs().rsqrt().nan_to_num(1, 1)
+    return torch.diag_embed(torch.minimum(sd, 1 + point.abs()) / 2)
 
-    A mode deep in the neck of a funnel is a worse place to start than where the search began.
+
+def gaussian_vb(
+    expectations: Expectations,
+    target: Target,
+    start: Tensor,
+    mode: Mode,
+    max_steps: int,
+    tolerance: float = 1e-9,
+) -> Gaussian:
+    """Gaussian VB from the mode. Unless the target is log-concave, also from ``start``.
+
+    The ascent cannot climb out from a mode deep in the neck of a funnel.
     """
     factor, definite = inverse_cholesky(mode.neg_hessian)
-    mean = mode.point
-    best = evidence_bound(expectations, target, mean, factor)[0].where(definite, -torch.inf)
-    for point in (mode.point, start):
-        sd = diagonal(target.derivatives(point)[2]).abs().rsqrt().nan_to_num(1, 1)
-        small = torch.diag_embed(torch.minimum(sd, 1 + point.abs()) / 2)
-        bound = evidence_bound(expectations, target, point, small)[0]
-        better = bound >= best
-        mean, factor = select(better, point, mean), select(better, small, factor)
-        best = torch.maximum(bound, best)
-    return mean, factor
+    if target.log_concave:
+        return maximise_bound(expectations, target, mode.point, factor, max_steps, tolerance)[0]
+    factor = select(definite, factor, _small_gaussian(target, mode.point))
+    factors = torch.cat([factor, _small_gaussian(target, start)])
+    index = torch.arange(len(start), device=start.device)
+    both, bound = maximise_bound(
+        expectations, target.take(index.repeat(2)), torch.cat([mode.point, start]), factors, max_steps, tolerance
+    )
+    first, second = bound.view(2, -1)
+    best = both.take(index + len(index) * (second > first + 0.01))
+    best.steps = both.steps.view(2, -1).sum(0)
+    return best
 
 
 def better_base(
@@ -60,7 +71,6 @@ def better_base(
     p = start.shape[-1]
     draws = max(64, power_of_two(4 * p))
     expectations = by_fixed_draws(draws, seed, start)
-    mean, factor = variational_start(expectations, target, start, mode)
-    steps = min(300, max(1, budget // draws - 4))
-    base = maximise_bound(expectations, target, mean, factor, steps, tolerance=1e-3 * p)
-    return base, (base.steps + 4) * draws
+    steps = min(300, max(1, budget // (2 * draws) - 1))
+    base = gaussian_vb(expectations, target, start, mode, steps, tolerance=1e-3 * p)
+    return base, (base.steps + 2) * draws

@@ -14,7 +14,7 @@ from torch_snm.estimators.moments import Sample
 from torch_snm.matching.schemes import MOMENT_LIMIT, cube_root
 from torch_snm.special.linalg import cholesky, eye_like, matvec, row_norms, solve_lower
 
-_JOINT_WEIGHT = 0.05
+_JOINT_WEIGHT = 0.01
 _STEPS = 8
 
 

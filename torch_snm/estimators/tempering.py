@@ -20,14 +20,14 @@ from torch_snm.special.linalg import cholesky, diagonal, half_log_det, row_norms
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 
-_BURN_IN = 6
+_BURN_IN = 5
 _KEPT_SWEEPS = 8
-_FEWEST_SWEEPS = _BURN_IN + 2 * _KEPT_SWEEPS
+_FEWEST_SWEEPS = _BURN_IN + _KEPT_SWEEPS
 
 
 def particle_count(p: int) -> int:
     """Particles for each problem."""
-    return max(512, power_of_two(4 * p))
+    return max(1024, power_of_two(4 * p))
 
 
 def least_cost(p: int) -> int:

@@ -89,7 +89,7 @@ def by_fixed_draws(size: int, seed: int, like: Tensor) -> Expectations:
     return expectations
 
 
-def evidence_bound(
+def _evidence_bound(
     expectations: Expectations, target: Target, mean: Tensor, factor: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The ELBO up to a constant, −∞ if anything is not finite, and the two whitened slopes."""
@@ -106,7 +106,7 @@ def _step(expectations: Expectations, target: Target, s: _Ascent) -> None:
     # A start that pokes out of the density's domain has no slope to follow: narrow it first.
     lost = s.bound.isneginf()
     mean, factor = select(lost, s.mean, mean), select(lost, s.factor / 4, factor)
-    bound, pull, curvature = evidence_bound(expectations, target, mean, factor)
+    bound, pull, curvature = _evidence_bound(expectations, target, mean, factor)
     slack = 100 * torch.finfo(bound.dtype).eps * s.bound.abs()
     accepted = lost | (definite & (bound > s.bound - slack))
     s.update_where(accepted, mean=mean, factor=factor, bound=bound, pull=pull, curvature=curvature)
@@ -121,9 +121,12 @@ def maximise_bound(
     factor: Tensor,
     max_steps: int,
     tolerance: float = 1e-9,
-) -> Gaussian:
-    """Improve N(mean, A Aᵀ) until its squared natural gradient is below ``tolerance``."""
-    bound, pull, curvature = evidence_bound(expectations, target, mean, factor)
+) -> tuple[Gaussian, Tensor]:
+    """Improve N(mean, A Aᵀ) until its squared natural gradient is below ``tolerance``.
+
+    Returns the Gaussian and its ELBO up to a constant.
+    """
+    bound, pull, curvature = _evidence_bound(expectations, target, mean, factor)
     steps = torch.zeros_like(bound, dtype=torch.long)
     rate, unknown = torch.full_like(bound, 0.5), torch.full_like(bound, math.inf)
     widest = 1e12 * (row_norms(factor) + mean.abs())
@@ -147,6 +150,5 @@ def maximise_bound(
             break
         _step(expectations, active.target, active.state)
     end = active.final
-    return Gaussian(
-        end.mean, end.factor, end.status.where(end.bound.isfinite(), Status.NON_FINITE), end.steps
-    )
+    status = end.status.where(end.bound.isfinite(), Status.NON_FINITE)
+    return Gaussian(end.mean, end.factor, status, end.steps), end.bound

@@ -20,7 +20,7 @@ from torch_snm.fitting.warning import warn
 from torch_snm.targets.glm import GLMTarget
 
 # Elements in one temporary. On a CPU, larger ones fall out of the cache.
-_CPU_BLOCK = 1 << 19
+_CPU_BLOCK = 1 << 20
 _BYTES = 8
 # How many block-sized temporaries, and copies of one round's draws, can be alive at once.
 _LIVE_BLOCKS, _LIVE_DRAWS = 32, 8

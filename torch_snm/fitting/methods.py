@@ -14,7 +14,7 @@ from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.mode import Mode
 from torch_snm.estimators.moments import Sample
 from torch_snm.estimators.propagation import expectation_propagation
-from torch_snm.estimators.proposal import variational_start
+from torch_snm.estimators.proposal import gaussian_vb
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.fitting.calibration import calibrated_msn, calibrated_third_moments
 from torch_snm.fitting.options import Options
@@ -112,7 +112,7 @@ def _as_estimate(base: variational.Gaussian) -> Estimate:
 def _dmvb(problem: Problem, options: Options) -> Estimate:
     start = problem.target, problem.mode.point, problem.laplace_factor
     steps = options.max_steps or _GAUSSIAN_STEPS
-    return _as_estimate(variational.maximise_bound(variational.by_delta_method, *start, steps))
+    return _as_estimate(variational.maximise_bound(variational.by_delta_method, *start, steps)[0])
 
 
 def _gvb(problem: Problem, options: Options) -> Estimate:
@@ -121,9 +121,8 @@ def _gvb(problem: Problem, options: Options) -> Estimate:
     if not isinstance(target, GLMTarget):
         draws = max(2048, power_of_two(8 * start.shape[-1]))
         expectations = variational.by_fixed_draws(draws, options.seed or 0, start)
-    mean, factor = variational_start(expectations, target, start, problem.mode)
     steps = options.max_steps or _GAUSSIAN_STEPS
-    return _as_estimate(variational.maximise_bound(expectations, target, mean, factor, steps))
+    return _as_estimate(gaussian_vb(expectations, target, start, problem.mode, steps))
 
 
 def _ep(problem: Problem, options: Options) -> Estimate:

@@ -23,7 +23,7 @@ class Options:
     method: str = "auto"
     family: str = "msn"
     seed: int | None = None
-    ess: int = 20_000
+    ess: int | None = None
     budget: int = 500_000
     check: bool = False
     max_steps: int | None = None
@@ -56,6 +56,11 @@ class Options:
             require_choice(name, "option", known)
         require_choice(given["method"], "method", methods)
         return cls(**given)
+
+    @property
+    def wanted_size(self) -> int:
+        """The precision to reach. The copula's own error is smaller, so it repays more."""
+        return self.ess or (40_000 if self.family == "copula" else 20_000)
 
     @property
     def remedy(self) -> Remedy:

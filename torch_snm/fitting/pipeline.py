@@ -12,6 +12,7 @@ from torch_snm.estimators.assessment import joint_diagnostics, marginal_accuracy
 from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.draws import stream
 from torch_snm.estimators.escalation import Effort, posterior_samples, round_size
+from torch_snm.estimators.importance import PARETO_K_LIMIT
 from torch_snm.estimators.mode import find_mode, least_determined
 from torch_snm.estimators.moments import Sample
 from torch_snm.estimators.other_modes import heaviest_mode
@@ -69,8 +70,9 @@ def _diagnose(problem: Problem, answer: Estimate, sample: Sample, options: Optio
     final_k, log_weights = joint_diagnostics(problem.target, q, draws, stream(options.seed or 0, 3))
     # The typical log weight falls short of the evidence by about KL(q, posterior).
     shortfall = sample.log_evidence - log_weights.median(-1).values
+    misshapen = (shortfall > 0.3 + 0.1 * p) & (final_k > PARETO_K_LIMIT)
     poor = (accuracy.mean(-1) < LEAST_MEAN_ACCURACY) | (accuracy.amin(-1) < LEAST_ACCURACY)
-    flags = sample.flags | poor * Flag.POOR_MARGINS | (shortfall > 0.3 + 0.1 * p) * Flag.POOR_JOINT
+    flags = sample.flags | poor * Flag.POOR_MARGINS | misshapen * Flag.POOR_JOINT
     return {
         "flags": flags,
         "ess": sample.ess,
@@ -110,7 +112,7 @@ def _groups(
     if not draws:
         yield torch.arange(len(problem.start), device=problem.start.device), problem, None
         return
-    effort = Effort(options.ess, options.budget, options.seed or 0, tick)
+    effort = Effort(options.wanted_size, options.budget, options.seed or 0, tick)
     for index, sample in posterior_samples(problem.target, problem.start, problem.mode, effort):
         yield index, problem.take(index), sample
 

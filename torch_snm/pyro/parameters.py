@@ -94,9 +94,9 @@ def ordinary_start(mean: Tensor) -> tuple[Reference, Tensor]:
 
 def posterior(reference: Reference, offsets: Tensor, family: str) -> Joint:
     """The distribution at ``offsets``."""
-    moves = offsets * reference.steps
-    mean = torch.addmv(reference.mean, reference.factor, moves[0])
-    g, triangle = reference.skewness + moves[1], moves[2:]
+    shift, tilt, triangle = (offsets * reference.steps).split([1, 1, offsets.shape[1]])
+    mean = torch.addmv(reference.mean, reference.factor, shift.squeeze(0))
+    g = reference.skewness + tilt.squeeze(0)
     factor = reference.factor @ triangle.diagonal_scatter(triangle.diagonal().exp())
     if family == "copula":
         slant, sd = g * _slant_ratio(g * g), row_norms(factor)

@@ -64,11 +64,11 @@ def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
     """``fn.log_prob(value)``, by shorter routes for the two commonest discrete likelihoods."""
     if type(fn) is dist.Bernoulli:
         value = value.to(fn._param.dtype)
-        if fn._param is vars(fn).get("logits"):
+        if "probs" not in vars(fn):
             return logsigmoid((2 * value - 1) * fn.logits)
         likelihood = torch.addcmul(1 - value, 2 * value - 1, fn.probs)
-        return likelihood.clamp_min(torch.finfo(value.dtype).eps).log()
-    if type(fn) is dist.Binomial and fn._is_logits:
+        return likelihood.clamp(torch.finfo(value.dtype).eps, 1).log()
+    if type(fn) is dist.Binomial and "probs" not in vars(fn):
         n = fn.total_count
         ways = torch.lgamma(n + 1) - torch.lgamma(value + 1) - torch.lgamma(n - value + 1)
         return torch.addcmul(ways, n, logsigmoid(-fn.logits)) + value * fn.logits

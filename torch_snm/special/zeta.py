@@ -85,7 +85,14 @@ class _Zeta(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return grad * _next_derivative(ctx.saved_tensors[0], ctx.order), None
+        (x,) = ctx.saved_tensors
+        if torch._C._are_functorch_transforms_active():
+            return grad * _next_derivative(x, ctx.order), None
+        # A Hessian passes through here once for each of its rows.
+        if not hasattr(ctx, "slope"):
+            with torch.enable_grad():
+                ctx.slope = _next_derivative(x, ctx.order)
+        return grad * ctx.slope, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:

@@ -152,9 +152,10 @@ class FunctionTarget(Target):
         def product(direction: Tensor) -> Any:
             return _gradient(gradient, x, direction, keep)
 
-        if self.vectorised:
+        # vmap would copy each problem's own data once for every direction.
+        if self.vectorised and all(len(tensor) == 1 for tensor in self.data.values()):
             return vmap(product, in_dims=1, out_dims=1)(directions)
-        return torch.stack([product(direction) for direction in directions.unbind(1)], 1)
+        return torch.stack([product(row) for row in directions.transpose(0, 1).contiguous()], 1)
 
     @torch.enable_grad()
     def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -176,6 +177,6 @@ class FunctionTarget(Target):
     def third_trace(self, theta: Tensor, factor: Tensor) -> Tensor:
         x, _, gradient = self._differentiate(theta, keep=True)
         total = torch.zeros_like(theta)
-        for part in self.blocks(factor.mT):
+        for part in self.blocks(factor.mT.contiguous()):
             total += _gradient((self._hessian_times(gradient, x, part, True) * part).sum(), x)
         return total

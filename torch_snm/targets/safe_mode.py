@@ -78,6 +78,9 @@ class SafeMode(TorchFunctionMode):
             factor, info = torch.linalg.cholesky_ex(*args, **kwargs)
             self.checks.append((info == 0).all())
             return factor
+        if name in ("matmul", "__matmul__", "mv") and [a.dim() for a in args] == [2, 1]:
+            # Batched, a row times a matrix is several times faster than a matrix times a column.
+            return (args[1].unsqueeze(0) @ args[0].mT).squeeze(0)
         if len(args) != 1 or not isinstance(args[0], Tensor) or not args[0].is_floating_point():
             return func(*args, **kwargs)
         (x,) = args
