@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 import pyro
 import torch
 from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
-
-import torch_snm as snm
 from study import datasets, memory, report, training
 from study.simulations import PRIOR_SCALE
+
+import torch_snm as snm
 
 NUTS_DRAWS = (1000, 2000, 4000, 8000, 16_000, 32_000, 64_000)
 
@@ -29,14 +29,17 @@ def _gaussian_svi(X: torch.Tensor, y: torch.Tensor, steps: int) -> torch.distrib
     return guide.get_posterior()
 
 
-def _numpyro_seconds(X, y, score: Callable, wanted: float, ladder: tuple) -> tuple[str, float, float]:
+def _numpyro_seconds(
+    X, y, score: Callable, wanted: float, ladder: tuple
+) -> tuple[str, float, float]:
     """Draws that NumPyro needs to reach ``wanted``, and its first and warm seconds for them."""
     import jax
-
     from study.nuts import glm_sampler
 
     def run(draws: int) -> torch.Tensor:
-        chain = glm_sampler("probit", 500, draws)(jax.random.key(1), X.cpu().numpy(), y.cpu().numpy())
+        chain = glm_sampler("probit", 500, draws)(
+            jax.random.key(1), X.cpu().numpy(), y.cpu().numpy()
+        )
         return torch.tensor(jax.device_get(chain))
 
     longest, seconds = report.timed(lambda: run(ladder[-1]))
@@ -63,11 +66,15 @@ def _single_fit(options: argparse.Namespace, name: str) -> dict:
 
     (first, warm), (_, glm_warm) = report.race(match, glm)
     margins = match().distribution.marginals()
-    ours = scorer(snm.SkewNormal(margins.loc.cpu(), margins.scale.cpu(), margins.slant.cpu())).mean()
+    ours = scorer(
+        snm.SkewNormal(margins.loc.cpu(), margins.scale.cpu(), margins.slant.cpu())
+    ).mean()
     pyro.set_rng_seed(0)
     gaussian, svi = report.timed(lambda: _gaussian_svi(X, y, 20 if options.quick else 5000))
     chain, nuts = report.timed(lambda: _pyro_nuts(X, y, 20 if options.quick else 1000))
-    draws, compiled, numpyro = _numpyro_seconds(X, y, score, ours, NUTS_DRAWS[: 1 if options.quick else None])
+    draws, compiled, numpyro = _numpyro_seconds(
+        X, y, score, ours, NUTS_DRAWS[: 1 if options.quick else None]
+    )
     return {
         "data": name,
         "match, ms (first)": f"{1e3 * warm:.0f} ({1e3 * first:.0f})",
@@ -84,7 +91,9 @@ def _single_fit(options: argparse.Namespace, name: str) -> dict:
 
 
 def single(options: argparse.Namespace) -> None:
-    results = [_single_fit(options, name) for name in datasets.NAMES[: 1 if options.quick else None]]
+    results = [
+        _single_fit(options, name) for name in datasets.NAMES[: 1 if options.quick else None]
+    ]
     means = [
         statistics.geometric_mean(r[key] for r in results) if " / " in key else ""
         for key in results[0]
@@ -112,7 +121,6 @@ def _fit_batch(X: torch.Tensor, y: torch.Tensor, method: str = "mmh-taylor", **o
 
 def batch(options: argparse.Namespace) -> None:
     import jax
-
     from study import jax_laplace
 
     X, y = _probit_batch(100 if options.quick else 10_000, options.device)
@@ -121,7 +129,9 @@ def batch(options: argparse.Namespace) -> None:
     works = {
         "JAX Laplace": lambda: jax_laplace.laplace(*arrays),
         "`fit_glm`, `mmh-taylor`": lambda: _fit_batch(X, y),
-        "`fit`, `mmh-taylor`": lambda: snm.fit(_log_density, start, args=(X, y), method="mmh-taylor"),
+        "`fit`, `mmh-taylor`": lambda: snm.fit(
+            _log_density, start, args=(X, y), method="mmh-taylor"
+        ),
     }
     times = report.race(*works.values(), repeats=7)
     modes = torch.tensor(jax.device_get(jax_laplace.laplace(*arrays)[0]))
@@ -135,12 +145,18 @@ def batch(options: argparse.Namespace) -> None:
 
 def precision(options: argparse.Namespace) -> None:
     X, y = _probit_batch(8 if options.quick else 500, options.device)
-    works = [functools.partial(_fit_batch, X, y, "auto", draws_dtype=d) for d in (None, torch.float32)]
+    works = [
+        functools.partial(_fit_batch, X, y, "auto", draws_dtype=d) for d in (None, torch.float32)
+    ]
     (_, wide), (_, narrow) = report.race(*works, repeats=3)
     exact, rough = (work().distribution for work in works)
     shift = ((exact.mean - rough.mean) / exact.stddev).abs().max()
     header = ["float64, problems/s", "float32, problems/s", "largest change of a mean, in sd"]
-    report.table("`auto` on a batch", header, [[f"{len(X) / wide:.0f}", f"{len(X) / narrow:.0f}", f"{shift:.0e}"]])
+    report.table(
+        "`auto` on a batch",
+        header,
+        [[f"{len(X) / wide:.0f}", f"{len(X) / narrow:.0f}", f"{shift:.0e}"]],
+    )
 
 
 def _prepare_batch(size: int, device: str) -> Callable[[], float]:
@@ -175,7 +191,9 @@ def _distribution_rows(options: argparse.Namespace) -> Iterator[list]:
                 given = pair[0].sample((draws,)) if name == "log_prob" else (draws,)
                 works = (functools.partial(getattr(q, name), given) for q in pair)
                 calls = 1 if options.quick else 1 + 200_000 // (draws + 1000)
-                (_, ours), (_, theirs) = report.race(*works, repeats=1 if options.quick else 9, calls=calls)
+                (_, ours), (_, theirs) = report.race(
+                    *works, repeats=1 if options.quick else 9, calls=calls
+                )
                 row.append(f"{ours / theirs:.2f}")
             yield row
 
@@ -189,9 +207,18 @@ def svi(options: argparse.Namespace) -> None:
     rows, model = [], datasets.probit_model
     for name in ("orings", "heart", "ionosphere")[: 1 if options.quick else None]:
         data = [v.to(options.device) for v in datasets.load(options.data, name)]
-        guides = [training.gaussian_guide(model), *(snm.AutoSkewNormal(model, family=f) for f in ("msn", "copula"))]
-        steps = (SVI(model, guide, pyro.optim.Adam({"lr": 0.003}), Trace_ELBO()).step for guide in guides)
-        times = report.race(*(functools.partial(s, *data) for s in steps), repeats=9, calls=1 if options.quick else 50)
+        guides = [
+            training.gaussian_guide(model),
+            *(snm.AutoSkewNormal(model, family=f) for f in ("msn", "copula")),
+        ]
+        steps = (
+            SVI(model, guide, pyro.optim.Adam({"lr": 0.003}), Trace_ELBO()).step for guide in guides
+        )
+        times = report.race(
+            *(functools.partial(s, *data) for s in steps),
+            repeats=9,
+            calls=1 if options.quick else 50,
+        )
         gaussian, *ours = (warm for _, warm in times)
         rows.append([name, data[0].shape[1], *(f"{seconds / gaussian:.2f}" for seconds in ours)])
     report.table("An SVI step / `AutoMultivariateNormal`'s", ["data", "p", "MSN", "copula"], rows)

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pyro
 import torch
+from study import report, scoring, training
 
 import torch_snm as snm
-from study import report, scoring, training
 from torch_snm.fitting.densities import function_target
 from torch_snm.pyro.matching import Prepared
 from torch_snm.pyro.parameters import ordinary_start
@@ -66,7 +66,9 @@ def compare(name: str, options: argparse.Namespace) -> dict[str, Run]:
         pyro.clear_param_store()
         pyro.set_rng_seed(0)
         guide = build()
-        run = Run([0], [report.timed(guide)[1]], [elbo(guide)], accuracy(scoring.posterior(guide)), 0)
+        run = Run(
+            [0], [report.timed(guide)[1]], [elbo(guide)], accuracy(scoring.posterior(guide)), 0
+        )
         step = training.stepper(model, guide, rate, decay=0.02 ** (1 / steps))
         for stop in np.unique(np.geomspace(5, steps, 30).round().astype(int)).tolist():
             try:
@@ -83,7 +85,10 @@ def compare(name: str, options: argparse.Namespace) -> dict[str, Run]:
         """Of the learning rates that end within the tolerance of the best, the one that is soonest."""
         runs = [train(build, rate, options.steps) for rate in COLD_RATES]
         best = max(run.elbos[-1] for run in runs)
-        return min((r for r in runs if r.elbos[-1] >= best - TOLERANCE / 2), key=lambda r: r.reaches(r.elbos[-1]))
+        return min(
+            (r for r in runs if r.elbos[-1] >= best - TOLERANCE / 2),
+            key=lambda r: r.reaches(r.elbos[-1]),
+        )
 
     snm.AutoSkewNormal(model, "laplace").match()  # Pays for torch's lazy imports.
     runs = {GAUSSIAN: tuned(lambda: training.gaussian_guide(model))}
@@ -93,7 +98,7 @@ def compare(name: str, options: argparse.Namespace) -> dict[str, Run]:
             runs[f"{label} {family}"] = train(
                 lambda m=method, f=family: snm.AutoSkewNormal(model, m, f, seed=0, progress=False),
                 WARM_RATE,
-                options.steps // 2,
+                options.steps // 3,
             )
     return runs
 
@@ -111,7 +116,14 @@ def _steps_row(name: str, family: str, runs: dict[str, Run]) -> list:
 def plot(results: dict[str, dict[str, Run]], path: Path) -> None:
     from matplotlib import pyplot
 
-    figure, axes = pyplot.subplots(2, len(results), figsize=(2.6 * len(results), 5.6), sharey=True, layout="constrained", squeeze=False)
+    figure, axes = pyplot.subplots(
+        2,
+        len(results),
+        figsize=(2.6 * len(results), 5.6),
+        sharey=True,
+        layout="constrained",
+        squeeze=False,
+    )
     colours = {"matched": "C0", "Laplace": "C1", "cold": "C2", GAUSSIAN: "0.4"}
     for column, (name, runs) in zip(axes.T, results.items(), strict=True):
         best = max(max(run.elbos) for run in runs.values())
@@ -130,7 +142,9 @@ def plot(results: dict[str, dict[str, Run]], path: Path) -> None:
 
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--steps", type=int, default=2000, help="for cold starts; warm ones get half")
+    parser.add_argument(
+        "--steps", type=int, default=3000, help="for cold starts; warm ones get a third"
+    )
     parser.add_argument("--models", nargs="+", default=MODELS)
     parser.add_argument("--plot", type=Path, help="where to save the curves")
     options = parser.parse_args()
@@ -144,11 +158,28 @@ def main() -> None:
             results[name] = compare(name, options)
             yield from (_steps_row(name, family, results[name]) for family in FAMILIES)
 
-    header = ["model", "family", "match − cold's final ELBO", "cold", "Laplace", "matched", f"`{GAUSSIAN}`", "a tenth"]
+    header = [
+        "model",
+        "family",
+        "match − cold's final ELBO",
+        "cold",
+        "Laplace",
+        "matched",
+        f"`{GAUSSIAN}`",
+        "a tenth",
+    ]
     report.table("Steps to within 0.1 of the cold start's final ELBO", header, rows())
     header = ["model", "MSN, matched", "after SVI", "copula, matched", "after SVI", f"`{GAUSSIAN}`"]
     accuracies = (
-        [name, *(getattr(runs[f"matched {f}"], when) for f in FAMILIES for when in ("before", "after")), runs[GAUSSIAN].after]
+        [
+            name,
+            *(
+                getattr(runs[f"matched {f}"], when)
+                for f in FAMILIES
+                for when in ("before", "after")
+            ),
+            runs[GAUSSIAN].after,
+        ]
         for name, runs in results.items()
     )
     report.table("Marginal accuracy", header, accuracies)

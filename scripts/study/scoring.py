@@ -43,6 +43,10 @@ def load(name: str, draws: int) -> tuple[Callable, Prepared, Callable[[Joint], f
 
     def accuracy(q: Joint) -> float:
         values = latent_values(layout, sobol_draws(q, 1 << 16)[0], None)
-        return score(torch.cat([v.reshape(len(v), -1) for v in values.values()], 1)[:, varying]).mean().item()
+        return (
+            score(torch.cat([v.reshape(len(v), -1) for v in values.values()], 1)[:, varying])
+            .mean()
+            .item()
+        )
 
     return model, prepared, accuracy, r_hat

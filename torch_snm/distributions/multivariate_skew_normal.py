@@ -174,7 +174,9 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
     def _noise_map(self) -> Tensor:
         """``(..., p, p + 1)``: takes p standard normals and one half-normal to θ − μ."""
         tril, skew = self._tril, self._skew
-        constant = not (tril.requires_grad or skew.requires_grad or torch.is_inference_mode_enabled())
+        constant = not (
+            tril.requires_grad or skew.requires_grad or torch.is_inference_mode_enabled()
+        )
         constant = constant and not (tril.is_inference() or skew.is_inference())
         versions = (tril._version, skew._version) if constant else None
         if constant and self._kept_map[0] == versions:
@@ -193,7 +195,7 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         """Draws from standard normal ``noise`` ``(..., p + 1)``, whose last column is overwritten."""
-        noise[..., -1].abs_()
+        noise.select(-1, -1).abs_()
         return self.loc + matvec(self._noise_map(), noise)
 
     def log_prob(self, value: Tensor) -> Tensor:

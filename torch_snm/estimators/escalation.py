@@ -18,7 +18,7 @@ from torch_snm.estimators.mode import Mode
 from torch_snm.estimators.moments import Moments, Sample
 from torch_snm.estimators.proposal import better_base, shifted_laplace
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.special.linalg import cholesky, row_norms
+from torch_snm.special.linalg import cholesky
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
@@ -138,10 +138,6 @@ def _temper(target: Target, state: _Progress, pareto_k: Tensor, effort: Effort) 
         tick=effort.tick,
     ):
         sample.flags, sample.pareto_k = sample.flags | state.flags[index], pareto_k[index]
-        # Particles that are still spreading by orders of magnitude have no posterior to settle in.
-        growth = row_norms(cholesky(sample.moments.covariance)[0]) / row_norms(state.factor[index])
-        runaway = (growth > 1e6).any(-1) & (sample.flags & Flag.NO_MODE > 0)
-        sample.status = sample.status.masked_fill(runaway, Status.IMPROPER)
         yield state.index[index], sample
 
 

@@ -13,6 +13,7 @@ from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Surface
 
 _LADDER = [4.0**k for k in range(-7, 4)] + [0.5, 2.0]
+_GAIN_CAPS = [6.0**k for k in range(10)]
 # A pivot this small beside its diagonal entry is rounding error, not curvature.
 _SINGULAR = 200
 
@@ -44,7 +45,7 @@ def _all_finite(value: Tensor, gradient: Tensor, neg_hessian: Tensor) -> Tensor:
 def _shifted_step(gradient: Tensor, neg_hessian: Tensor) -> tuple[Tensor, Tensor]:
     """An ascent step where the Hessian is not negative definite, and where it curves upward."""
     size = diagonal(neg_hessian).abs()
-    size = torch.where(size > 1e-30 * gradient.square(), size, gradient.square())
+    size = torch.where((1e8 * gradient / size * gradient).isfinite(), size, gradient.square())
     unit = size.masked_fill(size == 0, 1).rsqrt()
     matrix, identity = neg_hessian * unit.unsqueeze(-1) * unit.unsqueeze(-2), eye_like(gradient)
     # Bisect for the smallest shift that gives a Cholesky factor. eigh would synchronise a GPU.
@@ -66,16 +67,19 @@ def _shifted_step(gradient: Tensor, neg_hessian: Tensor) -> tuple[Tensor, Tensor
     return step.squeeze(-1) * unit, rising
 
 
-def _line_search(target: Surface, s: _Search, step: Tensor) -> tuple[Tensor, Tensor]:
-    """The best of a ladder of step lengths, evaluated at once, and whether it is uphill."""
-    slope = (s.gradient * step).sum(-1, keepdim=True)
-    # Where curvature vanishes the Newton step is absurd; 1/slope gains about one unit of density.
-    modest = (constant([1.0, 30.0, math.inf], step) / slope).nan_to_num(1.0).clamp(0, 1)
-    lengths = torch.cat([s.reach.unsqueeze(-1) * constant(_LADDER, step), modest], -1)
-    values = target.value(s.point.unsqueeze(1) + lengths.unsqueeze(-1) * step.unsqueeze(1))
-    allowed = values.isfinite() & ((s.reach >= 1e-3).unsqueeze(-1) | (values > s.value[:, None]))
-    best, choice = values.where(allowed, -math.inf).max(-1, keepdim=True)
-    return lengths.gather(-1, choice).squeeze(-1), best.squeeze(-1) > s.value
+def _line_search(target: Surface, s: _Search, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The best of many versions of ``step``, tried at once; its length; and whether it is uphill."""
+    lengths = s.reach.unsqueeze(-1) * constant(_LADDER, step)
+    scaled = lengths.unsqueeze(-1) * step.unsqueeze(1)
+    # Where curvature vanishes, the step is absurd in that coordinate alone. Capping the gain
+    # that each coordinate forecasts tames it, and lets the others take their full step.
+    caps = constant(_GAIN_CAPS, step)[:, None] / s.gradient.abs().unsqueeze(1)
+    steps = torch.cat([scaled, step.unsqueeze(1).clamp(-caps, caps)], 1)
+    lengths = torch.nn.functional.pad(lengths, (0, len(_GAIN_CAPS)), value=1.0)
+    values = target.value(s.point.unsqueeze(1) + steps)
+    best, choice = values.where(values.isfinite(), -math.inf).max(-1, keepdim=True)
+    chosen = steps.take_along_dim(choice.unsqueeze(-1), 1).squeeze(1)
+    return chosen, lengths.gather(-1, choice).squeeze(-1), best.squeeze(-1) > s.value
 
 
 def _advance(target: Surface, s: _Search, step: Tensor, search: Tensor, searches: int) -> None:
@@ -84,8 +88,9 @@ def _advance(target: Surface, s: _Search, step: Tensor, search: Tensor, searches
     slope = (s.gradient * step).sum(-1)
     if searches:
         index = true_first(search)[:searches]
-        length[index], useful[index] = _line_search(target.take(index), s.take(index), step[index])
-    point = torch.addcmul(s.point, length.unsqueeze(-1), step)
+        found = _line_search(target.take(index), s.take(index), step[index])
+        step[index], length[index], useful[index] = found
+    point = s.point + step
     value, gradient, neg_hessian = target.derivatives(point)
     gain = value - s.value
     eps = torch.finfo(value.dtype).eps
@@ -120,6 +125,7 @@ def find_mode(target: Surface, start: Tensor, max_steps: int = 200) -> Mode:
         definite &= (diagonal(tril).square() > _SINGULAR * eps * diagonal(s.neg_hessian)).all(-1)
         step = torch.cholesky_solve(s.gradient.unsqueeze(-1), tril).squeeze(-1)
         decrement, log_det = (s.gradient * step).sum(-1), half_log_det(tril)
+        definite &= decrement.isfinite()
 
         # On a plateau the decrement vanishes too, but the curvature keeps fading with it.
         steady = (log_det - s.last_log_det).abs() < 0.01

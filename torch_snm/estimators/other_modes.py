@@ -20,12 +20,13 @@ _NOTABLE = 0.005
 
 
 def _scatter(start: Tensor, mode: Tensor, factor: Tensor, seed: int) -> Tensor:
-    """Starts ``(B, 17, p)``: some on the scale of 1, some on the mode's, and its mirror image."""
+    """Starts ``(B, 18, p)``: some on the scale of 1, some on the mode's, and its mirror images."""
     z = normal_draws(8, start.shape[-1], seed, start)
     z = z * z.square().mean(-1, keepdim=True).rsqrt() * constant([1, 2, 4, 10] * 2, z)[:, None]
     moves = torch.cat([z[:4].expand(len(start), -1, -1), 3 * z[4:] @ factor.mT], 1)
     centres = torch.stack([start] * 4 + [mode] * 4, 1)
-    return torch.cat([centres + moves, centres - moves, (2 * start - mode).unsqueeze(1)], 1)
+    mirrored = torch.stack([2 * start - mode, -mode], 1)
+    return torch.cat([centres + moves, centres - moves, mirrored], 1)
 
 
 def _values_along(target: Target, points: Tensor, steps: Tensor, lengths: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.draws import power_of_two
-from torch_snm.estimators.means import taylor_mean
+from torch_snm.estimators.means import marginal_axes, taylor_mean
 from torch_snm.estimators.mode import Mode
 from torch_snm.estimators.propagation import expectation_propagation
 from torch_snm.estimators.status import Status
@@ -32,6 +32,15 @@ def _small_gaussian(target: Target, point: Tensor) -> Tensor:
     return torch.diag_embed(torch.minimum(sd, 1 + point.abs()) / 2)
 
 
+def _never_decays(target: Target, around: Gaussian) -> Tensor:
+    """Where ``(B,)`` the density is as high a vast distance along some axis as at the centre."""
+    axes = torch.cat([marginal_axes(around.factor), row_norms(around.factor).diag_embed()], 1)
+    centre, rays = around.mean.unsqueeze(1), torch.cat([axes, -axes], 1)
+    level = target.value(centre) - 10
+    near, far = (target.value(centre + radius * rays) for radius in (1e6, 1e12))
+    return ((near > level) & (far > level)).any(-1)
+
+
 def gaussian_vb(
     expectations: Expectations,
     target: Target,
@@ -51,11 +60,18 @@ def gaussian_vb(
     factors = torch.cat([factor, _small_gaussian(target, start)])
     index = torch.arange(len(start), device=start.device)
     both, bound = maximise_bound(
-        expectations, target.take(index.repeat(2)), torch.cat([mode.point, start]), factors, max_steps, tolerance
+        expectations,
+        target.take(index.repeat(2)),
+        torch.cat([mode.point, start]),
+        factors,
+        max_steps,
+        tolerance,
     )
     first, second = bound.view(2, -1)
     best = both.take(index + len(index) * (second > first + 0.01))
     best.steps = both.steps.view(2, -1).sum(0)
+    runaway = (both.status == Status.IMPROPER).view(2, -1).any(0)
+    best.status = best.status.masked_fill(runaway | _never_decays(target, best), Status.IMPROPER)
     return best
 
 

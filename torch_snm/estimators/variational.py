@@ -46,6 +46,7 @@ class _Ascent(Gaussian):
     rate: Tensor
     last_gap: Tensor
     widest: Tensor
+    narrowing: Tensor
 
 
 def _whiten(factor: Tensor, gradient: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,8 +104,9 @@ def _step(expectations: Expectations, target: Target, s: _Ascent) -> None:
     change, definite = inverse_cholesky(torch.lerp(identity, s.curvature, rate))
     factor = s.factor @ change
     mean = s.mean + rate[:, 0] * matvec(factor, matvec(change.mT, s.pull))
-    # A start that pokes out of the density's domain has no slope to follow: narrow it first.
-    lost = s.bound.isneginf()
+    # A start that pokes out of the domain, or far up a wall, has no slope to follow: narrow it.
+    lost = s.narrowing & ~(s.bound.isfinite() & (diagonal(s.curvature).amax(-1) < 1e4))
+    s.narrowing = lost
     mean, factor = select(lost, s.mean, mean), select(lost, s.factor / 4, factor)
     bound, pull, curvature = _evidence_bound(expectations, target, mean, factor)
     slack = 100 * torch.finfo(bound.dtype).eps * s.bound.abs()
@@ -131,14 +133,27 @@ def maximise_bound(
     rate, unknown = torch.full_like(bound, 0.5), torch.full_like(bound, math.inf)
     widest = 1e12 * (row_norms(factor) + mean.abs())
     state = _Ascent(
-        mean, factor, steps + Status.MAX_STEPS, steps, bound, pull, curvature, rate, unknown, widest
+        mean,
+        factor,
+        steps + Status.MAX_STEPS,
+        steps,
+        bound,
+        pull,
+        curvature,
+        rate,
+        unknown,
+        widest,
+        torch.ones_like(bound, dtype=torch.bool),
     )
     active = ActiveSet(target, state, mean)
     for steps_left in range(max_steps, -1, -1):
         s = active.state
         gap = s.pull.square().sum(-1) + (s.curvature - eye_like(mean)).square().sum((-1, -2)) / 2
         # A step that raises the bound but not the fit is bouncing across a valley.
-        s.rate, s.last_gap = torch.where(gap > 1.2 * s.last_gap, s.rate / 2, s.rate), gap
+        s.rate, s.last_gap = (
+            torch.where((gap > 1.2 * s.last_gap) & ~s.narrowing, s.rate / 2, s.rate),
+            gap,
+        )
         sd = row_norms(s.factor)
         runaway = ((sd + s.mean.abs() > s.widest) | (diagonal(s.factor) < 1e-10 * sd)).any(-1)
         s.status = s.status.masked_fill(s.rate * gap.sqrt() < 1e-12, Status.STALLED)

@@ -11,6 +11,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.infer.autoguide import AutoContinuous
+from pyro.poutine.block_messenger import BlockMessenger
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
@@ -19,6 +20,7 @@ from torch_snm.fitting.result import Fit
 from torch_snm.fitting.warning import warn
 from torch_snm.pyro import draws, parameters, state, transport
 from torch_snm.pyro.density import Arguments, ModelDensity, constrain
+from torch_snm.pyro.execution import without_handlers
 from torch_snm.pyro.layout import Layout, Site
 from torch_snm.pyro.parameters import Reference
 
@@ -40,10 +42,10 @@ def _in_plates(value: Tensor, batch: torch.Size, site: Site) -> Tensor:
 class GuideCore(AutoContinuous):
     """Holds a reference fit and trainable offsets from it. Subclasses say how to match."""
 
-    def __init__(self, model: Callable, method: str, family: str) -> None:
-        super().__init__(model)
+    def __init__(self, model: Callable | None, method: str, family: str) -> None:
+        super().__init__((lambda: None) if model is None else model)
         # The base class wraps the model so that it returns initial values, which we do not need.
-        self._model: tuple[Callable] | None = (model,)
+        self._model: tuple[Callable | None] | None = (model,)
         self.method, self.family = method, family
         self.fit: Fit | None = None
         self._layout: Layout | None = None
@@ -73,7 +75,9 @@ class GuideCore(AutoContinuous):
             if self._arguments is None:
                 raise TypeError("This runs the model, so pass the model's arguments.")
             arguments = self._arguments
-        return ModelDensity(self._require_model(), layout, arguments)
+        model = self._require_model()
+        whole = model if self.fit is None else without_handlers(model, BlockMessenger)
+        return ModelDensity(whole, layout, arguments)
 
     def _density_if_needed(self, args: tuple, kwargs: dict) -> ModelDensity | None:
         return self._density(args, kwargs) if self._require_layout().dependent else None
@@ -129,13 +133,20 @@ class GuideCore(AutoContinuous):
         names = (f"{self._pyro_name}_{number}" for number in itertools.count(2))
         self._pyro_name: str = next(n for n in names if store.get(f"{n}.offsets", own) is own)
 
-    def get_posterior(self, *args: Any, **kwargs: Any) -> Joint:
-        """The current approximation on the unconstrained space, with event ``(latent_dim,)``."""
+    def _posterior(self, training: bool) -> Joint:
         self._require_layout()
         if self._pyro_context.active:
             self._claim_name()
         reference = Reference(*(self._buffers[name] for name in _BUFFERS))
-        return parameters.posterior(reference, self.offsets, self.family)
+        return parameters.posterior(reference, self.offsets, self.family, training)
+
+    def get_posterior(self, *args: Any, **kwargs: Any) -> Joint:
+        """The current approximation on the unconstrained space, with event ``(latent_dim,)``."""
+        return self._posterior(training=False)
+
+    def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
+        q = self._posterior(training=True)
+        return pyro.sample(f"_{self._pyro_name}_latent", q, infer={"is_auxiliary": True})
 
     def get_base_dist(self) -> Distribution:
         return transport.base_and_transform(self.get_posterior())[0]

@@ -108,7 +108,11 @@ def _start_from(init: InitFunction, density: ModelDensity, zero: Tensor) -> Tens
         site = sites[msg["name"]]
         transform, free = bijection(msg["fn"].support), zero.new_zeros(site.free_shape)
         if (value := init(msg)) is not None:
-            value = torch.as_tensor(value).detach().to(zero).expand(site.shape)
+            value = (
+                torch.as_tensor(value, dtype=zero.dtype, device=zero.device)
+                .detach()
+                .expand(site.shape)
+            )
             if msg["fn"].support.check(value).all() and value.isfinite().all():
                 free = transform.inv(value).nan_to_num(0, 0, 0)
         parts.append(site.pack(free.flatten()))

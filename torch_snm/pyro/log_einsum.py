@@ -1,5 +1,6 @@
 """An opt_einsum backend for sums of products in logs. Pyro's own cannot run under ``vmap``."""
 
+from pyro.ops.einsum.util import Tensordot
 from torch import Tensor
 
 
@@ -14,3 +15,7 @@ def einsum(equation: str, *operands: Tensor) -> Tensor:
     total = sum(aligned[1:], aligned[0])
     summed = list(range(len(output), len(order)))
     return total.logsumexp(summed) if summed else total.clone()
+
+
+tensordot = Tensordot(einsum)
+transpose = Tensor.permute

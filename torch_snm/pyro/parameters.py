@@ -15,12 +15,15 @@ from torch_snm.distributions.copula import SkewNormalCopula
 from torch_snm.distributions.families import Joint, map_parameters
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.skew_normal import SkewNormal
+from torch_snm.pyro.training import TrainingCopula, TrainingMSN
 from torch_snm.special.linalg import eye_like, rank_one_cholesky, row_norms, widen
 from torch_snm.special.roots import solve_increasing
 
 _B2 = 2 / math.pi
-# Rounds off the cube root at zero, whose infinite slope would swamp Adam's running variance.
-_SOFTENING = 0.05
+# Keeps the cube root's slope finite at zero, over a stretch too short for SVI to stall in.
+_SOFTENING = 1e-4
+# At exactly zero skew the ELBO's gradient vanishes, so a symmetric guide samples from here.
+_NUDGE = 1e-3
 
 
 class Reference(NamedTuple):
@@ -52,8 +55,12 @@ def _to_skewness(slant: Tensor, size: Tensor) -> Tensor:
         ) * square / r
 
     size = size.clamp(min=1e-30)
-    start = torch.minimum(size / 5, size.log1p()).log()
-    log_g = solve_increasing(residual, start, start - 4, start + 4, steps=10)
+    start = (
+        torch.maximum(size * _SOFTENING ** (2 / 3) / 2, (size / 2).asinh() ** 3)
+        .clamp(max=size.log1p() + 1)
+        .log()
+    )
+    log_g = solve_increasing(residual, start, start - 4, start + 4, steps=16)
     return slant / size * log_g.exp()
 
 
@@ -92,23 +99,26 @@ def ordinary_start(mean: Tensor) -> tuple[Reference, Tensor]:
     return Reference(mean, identity, torch.zeros_like(mean), steps), offsets
 
 
-def posterior(reference: Reference, offsets: Tensor, family: str) -> Joint:
-    """The distribution at ``offsets``."""
+def posterior(reference: Reference, offsets: Tensor, family: str, training: bool) -> Joint:
+    """The distribution at ``offsets``, in the form that SVI samples if ``training``."""
     shift, tilt, triangle = (offsets * reference.steps).split([1, 1, offsets.shape[1]])
     mean = torch.addmv(reference.mean, reference.factor, shift.squeeze(0))
     g = reference.skewness + tilt.squeeze(0)
+    if training:
+        g = torch.add(g, g == 0, alpha=_NUDGE)
     factor = reference.factor @ triangle.diagonal_scatter(triangle.diagonal().exp())
     if family == "copula":
         slant, sd = g * _slant_ratio(g * g), row_norms(factor)
         lag = slant * (_B2 / (1 + (1 - _B2) * slant * slant)).sqrt()
         margins = SkewNormal(mean - sd * lag, sd * (1 + lag * lag).sqrt(), slant, False)
-        return SkewNormalCopula(margins, factor / sd.unsqueeze(-1), validate_args=False)
+        copula = TrainingCopula if training else SkewNormalCopula
+        return copula(margins, factor / sd.unsqueeze(-1), validate_args=False)
     slant = g * _slant_ratio(g @ g)
     s = slant @ slant
     room = 1 + (1 - _B2) * s
     lag = slant * (_B2 / room).sqrt()
     whitened = (slant * (room / (1 + s)).sqrt()).unsqueeze(0)
-    return MultivariateSkewNormal(
+    return (TrainingMSN if training else MultivariateSkewNormal)(
         torch.addmv(mean, factor, lag, alpha=-1),
         torch.linalg.solve_triangular(factor, whitened, upper=False, left=False).squeeze(0),
         scale_tril=factor @ rank_one_cholesky(lag),

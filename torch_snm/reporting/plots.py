@@ -15,6 +15,7 @@ from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNor
 from torch_snm.distributions.skew_normal import SkewNormal
 from torch_snm.inputs.choices import import_extra, require_choice
 from torch_snm.reporting.accuracy import evaluation_grid, marginal_density, read_draws
+from torch_snm.targets.function import FunctionTarget
 
 _MASSES = (0.95, 0.8, 0.5, 0.2)
 _MOST_PANELS = 12
@@ -152,7 +153,7 @@ def plot_pair(
     x, y = grid.mT.numpy()
     if log_density is not None:
         ordered = points[..., chosen].flatten(0, 1).to(getattr(fit, "distribution", fit).mean)
-        exact = torch.func.vmap(log_density)(ordered).detach().cpu().view(points.shape[:2])
+        exact = FunctionTarget(log_density, ()).value(ordered[None]).cpu().view(points.shape[:2])
         shades = ["0.55", "0.68", "0.8", "0.91"]
         ax.contourf(x, y, _enclosed_mass(exact), [0, *sorted(_MASSES)], colors=shades)
         ax.fill([], [], color=_DRAWS_COLOUR, label="exact")

@@ -96,7 +96,7 @@ def _table(curve: Curve) -> list[list[float]]:
 def invert(curve: Curve, level: Tensor) -> Kappa:
     """The κ at which ``curve`` equals ``level``, elementwise and differentiably."""
     grid, levels = constant(_table(curve), level)
-    level = level.clamp(levels[0], levels[-1])
+    level = level.clamp(*levels.aminmax())
     fixed = level.detach()
 
     def residual(y: Tensor) -> tuple[Tensor, Tensor]:

@@ -74,7 +74,7 @@ def inverse_cholesky(precision: Tensor) -> tuple[Tensor, Tensor]:
 def rank_one_cholesky(v: Tensor) -> Tensor:
     """The lower factor ``(..., p, p)`` of I + v vᵀ, in closed form."""
     after = 1 + (v * v).cumsum(-1)
-    before = torch.nn.functional.pad(after[..., :-1], (1, 0), value=1.0)
+    before = torch.nn.functional.pad(after, (1, -1), value=1.0)
     scale = torch.rsqrt(after * before)
     below = (v.unsqueeze(-1) * (v * scale).unsqueeze(-2)).tril(-1)
     return below + torch.diag_embed(after * scale)

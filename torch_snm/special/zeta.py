@@ -42,6 +42,11 @@ def _left_tail(x: Tensor, order: int, depth: int) -> list[Tensor]:
     return [value, first, -first * r1, first * r1 * r1 * r2 * (r3 - r2)][: order + 1]
 
 
+def _can_look(x: Tensor) -> bool:
+    """Whether branching on values is free. It would synchronise a GPU, or break a compiled graph."""
+    return x.is_cpu and not torch.compiler.is_compiling()
+
+
 def zeta_terms(x: Tensor, order: int) -> list[Tensor]:
     """[log Φ, ζ₁, …] up to ``order`` ≤ 3, each shaped like ``x``. Not differentiable.
 
@@ -51,8 +56,7 @@ def zeta_terms(x: Tensor, order: int) -> list[Tensor]:
     underflows_below = -36.0 if x.dtype == torch.float64 else -12.0
     edge, depth = (_CANCELS_BELOW, _FRACTION_DEPTH) if order >= 2 else (underflows_below, 7)
     terms = _central(x, order)
-    if x.device.type != "cpu" or torch.compiler.is_compiling():
-        # Looking at the values would synchronise the device.
+    if not _can_look(x):
         tails = _left_tail(x.clamp(max=edge), order, depth)
         return [torch.where(x < edge, a, b) for a, b in zip(tails, terms, strict=True)]
     if x.numel() and not x.amin().item() >= edge:

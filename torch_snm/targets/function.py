@@ -140,7 +140,7 @@ class FunctionTarget(Target):
             return self._evaluate(theta)
 
     def _differentiate(self, theta: Tensor, keep: bool) -> tuple[Tensor, Tensor, Tensor]:
-        x = theta.detach().requires_grad_()
+        x = theta.detach().clone().requires_grad_()
         value = self._evaluate(x if x.dim() == 3 else x.unsqueeze(1))
         return x, value.detach(), _gradient(value.sum(), x, keep=keep)
 
@@ -168,7 +168,7 @@ class FunctionTarget(Target):
     def third_along(self, theta: Tensor, directions: Tensor) -> Tensor:
         results = []
         for part in self.blocks(directions, copies=2):
-            x, _, first = self._differentiate(theta.unsqueeze(1).expand_as(part).clone(), keep=True)
+            x, _, first = self._differentiate(theta.unsqueeze(1).expand_as(part), keep=True)
             third = _gradient(_gradient(first, x, part, keep=True), x, part)
             results.append((third * part).sum(-1))
         return torch.cat(results, 1)

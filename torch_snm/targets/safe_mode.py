@@ -81,6 +81,9 @@ class SafeMode(TorchFunctionMode):
         if name in ("matmul", "__matmul__", "mv") and [a.dim() for a in args] == [2, 1]:
             # Batched, a row times a matrix is several times faster than a matrix times a column.
             return (args[1].unsqueeze(0) @ args[0].mT).squeeze(0)
+        if name == "logaddexp" and self.differentiating and len(args) == 2:
+            # Its second derivative is NaN once the arguments are far apart.
+            return torch.stack(torch.broadcast_tensors(*args)).logsumexp(0)
         if len(args) != 1 or not isinstance(args[0], Tensor) or not args[0].is_floating_point():
             return func(*args, **kwargs)
         (x,) = args

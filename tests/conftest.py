@@ -1,0 +1,29 @@
+import pyro
+import pytest
+import torch
+
+torch.set_num_threads(1)  # The suite runs one worker a core.
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="torch's default device during the tests")
+
+
+@pytest.fixture(autouse=True)
+def clean_state(request):
+    """float64, a fixed seed and an empty param store, on the device under test."""
+    device = request.config.getoption("--device")
+    if device != "cpu" and request.node.get_closest_marker("cpu_only"):
+        pytest.skip("compares with a CPU library")
+    torch.set_default_dtype(torch.float64)
+    torch.set_default_device(None if device == "cpu" else device)
+    pyro.set_rng_seed(0)
+    pyro.clear_param_store()
+    yield
+    torch.set_default_device(None)
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def float32_default():
+    torch.set_default_dtype(torch.float32)

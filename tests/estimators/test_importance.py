@@ -1,0 +1,128 @@
+import warnings
+
+import pytest
+import torch
+from problems import assert_close, binary_data, funnel, probit_log_density, probit_moments
+
+import torch_snm as snm
+from torch_snm.estimators.moments import Moments
+from torch_snm.estimators.psis import pareto_smooth
+from torch_snm.estimators.tempering import tempered_samples
+from torch_snm.targets.function import FunctionTarget
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize("spread", [0.3, 1.0, 3.0])
+def test_psis_agrees_with_arviz(spread):
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        log_weights = spread * torch.randn(3, 2000)
+        expected, expected_k = arviz.psislw(log_weights.numpy().copy())
+    smoothed, k = pareto_smooth(log_weights)
+    assert_close(k, expected_k)
+    assert_close(smoothed.log_softmax(-1), expected)
+
+
+def test_pooled_moments_equal_those_of_the_joined_draws():
+    points = torch.randn(2, 30, 3).exp()
+    first, second, whole = (
+        Moments.of(v, torch.full(v.shape[:2], 1 / v.shape[1]))
+        for v in (points[:, :10], points[:, 10:], points)
+    )
+    pooled = first.pooled(second, torch.full((2,), 2 / 3))
+    for name, value in vars(whole).items():
+        assert_close(getattr(pooled, name), value)
+
+
+@pytest.mark.parametrize("method", ["auto", "mm", "mmc"])
+def test_moments_and_evidence_agree_with_quadrature(method):
+    X, y = binary_data(15)
+    mean, covariance, _, log_evidence = probit_moments(X, y)
+    fit = snm.fit(probit_log_density, torch.zeros(2), args=(X, y), method=method, seed=0)
+    assert_close(fit.distribution.mean, mean, 0.01 * covariance.diagonal().min().sqrt())
+    assert_close(fit.distribution.covariance_matrix, covariance, 0.015 * covariance.max())
+    assert_close(fit.log_evidence, log_evidence, 0.01)
+
+
+def test_tempering_recovers_known_moments_from_a_poor_start():
+    target, shape = FunctionTarget(lambda t: (3 * t - t.exp()).sum(), ()), torch.tensor(3.0)
+    start = torch.full((1, 6), -2.0), 2 * torch.eye(6)[None], torch.zeros(1, dtype=torch.long)
+    ((_, sample),) = tempered_samples(target, *start, wanted=20_000, budget=10**6, seed=0, tick=int)
+    assert_close(sample.moments.mean, shape.digamma(), 0.02)
+    assert_close(sample.moments.covariance, shape.polygamma(1) * torch.eye(6), 0.02)
+    assert_close(sample.moments.third, shape.polygamma(2), 0.03)
+    assert_close(sample.log_evidence, 6 * shape.lgamma(), 0.3)
+
+
+def test_effort_follows_difficulty():
+    easy = snm.fit(lambda t: -t @ t / 2, torch.ones(10), seed=0)
+    assert snm.Flag(int(easy.flags)) == snm.Flag.SAMPLED
+    with pytest.warns(snm.ApproximationWarning, match="non-centred"):
+        hard = snm.fit(funnel, torch.ones(10), seed=0, progress=False)
+    assert hard.flags & snm.Flag.VB_BASE
+    assert hard.flags & snm.Flag.TEMPERED
+    assert 20 * easy.evaluations < hard.evaluations <= 501_000
+    # The mode is at -40 and Gaussian VB gives a standard deviation of 0.5; the truth is N(0, 3²).
+    assert_close(hard.distribution.mean[0], 0, 0.6)
+    assert 1.5 < hard.distribution.stddev[0] < 3.5
+
+
+def test_collapsed_weights_warn_and_are_exposed():
+    with pytest.warns(snm.ApproximationWarning, match="unreliable"):
+        fit = snm.fit(funnel, torch.ones(10), budget=500, seed=0)
+    assert fit.ess < 500
+    assert fit.log_weights.dim() == 1
+    assert torch.linalg.eigvalsh(fit.distribution.covariance_matrix).min() > 1e-3
+
+
+POOR = {
+    "banana": lambda t: -(t[0] ** 2) / 2 - (t[1] - t[0] ** 2) ** 2 * 2,
+    "cauchy": lambda t: -torch.log1p(t * t).sum(),
+    "box": lambda t: -(t**20).sum(),
+    "ring": lambda t: -20 * (t @ t - 1) ** 2,
+    "cross": lambda t: -50 * (t[0] * t[1]) ** 2 - t @ t / 2,
+}
+
+
+@pytest.mark.parametrize("family", ["msn", "copula"])
+@pytest.mark.parametrize("name", POOR)
+def test_poor_fits_warn(name, family):
+    with pytest.warns(snm.ApproximationWarning):
+        fit = snm.fit(POOR[name], torch.tensor([0.3, 0.2]), family=family, seed=0, progress=False)
+    assert fit.doubtful
+
+
+@pytest.mark.parametrize("start", [0.0, 2.5, -30.0])
+@pytest.mark.parametrize("p", [1, 5])
+def test_two_modes_warn(p, start):
+    def log_density(t):
+        return torch.logaddexp(-(t - 3).square().sum() * 2, -(t + 3).square().sum() * 2 + 1)
+
+    with pytest.warns(snm.ApproximationWarning, match="multimodal"):
+        fit = snm.fit(log_density, torch.full((p,), start), seed=0, budget=20_000)
+    assert_close(fit.mode, -3, 1e-6)
+
+
+@pytest.mark.parametrize("family", ["msn", "copula"])
+def test_skewness_beyond_the_family_is_shrunk_and_flagged(family):
+    with warnings.catch_warnings(action="ignore"):
+        fit = snm.fit(lambda t: (t - t.exp()).sum(), torch.zeros(1), family=family, seed=0)
+    assert fit.shrinkage < 1
+    assert fit.flags & snm.Flag.SHRUNK
+    assert_close(fit.distribution.mean, -0.5772, 0.02)
+    assert snm.l1_accuracy(fit, torch.empty(100_000).exponential_().log()) > 94
+
+
+def test_a_kink_has_no_laplace_fit_but_auto_copes():
+    def log_density(t):
+        return -(t - 0.3).square().sum() / 2 - t.abs().sum()
+
+    with pytest.raises(snm.FitError, match="method='auto'"):
+        snm.fit(log_density, torch.ones(2), method="laplace")
+    with warnings.catch_warnings(action="ignore"):
+        fit = snm.fit(log_density, torch.ones(2), seed=0)
+    grid = torch.linspace(-8, 8, 4001)
+    assert_close(
+        fit.distribution.mean, (-((grid - 0.3) ** 2) / 2 - grid.abs()).softmax(0) @ grid, 0.02
+    )

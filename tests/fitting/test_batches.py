@@ -1,0 +1,130 @@
+import warnings
+
+import pytest
+import torch
+from problems import assert_close, assert_same_fit, binary_data, fit_probit, probit_log_density
+
+import torch_snm as snm
+from torch_snm.fitting import chunks, progress
+from torch_snm.fitting.methods import GLM_METHODS
+
+
+@pytest.mark.parametrize("family", ["msn", "copula"])
+@pytest.mark.parametrize("method", GLM_METHODS)
+def test_a_glm_batch_equals_its_single_fits(method, family):
+    X, y = binary_data(40, 3, (2, 2))
+    batch = fit_probit(X, y, method=method, family=family)
+    assert batch.batch_shape == (2, 2)
+    for index in [(0, 1), (1, 0)]:
+        assert_same_fit(batch[index], fit_probit(X[index], y[index], method=method, family=family))
+
+
+@pytest.mark.parametrize("method", ["auto", "dm", "mmh-taylor", "mmh-il", "gvb"])
+def test_chunk_size_and_memory_change_nothing(method):
+    def fit(**options):
+        return snm.fit(
+            probit_log_density,
+            torch.zeros(5, 3),
+            args=(X, y),
+            method=method,
+            seed=0,
+            progress=False,
+            **options,
+        )
+
+    X, y = binary_data(40, 3, (5,))
+    whole = fit()
+    assert_same_fit(fit(chunk_size=2), whole)
+    assert_same_fit(fit(memory=1 << 23), whole)
+
+
+def test_only_hard_problems_escalate_and_they_too_equal_their_single_fits():
+    def log_density(theta, depth):
+        return (
+            -(theta[0] ** 2) / 2
+            - (theta[1:].square() * (-depth * theta[0]).exp() + depth * theta[0]).sum() / 2
+        )
+
+    depths, settings = (
+        torch.tensor([0.0, 1.5, 0.1]),
+        {"seed": 0, "budget": 250_000, "progress": False},
+    )
+    with warnings.catch_warnings(action="ignore", category=snm.ApproximationWarning):
+        batch = snm.fit(log_density, torch.ones(3, 6), args=(depths,), **settings)
+        single = snm.fit(log_density, torch.ones(6), args=(depths[1],), **settings)
+    assert (batch.flags & snm.Flag.TEMPERED > 0).tolist() == [False, True, False]
+    assert_same_fit(batch[1], single, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "mmh-taylor"])
+def test_one_bad_problem_changes_no_other(method):
+    def log_density(theta, rate):
+        return (rate * (3 * theta - theta.exp()) * 10).sum()
+
+    rates = torch.tensor([1.0, 0.0, 2.0, torch.nan])
+    with pytest.warns(snm.ApproximationWarning, match="2 of 4 problems failed") as caught:
+        batch = snm.fit(log_density, torch.zeros(4, 2), args=(rates,), method=method, seed=0)
+    assert len(caught) == 1
+    assert batch.converged.tolist() == [True, False, True, False]
+    assert batch.status[3] == snm.Status.NON_FINITE_START
+    assert_same_fit(
+        batch[2], snm.fit(log_density, torch.zeros(2), args=(rates[2],), method=method, seed=0)
+    )
+
+
+def test_invalid_data_in_a_batch_gets_a_status():
+    X, y = binary_data(30, 2, (3,))
+    X[1, 5, 1] = torch.nan
+    with pytest.warns(snm.ApproximationWarning, match="problem 1, row 5, column 1"):
+        batch = fit_probit(X, y)
+    assert batch.status.tolist() == [0, snm.Status.INVALID_DATA, 0]
+
+
+@pytest.mark.parametrize("method", ["auto", "ep", "mmh-il"])
+@pytest.mark.parametrize("likelihood", ["probit", "poisson"])
+def test_shared_design_and_batched_priors(likelihood, method):
+    X, y = binary_data(30)
+    ys, means = torch.stack([y, 1 - y, y.flip(0)]), torch.randn(3, 2)
+    batch = fit_probit(X, ys, prior_mean=means, likelihood=likelihood, method=method)
+    assert_same_fit(
+        batch[2], fit_probit(X, ys[2], prior_mean=means[2], likelihood=likelihood, method=method)
+    )
+
+
+def test_indexing():
+    fit = fit_probit(*binary_data(30, 2, (3, 4)), method="dm")
+    mask = fit.mode[..., 0] > fit.mode[..., 0].median()
+    for index in (1, (slice(None), 2), (..., -1), mask, [2, 0]):
+        assert_close(fit[index].distribution.entropy(), fit.distribution.entropy()[index])
+    assert [item.batch_shape for item in fit] == [(4,)] * 3
+    with pytest.raises(ValueError, match=r"fit\[0\]"):
+        fit.summary()
+
+
+def test_float32_draws_keep_the_accuracy():
+    X, y = binary_data(60, 4, (3,))
+    exact = fit_probit(X, y)
+    assert_same_fit(fit_probit(X, y, draws_dtype=torch.float32), exact, 1e-4)
+    generic = snm.fit(
+        probit_log_density, torch.zeros(3, 4), args=(X, y), seed=0, draws_dtype=torch.float32
+    )
+    assert_same_fit(generic, exact, 1e-4)
+
+
+def test_backs_off_when_memory_runs_out(monkeypatch):
+    def cramped(job, *rest):
+        if len(job.start) > 2:
+            raise torch.OutOfMemoryError
+        return solve(job, *rest)
+
+    X, y = binary_data(30, 2, (7,))
+    expected, solve = fit_probit(X, y), chunks.solve
+    monkeypatch.setattr(chunks, "solve", cramped)
+    assert_same_fit(fit_probit(X, y), expected)
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_long_work_shows_progress(enabled, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    fit_probit(*binary_data(30, 2, (4,)), method="dm", chunk_size=2, progress=enabled)
+    assert ("2/4" in capsys.readouterr().err) == enabled

@@ -1,0 +1,150 @@
+"""Device handling and synchronisation, as far as a machine without a GPU can show them."""
+
+import pytest
+import torch
+from problems import (
+    assert_same_fit,
+    binary_data,
+    fit_probit,
+    funnel,
+    logistic_model,
+)
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_snm as snm
+from torch_snm.estimators import importance, mode, propagation, variational
+from torch_snm.fitting.methods import GLM_METHODS
+from torch_snm.matching import schemes
+from torch_snm.matching.shrinkage import Remedy
+from torch_snm.special import zeta
+from torch_snm.targets.function import FunctionTarget
+from torch_snm.targets.glm import GLMTarget
+
+pytestmark = pytest.mark.cpu_only
+
+
+@pytest.mark.parametrize("family", ["msn", "copula"])
+@pytest.mark.parametrize("method", GLM_METHODS)
+def test_every_tensor_takes_the_inputs_device(method, family):
+    X, y = binary_data(30, 2, (2,))
+    with torch.device("meta"):
+        fit = fit_probit(X, y, method=method, family=family)
+        fit[0].summary()
+        assert fit.distribution.log_prob(fit.distribution.sample()).isfinite().all()
+
+
+def test_escalation_and_guides_take_the_inputs_device():
+    (X, y), start = binary_data(), torch.ones(4)
+    with torch.device("meta"):
+        with pytest.warns(snm.ApproximationWarning):
+            assert (
+                snm.fit(funnel, start, seed=0, budget=250_000, progress=False).flags
+                & snm.Flag.TEMPERED
+            )
+        guide = snm.AutoSkewNormal(logistic_model)
+        guide.match(X, y)
+        assert guide(X, y)["beta"].device == guide.quantiles([0.1])["beta"].device == X.device
+
+
+def glm_target(X, y, likelihood="probit"):
+    prior = {"prior_mean": X.new_zeros(1, 2), "prior_tril": 3 * X.new_ones(1, 2).diag_embed()}
+    return GLMTarget(likelihood, {"X": X, "y": y} | prior).prepared(X)
+
+
+def test_branch_free_code_runs_on_fake_cuda_tensors():
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        vector, matrix = torch.empty(3, 2, device="cuda"), torch.empty(3, 2, 2, device="cuda")
+        matches = [
+            schemes.moments(vector, matrix, vector, Remedy()),
+            schemes.derivatives(vector, matrix, vector),
+            schemes.mean_mode_hessian(vector, vector, matrix),
+        ]
+        q = matches[0].distribution
+        outputs = [*(m.distribution.skew for m in matches), q.log_prob(q.rsample()), q.entropy()]
+        outputs += [q.mode, q.marginals().cdf(vector), q.marginals().icdf(vector)]
+    assert {output.device.type for output in outputs} == {"cuda"}
+
+
+class Reads(TorchFunctionMode):
+    """Counts calls that would make the host wait for a GPU."""
+
+    NAMES = frozenset(
+        {
+            "item",
+            "tolist",
+            "__bool__",
+            "__int__",
+            "__float__",
+            "nonzero",
+            "numpy",
+            "linalg_eigh",
+            "linalg_cholesky",
+        }
+    )
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name = getattr(func, "__name__", "")
+        index = args[1] if name in ("__getitem__", "__setitem__") else ()
+        masked = any(
+            getattr(i, "dtype", None) == torch.bool
+            for i in (index if isinstance(index, tuple) else [index])
+        )
+        self.count += name in self.NAMES or masked
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("algorithm", ["newton", "indefinite newton", "ep", "gvb", "importance"])
+def test_one_synchronisation_an_iteration(algorithm, monkeypatch):
+    # This takes the branch-free path through log Φ, as every device but the CPU does.
+    monkeypatch.setattr(zeta, "_can_look", lambda x: False)
+    target, start = glm_target(*binary_data(30, 2, (4,))), torch.zeros(4, 2)
+    factor = torch.eye(2).repeat(4, 1, 1)
+    heavy = FunctionTarget(lambda t: -torch.log1p((t - 1e3).square()).sum(), ())
+    work, allowed = {
+        "newton": (lambda: mode.find_mode(target, start, 2), 3),
+        "indefinite newton": (lambda: mode.find_mode(heavy, start, 2), 3),
+        "ep": (lambda: propagation.expectation_propagation(target, start, 3), 3),
+        "gvb": (
+            lambda: variational.maximise_bound(variational.by_quadrature, target, start, factor, 2),
+            3,
+        ),
+        "importance": (lambda: importance.importance_round(target, start, factor, 256, 8, 0), 0),
+    }[algorithm]
+    with Reads() as reads:
+        work()
+    assert reads.count == allowed
+
+
+def test_the_branch_free_path_gives_the_same_fit(monkeypatch):
+    X, y = binary_data()
+    expected = fit_probit(X, y, prior_mean=20.0)
+    monkeypatch.setattr(zeta, "_can_look", lambda x: False)
+    assert_same_fit(fit_probit(X, y, prior_mean=20.0), expected)
+
+
+def test_no_cubic_tensor():
+    class Largest(TorchDispatchMode):
+        size = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **kwargs or {})
+            self.size = max(self.size, result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    with Largest() as largest:
+        for method in ("dm", "mmh-taylor"):
+            snm.fit(lambda t: (9 * t - t.exp()).sum(), torch.zeros(60), method=method)
+    assert 60**2 <= largest.size <= 4 * 60**2
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("family", ["msn", "copula"])
+@pytest.mark.parametrize("method", GLM_METHODS)
+def test_cuda_agrees_with_the_cpu(method, family):
+    X, y = binary_data(30, 3, (4,))
+    expected = fit_probit(X, y, method=method, family=family)
+    assert_same_fit(fit_probit(X, y, method=method, family=family, device="cuda"), expected, 1e-6)
+    assert fit_probit(X.cuda(), y.cuda(), method=method, family=family).mode.is_cuda

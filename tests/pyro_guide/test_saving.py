@@ -1,0 +1,143 @@
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from problems import assert_close, binary_data, fit_probit, logistic_model, normal_model
+
+import torch_snm as snm
+from torch_snm.fitting.storage import FORMAT_VERSION
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def constrained_model():
+    pyro.sample("share", dist.Dirichlet(torch.tensor([8.0, 5.0, 11.0])))
+    with pyro.plate("groups", 2):
+        pyro.sample("bounded", dist.AffineBeta(6.0, 9.0, torch.tensor([-2.0, 1.0]), 5.0))
+
+
+def refined_guide(family):
+    guide = snm.AutoSkewNormal(constrained_model, family=family)
+    svi = pyro.infer.SVI(
+        constrained_model, guide, pyro.optim.Adam({"lr": 0.01}), pyro.infer.Trace_ELBO()
+    )
+    for _ in range(5):
+        svi.step()
+    return guide
+
+
+@pytest.mark.parametrize("family", ["msn", "copula"])
+@pytest.mark.parametrize("route", ["file", "state_dict", "pickle"])
+def test_a_guide_comes_back_whole(route, family, tmp_path):
+    guide = refined_guide(family)
+    if route == "file":
+        guide.save(tmp_path / "guide.pt")
+        loaded = snm.AutoSkewNormal.load(tmp_path / "guide.pt")
+    elif route == "pickle":
+        loaded = pickle.loads(pickle.dumps(guide))
+    else:
+        loaded = snm.AutoSkewNormal(constrained_model)
+        loaded.load_state_dict(guide.state_dict())
+    assert repr(loaded.summary()) == repr(guide.summary())
+    assert loaded()["bounded"].shape == (2,)
+    assert torch.equal(loaded.offsets, guide.offsets)
+    assert guide.model is constrained_model
+
+
+def test_a_new_process_predicts_without_the_training_data(tmp_path):
+    guide = snm.AutoSkewNormal(logistic_model)
+    guide.match(*binary_data())
+    guide.save(tmp_path / "guide.pt")
+    program = f"""
+import pyro, torch, torch_snm as snm
+from problems import logistic_model
+torch.load({str(tmp_path / "guide.pt")!r}, weights_only=True)
+guide = snm.AutoSkewNormal.load({str(tmp_path / "guide.pt")!r}, logistic_model, device="cpu")
+predictive = pyro.infer.Predictive(logistic_model, guide=guide, num_samples=7)
+assert predictive(torch.ones(3, 2, dtype=torch.float64))["y"].shape == (7, 3)
+print(*guide.median()["beta"].tolist())
+"""
+    output = subprocess.check_output(
+        [sys.executable, "-c", program], cwd=FIXTURES.parent, text=True
+    )
+    assert_close(guide.median()["beta"], [float(v) for v in output.split()], 1e-12)
+
+
+@pytest.mark.parametrize("family", ["msn", "copula"])
+@pytest.mark.parametrize("batch", [(), (2, 3)])
+def test_a_fit_comes_back_whole(batch, family, tmp_path):
+    fit = fit_probit(*binary_data(40, 2, batch), family=family, names=["a", "b"])
+    fit.save(tmp_path / "fit.pt")
+    loaded = snm.Fit.load(tmp_path / "fit.pt")
+    assert (loaded.names, loaded.method, loaded.family) == (("a", "b"), "auto", family)
+    torch.testing.assert_close(
+        loaded.state_dict()["columns"], fit.state_dict()["columns"], rtol=0, atol=0
+    )
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize("family", ["msn", "copula"])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_opens(version, family):
+    expected = torch.load(FIXTURES / f"v{version}" / "expected.pt", weights_only=True)[family]
+    guide = snm.AutoSkewNormal.load(
+        FIXTURES / f"v{version}" / f"guide-{family}.pt", constrained_model
+    )
+    fit = snm.Fit.load(FIXTURES / f"v{version}" / f"fit-{family}.pt")
+    torch.testing.assert_close(guide.median(), expected["median"])
+    assert_close(guide.get_posterior().log_prob(expected["points"]), expected["guide"])
+    assert_close(fit.distribution.log_prob(expected["points"]), expected["fit"])
+    assert fit.message == guide.fit.message
+
+
+def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def interrupted(state, file):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    fit, path = fit_probit(*binary_data(), method="dm"), tmp_path / "fit.pt"
+    fit.save(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(torch, "save", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
+
+
+@pytest.mark.cpu_only
+def test_damaged_newer_and_foreign_files_are_explained(tmp_path):
+    fit, path = fit_probit(*binary_data(), method="dm"), tmp_path / "fit.pt"
+    fit.save(path)
+    whole = path.read_bytes()
+    with pytest.raises(ValueError, match=r"Use torch_snm\.Fit\.load"):
+        snm.AutoSkewNormal.load(path)
+    for content in (
+        b"",
+        whole[:500],
+        whole.replace(fit.distribution.loc.numpy().tobytes(), bytes(16)),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            snm.Fit.load(path)
+    for state, message in (
+        (fit.state_dict() | {"format_version": 99}, "Upgrade"),
+        ([1], "not a saved"),
+    ):
+        torch.save(state, path)
+        with pytest.raises(ValueError, match=message):
+            snm.Fit.load(path)
+
+
+def test_a_param_store_alone_is_not_mistaken_for_a_guide(tmp_path):
+    y, store = torch.randn(20), pyro.get_param_store()
+    snm.AutoSkewNormal(normal_model)(y)
+    state = pickle.dumps(store.get_state())
+    store.clear()
+    store.set_state(pickle.loads(state))
+    with pytest.warns(UserWarning, match=r"guide\.save"):
+        snm.AutoSkewNormal(normal_model)(y)

@@ -1,0 +1,60 @@
+"""The two families as the guide samples them: the same densities, with better gradients for SVI."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_snm.distributions.copula import SkewNormalCopula
+from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
+from torch_snm.special.linalg import half_log_det, matvec
+from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_2_OVER_PI, SQRT_HALF, log_ndtr
+
+
+class TrainingMSN(MultivariateSkewNormal):
+    """An MSN of one problem whose draws move with the skew along a transport of the density.
+
+    In whitened coordinates w, with u = Lᵀd, the velocity dw = ζ₁(uᵀw)(I + uuᵀ)⁻¹du solves the
+    continuity equation, so gradients of expectations are unbiased. At small skew it is almost a
+    plain shift. The usual sampler's path instead swaps one noise source for another, and that
+    variance drowns the signal, which is of second order there.
+    """
+
+    _latest: tuple = (None,)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        u = self._skew @ self._tril
+        fixed = u.detach()
+        shape = self._extended_shape(sample_shape)
+        w = torch.randn(shape, dtype=u.dtype, device=u.device)
+        tilt = w @ fixed
+        # Keeping w with probability Φ(uᵀw), and otherwise −w, gives the skew-normal.
+        sign = torch.ones_like(tilt).copysign(tilt - torch.randn_like(tilt))
+        speed = SQRT_2_OVER_PI / torch.special.erfcx(sign * tilt * -SQRT_HALF)
+        change = u - fixed
+        change = torch.addcmul(change, change @ fixed, fixed / (-1 - fixed @ fixed))
+        w = torch.addcmul(w * sign.unsqueeze(-1), speed.unsqueeze(-1), change)
+        value = self.loc + matvec(self._tril, w)
+        self._latest = value, w, u
+        return value
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if value is not self._latest[0]:
+            return super().log_prob(value)
+        _, w, u = self._latest
+        normaliser = half_log_det(self._tril) + (len(u) * LOG_SQRT_2PI - math.log(2))
+        return torch.add(log_ndtr(w @ u), torch.linalg.vecdot(w, w), alpha=-0.5) - normaliser
+
+
+class TrainingCopula(SkewNormalCopula):
+    """A copula that scores its latest draw without inverting the margins a second time."""
+
+    _latest: tuple = (None,)
+
+    def _from_scores(self, scores: Tensor) -> Tensor:
+        self._latest = super()._from_scores(scores), scores
+        return self._latest[0]
+
+    def _to_scores(self, value: Tensor) -> Tensor:
+        return self._latest[1] if value is self._latest[0] else super()._to_scores(value)
