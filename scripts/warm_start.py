@@ -82,7 +82,7 @@ def compare(name: str, options: argparse.Namespace) -> dict[str, Run]:
         return run
 
     def tuned(build: Callable) -> Run:
-        """Of the learning rates that end within the tolerance of the best, the one that is soonest."""
+        """Of the learning rates that end nearly as high as the best, the quickest."""
         runs = [train(build, rate, options.steps) for rate in COLD_RATES]
         best = max(run.elbos[-1] for run in runs)
         return min(

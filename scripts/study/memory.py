@@ -23,6 +23,6 @@ def _measure(prepare: Callable[..., Callable], *args: object) -> tuple[object, f
 
 
 def measure(prepare: Callable[..., Callable], *args: object) -> tuple[object, float, float]:
-    """Run ``prepare(*args)()``: its result, its seconds, and the megabytes that it added at peak."""
+    """Run ``prepare(*args)()``: its result, its seconds, and the megabytes it added at peak."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, prepare, *args).result()

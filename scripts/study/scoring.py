@@ -33,7 +33,7 @@ def sobol_draws(q: Joint, size: int) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def load(name: str, draws: int) -> tuple[Callable, Prepared, Callable[[Joint], float], float]:
-    """A catalogue model, its inspection, a function for mean accuracy, and the reference's R-hat."""
+    """A catalogue model, its inspection, a mean-accuracy function and the reference's R-hat."""
     model = for_pyro(*catalogue.problems()[name])
     prepared = prepare(model, Arguments((), {}))
     layout, (reference, r_hat) = prepared.density.layout, catalogue.reference(name, draws)

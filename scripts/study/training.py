@@ -8,7 +8,7 @@ from pyro.infer import SVI, Trace_ELBO, autoguide
 
 
 def stepper(model: Callable, guide: Callable, rate: float, decay: float = 1.0) -> Callable:
-    """A function that takes one SVI step; the learning rate is multiplied by ``decay`` each time."""
+    """A function that takes one SVI step, and multiplies the learning rate by ``decay``."""
     optimiser = pyro.optim.ClippedAdam({"lr": rate, "lrd": decay, "clip_norm": 1e6})
     return SVI(model, guide, optimiser, Trace_ELBO()).step
 

@@ -40,8 +40,9 @@ def test_moments_and_evidence_agree_with_quadrature(method):
     X, y = binary_data(15)
     mean, covariance, _, log_evidence = probit_moments(X, y)
     fit = snm.fit(probit_log_density, torch.zeros(2), args=(X, y), method=method, seed=0)
-    assert_close(fit.distribution.mean, mean, 0.01 * covariance.diagonal().min().sqrt())
-    assert_close(fit.distribution.covariance_matrix, covariance, 0.015 * covariance.max())
+    # Three standard errors at the default effective size of 20,000.
+    assert_close(fit.distribution.mean, mean, 0.02 * covariance.diagonal().min().sqrt())
+    assert_close(fit.distribution.covariance_matrix, covariance, 0.03 * covariance.max())
     assert_close(fit.log_evidence, log_evidence, 0.01)
 
 

@@ -312,7 +312,7 @@ def test_training_gradients_are_unbiased(family):
     guide.match(torch.randn(6))
     guide.offsets.data.normal_(0, 0.3).mul_(guide.reference_steps != 0)
     sampler, q = guide._posterior(training=True), guide.get_posterior()
-    x = sampler.rsample((100_000,))
+    x = sampler.rsample((1_000_000 if family == "msn" else 100_000,))
     estimate = (x.pow(3).sum(-1) - sampler.log_prob(x)).mean()
     exact = (q.third_moments + 3 * q.mean * q.variance + q.mean**3).sum() + q.entropy()
     assert_close(*(torch.autograd.grad(v, guide.offsets)[0] for v in (estimate, exact)), 0.02, 0.03)

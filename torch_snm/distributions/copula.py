@@ -27,7 +27,7 @@ def hermite_coefficients(slant: Tensor) -> Tensor:
 
 
 def pearson_correlation(series: Tensor, correlation: Tensor) -> tuple[Tensor, Tensor]:
-    """The margins' correlation ``(..., p, p)`` by Mehler's formula, and its slope in the copula's."""
+    """The margins' correlation ``(..., p, p)`` by Mehler's formula, and its derivative."""
     value = slope = torch.zeros_like(correlation)
     for term in reversed(series.unbind(-1)):
         inner = torch.addcmul(value, term.unsqueeze(-1), term.unsqueeze(-2))

@@ -194,7 +194,7 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
         return self._from_noise(torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device))
 
     def _from_noise(self, noise: Tensor) -> Tensor:
-        """Draws from standard normal ``noise`` ``(..., p + 1)``, whose last column is overwritten."""
+        """Draws from standard normal ``noise`` ``(..., p + 1)``, which this overwrites."""
         noise.select(-1, -1).abs_()
         return self.loc + matvec(self._noise_map(), noise)
 

@@ -62,8 +62,8 @@ class SkewNormal(Distribution, TorchDistributionMixin):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "SkewNormal":
         new = self._get_checked_instance(SkewNormal, _instance)
-        parameters = (v.expand(batch_shape) for v in (self.loc, self.scale, self.slant))
-        SkewNormal.__init__(new, *parameters, validate_args=False)  # type: ignore[misc]
+        loc, scale, slant = (v.expand(batch_shape) for v in (self.loc, self.scale, self.slant))
+        SkewNormal.__init__(new, loc, scale, slant, validate_args=False)
         new._validate_args = self._validate_args
         return new
 

@@ -1,4 +1,4 @@
-"""How well an approximation fits: its margins against the draws, and its joint against the target."""
+"""How well an approximation fits: its margins to the draws, and its joint to the target."""
 
 import math
 

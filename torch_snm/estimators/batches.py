@@ -58,7 +58,7 @@ class ActiveSet(Generic[Problems, State]):
         self.final = copy.copy(state)
 
     def retire(self, done: Tensor, finished: int) -> Tensor | None:
-        """Drop the ``finished`` problems where ``done``. Returns the positions kept, if any left."""
+        """Drop the ``finished`` problems where ``done``. If any, returns the positions kept."""
         if not finished:
             return None
         order = true_first(done)

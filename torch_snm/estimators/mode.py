@@ -68,7 +68,7 @@ def _shifted_step(gradient: Tensor, neg_hessian: Tensor) -> tuple[Tensor, Tensor
 
 
 def _line_search(target: Surface, s: _Search, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The best of many versions of ``step``, tried at once; its length; and whether it is uphill."""
+    """The best of many versions of ``step``, tried at once; its length; and whether it gains."""
     lengths = s.reach.unsqueeze(-1) * constant(_LADDER, step)
     scaled = lengths.unsqueeze(-1) * step.unsqueeze(1)
     # Where curvature vanishes, the step is absurd in that coordinate alone. Capping the gain

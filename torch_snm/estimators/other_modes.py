@@ -35,7 +35,7 @@ def _values_along(target: Target, points: Tensor, steps: Tensor, lengths: Tensor
 
 
 def _promise(target: Target, points: Tensor, mode: Mode, factor: Tensor) -> tuple[Tensor, Tensor]:
-    """Climb a little, without Hessians. Points that a valley parts from the mode keep their value."""
+    """Climb a little, without Hessians. Only points beyond a valley get a finite promise."""
     lengths = constant([0.0, 1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 3.0], points)
     for _ in range(2):
         steps = (target.value_and_gradient(points)[1] @ factor @ factor.mT).nan_to_num(0, 0, 0)

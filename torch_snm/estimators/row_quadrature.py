@@ -17,7 +17,7 @@ _LINK_BREAKS = [-14.0, -5.0, -2.0, 0.0, 2.0, 5.0, 14.0]
 
 
 def row_nodes(target: GLMTarget, centre: Tensor, sd: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Blocks of nodes z and weights ``(B, K, n)`` for ∫ g(centre + sd·z) dz, given ``(B, 1, n)``."""
+    """Nodes z and weights, in blocks ``(B, K, n)`` for ∫ g(centre + sd·z) dz, row by row."""
     bends = (constant(_LINK_BREAKS, centre)[:, None] - centre) / sd.clamp(min=1e-12)
     fixed = constant(_GAUSSIAN_BREAKS, centre)[:, None].expand(len(centre), -1, centre.shape[-1])
     breaks = torch.cat([fixed, bends.clamp(_GAUSSIAN_BREAKS[0], _GAUSSIAN_BREAKS[-1])], 1)

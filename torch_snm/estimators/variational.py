@@ -47,6 +47,9 @@ class _Ascent(Gaussian):
     last_gap: Tensor
     widest: Tensor
     narrowing: Tensor
+    streak: Tensor
+    last_mean: Tensor
+    last_factor: Tensor
 
 
 def _whiten(factor: Tensor, gradient: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,6 +107,10 @@ def _step(expectations: Expectations, target: Target, s: _Ascent) -> None:
     change, definite = inverse_cholesky(torch.lerp(identity, s.curvature, rate))
     factor = s.factor @ change
     mean = s.mean + rate[:, 0] * matvec(factor, matvec(change.mT, s.pull))
+    # Momentum, restarted by any rejection, carries the ascent along narrow valleys.
+    carry = (s.streak / (s.streak + 8))[:, None, None]
+    mean = mean + carry[:, 0] * (s.mean - s.last_mean)
+    factor = factor + carry * (s.factor - s.last_factor)
     # A start that pokes out of the domain, or far up a wall, has no slope to follow: narrow it.
     lost = s.narrowing & ~(s.bound.isfinite() & (diagonal(s.curvature).amax(-1) < 1e4))
     s.narrowing = lost
@@ -111,8 +118,11 @@ def _step(expectations: Expectations, target: Target, s: _Ascent) -> None:
     bound, pull, curvature = _evidence_bound(expectations, target, mean, factor)
     slack = 100 * torch.finfo(bound.dtype).eps * s.bound.abs()
     accepted = lost | (definite & (bound > s.bound - slack))
+    s.last_mean, s.last_factor = s.mean, s.factor
     s.update_where(accepted, mean=mean, factor=factor, bound=bound, pull=pull, curvature=curvature)
-    s.rate = torch.where(accepted, (s.rate * 1.5).clamp(max=0.9), s.rate / 4)
+    slower = torch.where(s.streak > 4, s.rate / 1.5, s.rate / 4)
+    s.rate = torch.where(accepted, (s.rate * 1.2).clamp(max=0.9), slower)
+    s.streak = (s.streak + 1) * (accepted & ~lost)
     s.steps = s.steps + 1
 
 
@@ -130,20 +140,21 @@ def maximise_bound(
     """
     bound, pull, curvature = _evidence_bound(expectations, target, mean, factor)
     steps = torch.zeros_like(bound, dtype=torch.long)
-    rate, unknown = torch.full_like(bound, 0.5), torch.full_like(bound, math.inf)
-    widest = 1e12 * (row_norms(factor) + mean.abs())
     state = _Ascent(
-        mean,
-        factor,
-        steps + Status.MAX_STEPS,
-        steps,
-        bound,
-        pull,
-        curvature,
-        rate,
-        unknown,
-        widest,
-        torch.ones_like(bound, dtype=torch.bool),
+        mean=mean,
+        factor=factor,
+        status=steps + Status.MAX_STEPS,
+        steps=steps,
+        bound=bound,
+        pull=pull,
+        curvature=curvature,
+        rate=torch.full_like(bound, 0.7),
+        last_gap=torch.full_like(bound, math.inf),
+        widest=1e12 * (row_norms(factor) + mean.abs()),
+        narrowing=torch.ones_like(bound, dtype=torch.bool),
+        streak=torch.zeros_like(bound),
+        last_mean=mean,
+        last_factor=factor,
     )
     active = ActiveSet(target, state, mean)
     for steps_left in range(max_steps, -1, -1):
@@ -157,7 +168,9 @@ def maximise_bound(
         sd = row_norms(s.factor)
         runaway = ((sd + s.mean.abs() > s.widest) | (diagonal(s.factor) < 1e-10 * sd)).any(-1)
         s.status = s.status.masked_fill(s.rate * gap.sqrt() < 1e-12, Status.STALLED)
-        s.status = s.status.masked_fill(gap < tolerance, Status.OK)
+        # Rounding can stop an ill-conditioned ascent short of the tolerance, yet very near the top.
+        ending = (s.status == Status.STALLED) | (steps_left == 0)
+        s.status = s.status.masked_fill((gap < tolerance) | (ending & (gap < 1e-5)), Status.OK)
         s.status = s.status.masked_fill(runaway, Status.IMPROPER)
         done = (s.status != Status.MAX_STEPS) | (steps_left == 0)
         active.retire(done, *count(done))

@@ -46,7 +46,7 @@ def plan(job: Job, options: Options) -> tuple[int, int]:
 def solve_chunk(
     job: Job, options: Options, tick: Callable[[int], None] = lambda _: None
 ) -> Columns:
-    """:func:`solve`, halving the chunk and its temporaries whenever the device runs out of memory."""
+    """:func:`solve`, halving the chunk and its temporaries whenever memory runs out."""
     try:
         return solve(job, options, tick)
     except torch.OutOfMemoryError:
@@ -81,7 +81,8 @@ def _on_executor(
         workers, executor = max(1, sum(executor.nthreads().values())), executor.get_executor()
     _require_picklable(job, executor)
     options = dataclasses.replace(options, executor=None)
-    waiting, running = iter(range(len(chunks))), {}
+    running: dict[futures.Future, int] = {}
+    waiting = iter(range(len(chunks)))
     unfinished = set(range(len(chunks)))
     try:
         while unfinished:

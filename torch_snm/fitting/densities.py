@@ -45,7 +45,7 @@ def function_target(log_density: Callable[..., Tensor], args: Any, start: Tensor
     if reason is not None:
         warn(
             f"vmap cannot run this model, so it is evaluated in a slow loop. The cause: {reason}. "
-            "Replace branches on parameters with torch.where, and avoid .item() and in-place writes.",
+            "Replace branches on parameters with torch.where, and avoid .item() and NumPy.",
             RuntimeWarning,
         )
     return target

@@ -123,6 +123,8 @@ class Fit:
         searched = status in (Status.MAX_STEPS, Status.STALLED, Status.FLAT)
         if searched and self.flags & Flag.NO_MODE and (method is None or method.needs_mode):
             text += messages.NEEDS_MODE.format(method=self.method)
+        if self.flags & Flag.SEPARATED:
+            text += f" {messages.DOUBTS[Flag.SEPARATED]}"
         return text
 
     def _doubts(self) -> str:

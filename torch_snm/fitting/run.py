@@ -27,7 +27,7 @@ def coordinate_names(names: Sequence[str] | None, p: int) -> list[str]:
 
 
 def gaussian_parts(gaussian: Any, name: str) -> tuple[Tensor, Tensor]:
-    """The mean ``(..., p)`` and lower covariance factor ``(..., p, p)`` of a Gaussian or a ``Fit``."""
+    """The mean ``(..., p)`` and lower covariance factor of a Gaussian or a ``Fit``."""
     if isinstance(gaussian, Fit):
         gaussian = gaussian.distribution
     if isinstance(gaussian, Independent) and isinstance(gaussian.base_dist, Normal):

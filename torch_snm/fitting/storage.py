@@ -51,7 +51,7 @@ def require_format(state: Any, kind: str, source: str = "This state") -> None:
 
 
 def save(state: dict, path: str | os.PathLike) -> None:
-    """Write ``state`` beside ``path``, then rename it, so that an old file is never half replaced."""
+    """Write ``state`` beside ``path``, then rename it, so that no file is left half written."""
     path = Path(path).resolve()
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     if not path.parent.is_dir():

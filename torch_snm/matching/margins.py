@@ -24,8 +24,8 @@ def match_margins(
     """Margins with these moments, each ``(..., p)``, and each one's shrinkage."""
     match = schemes.moments(mean[..., None], sd[..., None, None], third_moments[..., None], remedy)
     single = match.distribution.marginals()
-    parameters = (v.squeeze(-1) for v in (single.loc, single.scale, single.slant))
-    return SkewNormal(*parameters, validate_args=False), match.shrinkage  # type: ignore[misc]
+    loc, scale, slant = (v.squeeze(-1) for v in (single.loc, single.scale, single.slant))
+    return SkewNormal(loc, scale, slant, validate_args=False), match.shrinkage
 
 
 def join_margins(margins: SkewNormal, factor: Tensor) -> tuple[SkewNormalCopula, Tensor]:

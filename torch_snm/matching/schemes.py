@@ -64,7 +64,7 @@ def _polar(vector: Tensor) -> tuple[Tensor, Tensor]:
 def _assemble(
     anchor: Tensor, factor: Tensor, direction: Tensor, log_s: Tensor, stretch: Tensor, lag: Tensor
 ) -> MultivariateSkewNormal:
-    """Σ = A(I + stretch·eeᵀ)Aᵀ, with μ lying ``lag`` of its standard deviations behind ``anchor``."""
+    """Σ = A(I + stretch·eeᵀ)Aᵀ, with μ ``lag`` of its standard deviations behind ``anchor``."""
     log_s, stretch, lag = (v.unsqueeze(-1) for v in (log_s, stretch, lag))
     spread = (1 + stretch).sqrt()
     size = torch.exp(log_s.clamp(max=_LARGEST_LOG_S) / 2) / spread

@@ -27,7 +27,7 @@ class Arguments(NamedTuple):
 
     @classmethod
     def read(cls, args: tuple, kwargs: dict) -> "Arguments":
-        """With arrays and data frames as tensors. Text and containers go to the model as they are."""
+        """With arrays and data frames as tensors. Text and containers stay as they are."""
 
         def convert(name: str, value: Any) -> Any:
             numbers = isinstance(value, list) and value and isinstance(value[0], float)

@@ -66,9 +66,10 @@ def isolated(device: torch.device | None = None) -> Iterator[set[str]]:
 
 def without_handlers(model: Callable, kind: type) -> Callable:
     """``model`` with any wrapping handlers of this ``kind`` taken off, and the others kept."""
-    inner = getattr(model, "func", None) if type(model).__name__ == "_bound_partial" else None
-    parts = (inner if isinstance(inner, functools.partial) else model).args if inner else ()  # type: ignore[attr-defined]
-    if len(parts) != 2 or not isinstance(parts[0], Messenger):
+    # A handler wraps a function as a partial, of a partial, of (handler, function).
+    inner = model.func if isinstance(model, functools.partial) else None
+    parts = inner.args if isinstance(inner, functools.partial) else getattr(model, "args", ())
+    if inner is None or len(parts) != 2 or not isinstance(parts[0], Messenger):
         return model
     handler, stripped = parts[0], without_handlers(parts[1], kind)
     if isinstance(handler, kind):

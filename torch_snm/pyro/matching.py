@@ -119,15 +119,11 @@ def fit_stack(
 ) -> Fit:
     """One fit for each index of the leading dimension of the tensors in ``stacked``."""
     tensors = stacked.tensors()
-    if (
-        not tensors
-        or len({t.shape[:1] for t in tensors}) != 1
-        or not tensors[0].shape[:1].numel()
-        or not tensors[0].dim()
-    ):
+    leading = {tensor.shape[:1] for tensor in tensors}
+    if len(leading) != 1 or leading & {(), (0,)}:
         raise ValueError(
-            f"The tensor arguments have shapes {[tuple(t.shape) for t in tensors]}. Stack the data "
-            "sets along one leading dimension, and put shared data in a closure."
+            f"The tensor arguments have shapes {[tuple(t.shape) for t in tensors]}. Stack the "
+            "data sets along one leading dimension, and put shared data in a closure."
         )
     # A bad data set gets a status later; any sound one shows the model's structure.
     first_error = None
@@ -144,8 +140,8 @@ def fit_stack(
     for site in prepared.density.layout.sites:
         if site.active is not None:
             raise ModelError(
-                f"Masks leave out entries of latent site {site.name!r}, so the data sets may differ "
-                "in dimension. Mask the observations with poutine.mask instead of obs_mask."
+                f"Masks leave out entries of latent site {site.name!r}, so the data sets may "
+                "differ in dimension. Mask observations with poutine.mask instead of obs_mask."
             )
     return prepared.fit(options, prepared.start.expand(len(tensors[0]), -1), args=tuple(tensors))
 

@@ -78,7 +78,8 @@ def bijection(support: Constraint) -> Transform:
 
 
 def _constraint_types(parent: type = Constraint) -> Iterator[type]:
-    for child in parent.__subclasses__():
+    children: list[type] = parent.__subclasses__()
+    for child in children:
         yield child
         yield from _constraint_types(child)
 
@@ -96,7 +97,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(value: Any, device: torch.device) -> Any:
-    """The inverse of :func:`encode`. It builds only constraint classes that are already imported."""
+    """The inverse of :func:`encode`. It builds only constraint classes, and imports nothing."""
     if isinstance(value, list):
         return [decode(item, device) for item in value]
     if not isinstance(value, dict):

@@ -22,7 +22,7 @@ def evaluation_grid(mean: Tensor, sd: Tensor) -> Tensor:
 
 
 def kernel_density(draws: Tensor, grid: Tensor) -> Tensor:
-    """R's default Gaussian kernel estimate of ``draws`` ``(n, p)``, on an even ``grid`` ``(G, p)``."""
+    """R's default kernel estimate of ``draws`` ``(n, p)``, on an even ``grid`` ``(G, p)``."""
     low, high = empirical_quantiles(draws, draws.new_tensor([0.25, 0.75]))
     spread = torch.minimum(draws.std(0), (high - low).where(high > low, math.inf) / 1.34)
     bandwidth = 0.9 * spread * len(draws) ** -0.2

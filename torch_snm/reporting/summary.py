@@ -27,7 +27,7 @@ def probabilities(quantiles: Any, like: Tensor) -> Tensor:
 
 
 def empirical_quantiles(draws: Tensor, levels: Tensor) -> Tensor:
-    """Quantiles ``(Q, ...)`` of ``draws`` ``(n, ...)``. ``torch.quantile`` caps its input's size."""
+    """Quantiles ``(Q, ...)`` of ``draws`` ``(n, ...)``. ``torch.quantile`` has a size cap."""
     return draws.sort(0).values[(levels * (len(draws) - 1)).round().long()]
 
 

@@ -43,7 +43,7 @@ def _left_tail(x: Tensor, order: int, depth: int) -> list[Tensor]:
 
 
 def _can_look(x: Tensor) -> bool:
-    """Whether branching on values is free. It would synchronise a GPU, or break a compiled graph."""
+    """Whether branching on values is free. It synchronises a GPU, and breaks a compiled graph."""
     return x.is_cpu and not torch.compiler.is_compiling()
 
 

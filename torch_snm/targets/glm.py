@@ -33,8 +33,9 @@ class GLMTarget(Target):
         if weights is not None:
             # Padding may hold anything, NaN included.
             X = X.where(weights.unsqueeze(-1) > 0, 0)
-            y, offset, trials = (
-                None if v is None else v.where(weights > 0, 0) for v in (y, offset, trials)
+            y = y.where(weights > 0, 0)
+            offset, trials = (
+                None if v is None else v.where(weights > 0, 0) for v in (offset, trials)
             )
         design, up, down, constant = X.mT, weights, None, torch.zeros_like(y[:, :1])
         if self.likelihood == "poisson" or trials is not None:

@@ -86,7 +86,7 @@ class Target(ABC):
 
     @abstractmethod
     def third_along(self, theta: Tensor, directions: Tensor) -> Tensor:
-        """Third derivatives ``(B, K)`` at ``theta`` ``(B, p)`` along ``directions`` ``(B, K, p)``."""
+        """Third derivatives ``(B, K)`` at ``(B, p)``, along ``directions`` ``(B, K, p)``."""
 
     @abstractmethod
     def third_trace(self, theta: Tensor, factor: Tensor) -> Tensor:

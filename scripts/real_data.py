@@ -1,0 +1,41 @@
+"""Probit regression as an ordinary Pyro model, with the defaults, on the eight data sets."""
+
+import statistics
+
+from study import datasets, published, report
+
+import torch_snm as snm
+
+
+def main() -> None:
+    parser = report.parser(__doc__, data=True)
+    parser.add_argument("--seeds", type=int, default=5)
+    options = parser.parse_args()
+    report.configure()
+
+    def row(column: int, name: str) -> list:
+        X, y = datasets.load(options.data, name)
+        score = datasets.scorer(options.data, name, draws=2000 if options.quick else 45_000)
+        cells = [
+            name,
+            f"{len(X)}, {X.shape[1]}",
+            max(v[column] for v in published.TABLE_2.values()),
+        ]
+        for family in ("msn", "copula"):
+            guides = (
+                snm.AutoSkewNormal(datasets.probit_model, family=family, seed=s)
+                for s in range(options.seeds)
+            )
+            accuracies = [score(guide.match(X, y)).mean().item() for guide in guides]
+            cells.append(f"{statistics.mean(accuracies):.2f} ({min(accuracies):.2f})")
+        return cells
+
+    names = datasets.NAMES[: 1 if options.quick else None]
+    header = ["data", "n, p", "the paper's best", "MSN", "copula"]
+    report.table(
+        "Mean accuracy over seeds (worst seed)", header, (row(*pair) for pair in enumerate(names))
+    )
+
+
+if __name__ == "__main__":
+    main()
