@@ -155,6 +155,7 @@ def test_a_posterior_narrower_than_its_dtype_warns():
         ({"log_density": lambda t: -t * t}, ValueError, "scalar"),
         ({"log_density": lambda t: t.log().sum()}, snm.FitError, "not finite at init"),
         ({"log_density": lambda t: t.sum() + torch.rand(())}, ValueError, "randomness"),
+        ({"log_density": lambda t: t[0].item() - t @ t}, ValueError, "gradient disagrees"),
     ],
 )
 def test_bad_input_is_named(changes, error, message):

@@ -359,3 +359,39 @@ def test_arrays_and_frames_as_arguments():
     X, y = binary_data()
     given = pd.DataFrame(X.tolist()), np.array(y.tolist(), dtype=bool)
     assert_same_fit(matched(logistic_model, *given).fit, matched(logistic_model, X, y).fit)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda X, y: (X.tolist(), y.long().tolist()),
+        lambda X, y: (X.long(), y.bool()),
+        lambda X, y: (X, y[:, None]),
+    ],
+)
+def test_lists_integers_and_columns_as_arguments(change):
+    def model(X, y):
+        beta = pyro.sample("beta", dist.Normal(0.0, 3.0).expand([2]).to_event(1))
+        with pyro.plate("rows", len(X)):
+            pyro.sample("y", dist.Bernoulli(logits=X @ beta), obs=y)
+
+    X, y = binary_data()
+    assert_same_fit(matched(model, *change(X.round(), y)).fit, matched(model, X.round(), y).fit)
+
+
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
+@pytest.mark.parametrize("extra", [{}, {"label": "text"}])
+def test_a_model_that_reads_its_own_data_frame(extra):
+    y = torch.randn(20)
+    frame = pd.DataFrame({"y": y.tolist()} | extra)
+    guide = matched(lambda data: normal_model(torch.tensor(data["y"].tolist())), frame)
+    assert_same_fit(guide.fit, matched(normal_model, y).fit)
+
+
+def test_multinomial_counts_are_vectorised():
+    def model():
+        shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+        pyro.sample("counts", dist.Multinomial(30, shares), obs=torch.tensor([14.0, 9.0, 7.0]))
+
+    draws = matched(model).sample_posterior(20_000)["shares"]
+    assert_close(draws.mean(0), torch.tensor([15.0, 10.0, 8.0]) / 33, 0.003)

@@ -49,6 +49,12 @@ def noisy():
     )
 
 
+def misaligned():
+    column = pyro.sample("loc", dist.Normal(0.0, 1.0)).expand(5, 1)
+    with pyro.plate("rows", 5):
+        pyro.sample("y", dist.Normal(column, 1.0), obs=torch.zeros(5))
+
+
 def huge():
     pyro.sample("weights", dist.Normal(0.0, 1.0).expand([10**5, 10**5]).to_event(2))
 
@@ -65,6 +71,8 @@ def huge():
         (branching, "'sometimes' appears"),
         (resizing, "'stretchy' changes shape"),
         (noisy, "'y' changes between runs"),
+        (misaligned, "'y'.*5 times"),
+        (lambda: pyro.sample("x", dist.Delta(torch.ones(()))), "'x'.*deterministic"),
         (huge, "AutoLowRankMultivariateNormal"),
         (
             lambda: pyro.sample("x", dist.ProjectedNormal(torch.ones(2))),

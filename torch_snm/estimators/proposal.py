@@ -38,7 +38,7 @@ def _never_decays(target: Target, around: Gaussian) -> Tensor:
     centre, rays = around.mean.unsqueeze(1), torch.cat([axes, -axes], 1)
     level = target.value(centre) - 10
     near, far = (target.value(centre + radius * rays) for radius in (1e6, 1e12))
-    return ((near > level) & (far > level)).any(-1)
+    return ((near > level) & (far > level) & far.isfinite()).any(-1)
 
 
 def gaussian_vb(

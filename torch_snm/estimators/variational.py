@@ -1,4 +1,4 @@
-"""Gaussian and delta-method variational Bayes, by one natural-gradient ascent."""
+"""Gaussian variational Bayes, by a deterministic natural-gradient ascent."""
 
 import math
 from collections.abc import Callable
@@ -52,17 +52,6 @@ class _Ascent(Gaussian):
     last_factor: Tensor
 
 
-def _whiten(factor: Tensor, gradient: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    return matvec(factor.mT, gradient), factor.mT @ precision @ factor
-
-
-def by_delta_method(target: Target, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Expectations of the second-order Taylor expansion about the mean."""
-    value, gradient, neg_hessian = target.derivatives(mean)
-    pull, curvature = _whiten(factor, gradient + target.third_trace(mean, factor) / 2, neg_hessian)
-    return value - diagonal(curvature).sum(-1) / 2, pull, curvature
-
-
 def by_quadrature(target: Target, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A GLM's expectations, from one-dimensional quadrature on each row."""
     assert isinstance(target, GLMTarget)
@@ -74,9 +63,8 @@ def by_quadrature(target: Target, mean: Tensor, factor: Tensor) -> tuple[Tensor,
             total += (weights * term).sum(1, keepdim=True)
     value, gradient = target.combine(mean.unsqueeze(1), terms)
     prior_trace = (factor * (target.data["prior_precision"] @ factor)).sum((-1, -2))
-    return value[:, 0] - prior_trace / 2, *_whiten(
-        factor, gradient[:, 0], target.precision(terms[2])
-    )
+    curvature = factor.mT @ target.precision(terms[2]) @ factor
+    return value[:, 0] - prior_trace / 2, matvec(factor.mT, gradient[:, 0]), curvature
 
 
 def by_fixed_draws(size: int, seed: int, like: Tensor) -> Expectations:

@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_snm.fitting.warning import warn
-from torch_snm.inputs.arrays import as_precise_tensor, convert_arrays
+from torch_snm.inputs.arrays import convert_arrays
 from torch_snm.special.linalg import widen
 from torch_snm.targets.function import FunctionTarget
 
 
 def _per_problem(arg: Any, name: str, start: Tensor) -> Any:
-    numbers = isinstance(arg, list) and arg and isinstance(arg[0], int | float | list)
-    converted = as_precise_tensor(arg, name) if numbers else convert_arrays(arg, name)
+    converted = convert_arrays(arg, name, precise=True)
     if not isinstance(converted, Tensor):
         return arg
     batch = start.shape[:-1]

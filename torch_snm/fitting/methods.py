@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_snm.distributions.families import Joint
 from torch_snm.estimators import means, variational
 from torch_snm.estimators.batches import Record
+from torch_snm.estimators.delta_method import delta_method_vb
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.mode import Mode
 from torch_snm.estimators.moments import Sample
@@ -110,9 +111,8 @@ def _as_estimate(base: variational.Gaussian) -> Estimate:
 
 
 def _dmvb(problem: Problem, options: Options) -> Estimate:
-    start = problem.target, problem.mode.point, problem.laplace_factor
     steps = options.max_steps or _GAUSSIAN_STEPS
-    return _as_estimate(variational.maximise_bound(variational.by_delta_method, *start, steps)[0])
+    return _as_estimate(delta_method_vb(problem.target, problem.mode.point, steps))
 
 
 def _gvb(problem: Problem, options: Options) -> Estimate:

@@ -70,8 +70,13 @@ def as_precise_tensor(value: Any, name: str) -> Tensor:
     return torch.from_numpy(np.array(np.asarray(value, dtype=object), dtype=float))
 
 
-def convert_arrays(value: Any, name: str) -> Any:
-    """A model's argument with NumPy arrays and pandas objects as tensors, and the rest as it is."""
+def convert_arrays(value: Any, name: str, precise: bool = False) -> Any:
+    """A model's argument as a tensor if it is an array, a frame or lists of numbers."""
+    first = value
+    while isinstance(first, list) and first:
+        first = first[0]
+    if isinstance(value, list) and isinstance(first, int | float):
+        return as_precise_tensor(value, name) if precise else as_tensor(value, name)
     if isinstance(value, np.generic) or not hasattr(value, "__array__"):
         return value
     return as_tensor(value, name)

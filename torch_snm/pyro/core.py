@@ -70,11 +70,12 @@ class GuideCore(AutoContinuous):
 
     def _density(self, args: tuple, kwargs: dict) -> ModelDensity:
         """The model with these arguments, or with the match's own if there are none."""
-        layout, arguments = self._require_layout(), Arguments.read(args, kwargs)
+        layout, arguments = self._require_layout(), Arguments(args, kwargs)
         if layout.takes_arguments and not any(arguments):
             if self._arguments is None:
                 raise TypeError("This runs the model, so pass the model's arguments.")
             arguments = self._arguments
+        arguments = arguments.converted() if layout.takes_tensors else arguments
         model = self._require_model()
         whole = model if self.fit is None else without_handlers(model, BlockMessenger)
         return ModelDensity(whole, layout, arguments)

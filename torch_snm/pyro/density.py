@@ -25,16 +25,10 @@ class Arguments(NamedTuple):
     args: tuple
     kwargs: dict
 
-    @classmethod
-    def read(cls, args: tuple, kwargs: dict) -> "Arguments":
-        """With arrays and data frames as tensors. Text and containers stay as they are."""
-
-        def convert(name: str, value: Any) -> Any:
-            numbers = isinstance(value, list) and value and isinstance(value[0], float)
-            return torch.tensor(value) if numbers else convert_arrays(value, name)
-
-        converted = tuple(convert(f"argument {i}", value) for i, value in enumerate(args))
-        return cls(converted, {name: convert(name, value) for name, value in kwargs.items()})
+    def converted(self) -> "Arguments":
+        """With arrays, data frames and lists of numbers as tensors."""
+        args = tuple(convert_arrays(value, f"argument {i}") for i, value in enumerate(self.args))
+        return Arguments(args, {name: convert_arrays(v, name) for name, v in self.kwargs.items()})
 
     def tensors(self) -> list[Tensor]:
         return [leaf for leaf in pytree.tree_leaves(tuple(self)) if isinstance(leaf, Tensor)]

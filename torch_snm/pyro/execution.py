@@ -83,6 +83,16 @@ def is_enumerated(site: dict) -> bool:
     return marked and not site["is_observed"] and site["fn"].has_enumerate_support
 
 
+def _as_observation(value: Any, fn: Any) -> Any:
+    """A number as a tensor, and a column as the vector that ``fn`` describes."""
+    if isinstance(value, int | float):
+        return torch.tensor(value)
+    if isinstance(value, Tensor) and value.dim() == 2 and value.shape[1] == 1 < len(value):
+        # Left alone, it would broadcast against the vector and count every row n times.
+        return value.squeeze(1) if fn.batch_shape + fn.event_shape == value.shape[:1] else value
+    return value
+
+
 class Recorder(Messenger):
     """Gives each latent the value that ``choose`` returns for it, and records every site."""
 
@@ -101,7 +111,9 @@ class Recorder(Messenger):
     def _pyro_sample(self, msg: dict) -> None:
         if msg["name"] in self.sites:
             raise RuntimeError(f"The model has two sites named {msg['name']!r}. Rename one.")
-        if not msg["is_observed"] and not is_enumerated(msg):
+        if msg["is_observed"]:
+            msg["value"] = _as_observation(msg["value"], msg["fn"])
+        elif not is_enumerated(msg):
             msg["value"] = self.choose(msg)
 
     def _pyro_post_sample(self, msg: dict) -> None:

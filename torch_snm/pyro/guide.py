@@ -81,7 +81,7 @@ class AutoSkewNormal(GuideCore):
         Returns:
             The ``Fit`` on the unconstrained space.
         """
-        return self._match(self._prepare(Arguments.read(args, kwargs)))
+        return self._match(self._prepare(Arguments(args, kwargs)))
 
     def _match(self, prepared: matching.Prepared) -> Fit:
         fit = prepared.fit(self._options())
@@ -90,7 +90,7 @@ class AutoSkewNormal(GuideCore):
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         try:
-            prepared = self._prepare(Arguments.read(args, kwargs))
+            prepared = self._prepare(Arguments(args, kwargs))
         except matching.PartialModelError as error:
             if self.master is None:
                 raise
@@ -109,7 +109,7 @@ class AutoSkewNormal(GuideCore):
         Returns:
             A ``Fit`` with batch shape ``(B,)``. :meth:`from_fit` makes a guide of any one.
         """
-        stacked = Arguments.read(args, kwargs)
+        stacked = Arguments(args, kwargs).converted()
         return matching.fit_stack(
             self._require_model(), stacked, self._settings.init, self._options()
         )
@@ -118,7 +118,7 @@ class AutoSkewNormal(GuideCore):
     def from_fit(cls, model: Callable, fit: Fit, *args: Any, **kwargs: Any) -> Self:
         """A guide at a single ``fit`` of ``model(*args, **kwargs)``, such as one of a batch."""
         fit._require_single("from_fit")
-        density = matching.prepare(model, Arguments.read(args, kwargs)).density
+        density = matching.prepare(model, Arguments(args, kwargs)).density
         if density.layout.dim != len(fit.names):
             raise ValueError(
                 f"The fit has {len(fit.names)} coordinates and the model has {density.layout.dim}. "
@@ -156,7 +156,7 @@ class AutoSkewNormal(GuideCore):
         if gaussian_guide.prototype_trace is None or gaussian_guide._model is None:
             raise ValueError("Train the guide first, and do not pickle it: that drops its model.")
         model = without_handlers(gaussian_guide.model, InitMessenger)
-        prepared = matching.prepare(model, Arguments.read(args, kwargs))
+        prepared = matching.prepare(model, Arguments(args, kwargs))
         layout, arguments = prepared.density.layout, prepared.density.arguments
         mean, factor = matching.gaussian_of(gaussian_guide, layout, arguments)
         guide = cls(model, family=family)

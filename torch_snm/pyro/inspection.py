@@ -1,5 +1,6 @@
 """A first look at a model: its layout, its dtype and a good place to start."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from torch.distributions import Distribution
 
 from torch_snm.estimators.draws import normal_draws
 from torch_snm.fitting.options import require_dimension
+from torch_snm.inputs.arrays import result_dtype
 from torch_snm.pyro import refusals, scoring
 from torch_snm.pyro.density import Arguments, ModelDensity
 from torch_snm.pyro.execution import Recorder, is_enumerated, isolated
@@ -50,6 +52,7 @@ class Survey:
     model: Callable
     arguments: Arguments
     dtype: torch.dtype
+    takes_tensors: bool = True
 
     def __post_init__(self) -> None:
         self.latents: list[Site] = []
@@ -61,6 +64,7 @@ class Survey:
                 self.model(*self.arguments.args, **self.arguments.kwargs)
                 for msg in self.recorder.sites.values():
                     refusals.require_all_rows(msg, self.subsampled)
+                    refusals.require_aligned(msg)
             except (IndexError, RuntimeError) as error:
                 error.add_note(refusals.subsampling_hint(self.subsampled))
                 raise
@@ -69,7 +73,10 @@ class Survey:
         site = _site(msg)
         refusals.require_whole(site, self.subsampled)
         self.unmasked += site.size if scoring.unwrap(msg)[1] is None else 0
-        require_dimension(self.unmasked)
+        try:
+            require_dimension(self.unmasked)
+        except ValueError as error:
+            raise ModelError(f"At site {site.name!r}: {error}") from None
         self.latents.append(site)
         self.device = next((t.device for t in _tensors_in(msg["fn"]) if t.dim()), self.device)
         zeros = torch.zeros(site.free_shape, dtype=self.dtype, device=self.device)
@@ -81,16 +88,37 @@ class Survey:
         return any(getattr(t, "dtype", None) == torch.float64 for t in tensors)
 
 
-def survey(model: Callable, arguments: Arguments) -> Survey:
+def _survey_in_own_dtype(model: Callable, arguments: Arguments) -> Survey:
     """Run in float32 if the whole model is, and otherwise in the widest type that it accepts."""
+    found = None
+    for dtype in (torch.float32, torch.float64):
+        with contextlib.suppress(RuntimeError):
+            found = Survey(model, arguments, dtype)
+            if not found.saw_float64():
+                break
+    if found is not None:
+        return found
+    # Its types may be mixed, which SafeMode evens out. Any other error comes up again here.
+    dtype = result_dtype(arguments.tensors())
+    with SafeMode(dtype, differentiating=False):
+        return Survey(model, arguments, dtype)
+
+
+def survey(model: Callable, arguments: Arguments) -> Survey:
+    """Run with the arguments as tensors or, for a model that cannot take those, as they came."""
     try:
-        narrow = Survey(model, arguments, torch.float32)
-    except RuntimeError:
-        return Survey(model, arguments, torch.float64)
-    try:
-        return Survey(model, arguments, torch.float64) if narrow.saw_float64() else narrow
-    except RuntimeError:
-        return narrow
+        return _survey_in_own_dtype(model, arguments.converted())
+    except ModelError:
+        raise
+    except Exception as error:
+        if all(torch.is_tensor(value) for value in (*arguments.args, *arguments.kwargs.values())):
+            raise
+        try:
+            found = _survey_in_own_dtype(model, arguments)
+        except Exception:
+            raise error from None
+    found.takes_tensors = False
+    return found
 
 
 def _prior_mean(msg: dict) -> Tensor | None:
@@ -118,7 +146,7 @@ def _start_from(init: InitFunction, density: ModelDensity, zero: Tensor) -> Tens
         parts.append(site.pack(free.flatten()))
         return transform(free)
 
-    with isolated(zero.device), Recorder(choose, density.params):
+    with isolated(zero.device), Recorder(choose, density.params), SafeMode(zero.dtype, False):
         density.model(*density.arguments.args, **density.arguments.kwargs)
     return torch.cat(parts)
 
@@ -187,6 +215,7 @@ def layout_of(found: Survey) -> Layout:
         deterministic=tuple(name for name, site in sites.items() if scoring.is_deterministic(site)),
         plate_nesting=-min(dims, default=0),
         takes_arguments=any(found.arguments),
+        takes_tensors=found.takes_tensors,
     )
 
 

@@ -70,6 +70,8 @@ class Layout:
     deterministic: tuple[str, ...] = ()
     plate_nesting: int = 0
     takes_arguments: bool = False
+    takes_tensors: bool = True
+    """False for a model that wants its data frames and lists as they are."""
 
     @property
     def dim(self) -> int:

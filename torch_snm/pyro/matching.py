@@ -122,7 +122,7 @@ def fit_stack(
     leading = {tensor.shape[:1] for tensor in tensors}
     if len(leading) != 1 or leading & {(), (0,)}:
         raise ValueError(
-            f"The tensor arguments have shapes {[tuple(t.shape) for t in tensors]}. Stack the "
+            f"The arguments have shapes {[tuple(t.shape) for t in tensors]}. Stack the "
             "data sets along one leading dimension, and put shared data in a closure."
         )
     # A bad data set gets a status later; any sound one shows the model's structure.

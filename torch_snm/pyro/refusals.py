@@ -1,6 +1,7 @@
 """Models that cannot be matched. Each error names a site and a remedy."""
 
 import torch
+from pyro.distributions import Delta
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -20,6 +21,8 @@ _ALL_ROWS = (
 
 def require_continuous(msg: dict) -> None:
     """Refuse a discrete latent that is not enumerated."""
+    if isinstance(scoring.unwrap(msg)[0], Delta):
+        raise ModelError(f"Site {msg['name']!r} is a point mass. Use pyro.deterministic for it.")
     if msg["fn"].support.is_discrete:
         remedy = "Sum it out in the model, or observe it."
         if msg["fn"].has_enumerate_support:
@@ -48,6 +51,22 @@ def require_all_rows(msg: dict, subsampled: set[str]) -> None:
             axis, shape = frame.dim - len(msg["fn"].event_shape), msg["value"].shape
             if len(shape) >= -axis and shape[axis] != frame.size:
                 raise ModelError(f"Site {msg['name']!r} has only a minibatch. {_ALL_ROWS}")
+
+
+def require_aligned(msg: dict) -> None:
+    """Refuse observations that broadcasting would count many times, outside any plate."""
+    if not scoring.is_data(msg) or not isinstance(msg["value"], Tensor) or msg["value"].numel() < 2:
+        return
+    fn, given = msg["fn"], tuple(msg["value"].shape)
+    declared = {frame.dim for frame in msg["cond_indep_stack"]}
+    padded = (1,) * len(fn.batch_shape) + given[: len(given) - len(fn.event_shape)]
+    for dim in range(-len(fn.batch_shape), 0):
+        if fn.batch_shape[dim] > 1 == padded[dim] and dim not in declared:
+            raise ModelError(
+                f"Site {msg['name']!r} observes shape {given} under a distribution of shape "
+                f"{tuple(fn.batch_shape + fn.event_shape)}, which counts the data "
+                f"{fn.batch_shape[dim]} times. Squeeze the extra axis, or declare it with a plate."
+            )
 
 
 def subsampling_hint(subsampled: set[str]) -> str:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.func import vmap
 
 from torch_snm.special.linalg import eye_like
+from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 from torch_snm.targets.safe_mode import SafeMode
 
@@ -126,14 +127,31 @@ class FunctionTarget(Target):
             else:
                 self.fills_in_place = first.fills_in_place
                 return None
-        self.vectorised = False
-        once, again = first._looped(theta.expand(1, 2, -1))[0]
-        if once.isfinite() and not torch.isclose(once, again, rtol=1e-12, atol=1e-12):
+        self.vectorised = first.vectorised = False
+        first._require_sound_loop(theta)
+        return reason
+
+    def _require_sound_loop(self, theta: Tensor) -> None:
+        """Catch two faults that vmap would have refused: randomness, and a broken gradient."""
+        direction = torch.arange(1, len(theta) + 1, dtype=theta.dtype, device=theta.device).sin()
+        direction = direction * (1 + theta.abs())
+        steps = constant([0.0, 0.0, 1e-3, 1e-6, 1e-9, -1e-3, -1e-6, -1e-9], theta)
+        values, gradients = self.value_and_gradient((theta + steps[:, None] * direction)[None])
+        values, slopes = values[0], gradients[0] @ direction
+        if not values[0].isfinite():
+            return
+        if not torch.isclose(values[0], values[1], rtol=1e-12, atol=1e-12):
             raise ModelError(
                 "log_density gave two values at the same point. Remove the randomness, such as "
                 "minibatches or dropout, or draw it once outside the function."
             )
-        return reason
+        measured, claimed = (values[2:] - values[0]) / steps[2:], (slopes[2:] + slopes[0]) / 2
+        wrong = (measured - claimed).abs() > 0.01 * (measured.abs() + slopes[2:].abs()) + 1e-5
+        if wrong.all():
+            raise ModelError(
+                "The density's gradient disagrees with its values. Compute it with torch alone: "
+                "float(), .item(), math and NumPy cut autograd off from the parameters."
+            )
 
     def _value(self, theta: Tensor) -> Tensor:
         with torch.no_grad():

@@ -40,12 +40,18 @@ _FACTORIES = frozenset(
         "clone",
     }
 )
+_PRODUCTS = frozenset({"matmul", "__matmul__", "mv", "mm", "dot", "linear"})
 _FLOATS = (torch.float32, torch.float64)
 
 
 @functools.cache
 def _writes(name: str) -> bool:
     return name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+
+
+def _is_masked_fill(tensor: Tensor, index: Any, value: Any) -> bool:
+    mask = isinstance(index, Tensor) and index.dtype == torch.bool and index.shape == tensor.shape
+    return mask and isinstance(value, int | float)
 
 
 class SafeMode(TorchFunctionMode):
@@ -78,6 +84,12 @@ class SafeMode(TorchFunctionMode):
             factor, info = torch.linalg.cholesky_ex(*args, **kwargs)
             self.checks.append((info == 0).all())
             return factor
+        if (
+            name in _PRODUCTS
+            and all(map(torch.is_tensor, args[:2]))
+            and any(a.is_floating_point() for a in args[:2])
+        ):
+            args = (*(a.to(self.dtype) for a in args[:2]), *args[2:])  # An integer design matrix.
         if name in ("matmul", "__matmul__", "mv") and [a.dim() for a in args] == [2, 1]:
             # Batched, a row times a matrix is several times faster than a matrix times a column.
             return (args[1].unsqueeze(0) @ args[0].mT).squeeze(0)
@@ -106,6 +118,8 @@ class SafeMode(TorchFunctionMode):
             return args[0].detach() if func == Tensor.data.__get__ else func(*args)  # type: ignore[attr-defined]
         if name in _METADATA or "out" in kwargs:
             return func(*args, **kwargs)
+        if name == "__setitem__" and _is_masked_fill(*args):
+            return args[0].masked_fill_(*args[1:])  # As in Multinomial; vmap cannot index by mask.
         if _writes(name):
             return func(*args[:1], *self._cast(args[1:]), **kwargs)
         kwargs = {key: self._cast(value) for key, value in kwargs.items()}
