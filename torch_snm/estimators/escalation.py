@@ -126,7 +126,7 @@ def _begin(target: Target, start: Tensor, mode: Mode) -> _Progress:
     return state
 
 
-def _temper(target: Target, state: _Progress, pareto_k: Tensor, effort: Effort) -> Iterator:
+def _temper(target: Target, state: _Progress, effort: Effort) -> Iterator:
     for index, sample in tempering.tempered_samples(
         target,
         state.mean,
@@ -137,7 +137,7 @@ def _temper(target: Target, state: _Progress, pareto_k: Tensor, effort: Effort) 
         seed=stream(effort.seed, 2),
         tick=effort.tick,
     ):
-        sample.flags, sample.pareto_k = sample.flags | state.flags[index], pareto_k[index]
+        sample.flags = sample.flags | state.flags[index]
         yield state.index[index], sample
 
 
@@ -172,7 +172,7 @@ def posterior_samples(
             sample.status = sample.status.masked_fill(state.improper, Status.IMPROPER)
             gone = true_first(done)[:finished]
             yield state.index[gone], sample if finished == len(done) else sample.take(gone)
-        pareto_k, remaining = sample.pareto_k, len(done) - finished - tempered
+        remaining = len(done) - finished - tempered
         del sample
         if finished == len(done):
             return
@@ -180,7 +180,7 @@ def posterior_samples(
         state.flags = state.flags | Flag.RECENTRED
         if tempered:
             index = true_first(hard)[:tempered]
-            yield from _temper(target.take(index), state.take(index), pareto_k[index], effort)
+            yield from _temper(target.take(index), state.take(index), effort)
         if rebased:
             _rebase(target, state, true_first(rebase & ~done)[:rebased], effort)
         kept = true_first(~done & ~hard)[:remaining]

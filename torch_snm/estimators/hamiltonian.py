@@ -30,6 +30,8 @@ class Cloud(Record):
     normaliser: Tensor
     metric: Tensor
     step: Tensor
+    log_weights: Tensor
+    """Those of the latest rise in power."""
     log_evidence: Tensor
     sweeps: Tensor
 
@@ -51,6 +53,7 @@ class Cloud(Record):
             normaliser=normaliser,
             metric=factor,
             step=zero + _LONGEST_STEP / 2,
+            log_weights=torch.zeros_like(values),
             log_evidence=zero,
             sweeps=zero.long(),
         )

@@ -64,7 +64,7 @@ class Sample(Record):
     """The latest draws, ``(B, N, p)``."""
     weights: Tensor
     log_weights: Tensor
-    """Unsmoothed, ``(B, N)``."""
+    """The unsmoothed weights behind ``pareto_k``."""
     edges: Tensor
     """``(B, p, edges)``."""
     masses: Tensor

@@ -15,6 +15,7 @@ from torch_snm.estimators.batches import ActiveSet, Record, count, true_first
 from torch_snm.estimators.draws import power_of_two, stream, student_draws
 from torch_snm.estimators.hamiltonian import LEAPFROGS, Cloud, move
 from torch_snm.estimators.moments import EDGES, Moments, Sample, histogram
+from torch_snm.estimators.psis import pareto_smooth
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.special.linalg import cholesky, diagonal, half_log_det, row_norms, select
 from torch_snm.special.quadrature import constant
@@ -61,9 +62,9 @@ def _anneal(target: Target, cloud: Cloud, sweeps: int, seed: int, tick: Callable
         c = active.state
         log_ratio = c.values - c.reference(c.points)[0]
         power = _next_power(c, log_ratio)
-        log_weights = (power - c.power).unsqueeze(-1) * log_ratio
-        c.log_evidence = c.log_evidence + log_weights.logsumexp(-1) - math.log(size)
-        cumulative = log_weights.softmax(-1).cumsum(-1)
+        c.log_weights = (power - c.power).unsqueeze(-1) * log_ratio
+        c.log_evidence = c.log_evidence + c.log_weights.logsumexp(-1) - math.log(size)
+        cumulative = c.log_weights.softmax(-1).cumsum(-1)
         parents = torch.searchsorted(cumulative, strata.expand_as(cumulative).contiguous())
         c.resample(parents.clamp(max=size - 1))
         c.power = power
@@ -119,13 +120,13 @@ def _as_sample(t: _Tally, sweeps: int, ess: Tensor) -> Sample:
         moments=t.moments,
         points=t.points,
         weights=weights,
-        log_weights=weights.log(),
+        log_weights=t.cloud.log_weights,
         edges=t.centre.unsqueeze(-1) + t.sd.unsqueeze(-1) * constant(EDGES, t.sd),
         masses=t.masses / sweeps,
         mass_size=torch.full_like(ess, size * sweeps),
         size=ess,
         ess=ess,
-        pareto_k=torch.zeros_like(ess),
+        pareto_k=pareto_smooth(t.cloud.log_weights)[1],
         log_evidence=t.cloud.log_evidence,
         evaluations=t.spent + t.cloud.sweeps * size * LEAPFROGS,
         flags=~trusted * Flag.UNRELIABLE_MOMENTS | Flag.TEMPERED,

@@ -148,7 +148,7 @@ def fit_stack(
 
 @torch.no_grad()
 def gaussian_of(guide: Any, layout: Layout, arguments: Arguments) -> tuple[Tensor, Tensor]:
-    """A trained Gaussian guide's mean ``(p,)`` and covariance factor, in the order of ``layout``."""
+    """A trained Gaussian guide's mean ``(p,)`` and covariance factor, in ``layout``'s order."""
     names = [name for name, _ in guide.prototype_trace.iter_stochastic_nodes()]
     if isinstance(guide, autoguide.AutoLaplaceApproximation):
         with torch.enable_grad(), _private_randomness(None):
