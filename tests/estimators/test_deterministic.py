@@ -116,6 +116,8 @@ def test_ep_by_quadrature_agrees_with_its_closed_form():
 @pytest.mark.parametrize("method", ["dmvb", "gvb", "ep"])
 def test_bases_report_running_out_of_steps(method):
     X, y = binary_data(14, 6)
+    # Just enough steps for the mode search, so the failure is the base's own.
+    assert fit_probit(X, y, method="laplace", max_steps=5).converged
     with pytest.raises(snm.FitError) as caught:
-        fit_probit(X, y, method=method, max_steps=8)
+        fit_probit(X, y, method=method, max_steps=5)
     assert caught.value.fit.status == snm.Status.MAX_STEPS

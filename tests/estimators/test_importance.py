@@ -105,6 +105,20 @@ def test_two_modes_warn(p, start):
     assert_close(fit.mode, -3, 1e-6)
 
 
+def test_the_rival_of_a_mode_that_displaced_the_first_is_found():
+    torch.manual_seed(5)
+    x = 6 * torch.rand(12)
+    y = (2 * x).sin() + 0.5 * torch.randn(12)
+
+    def log_density(t):
+        # The likelihood is the same at t and −t, and has lesser modes nearer the start.
+        misfit = (t[1] * (t[0] * x).sin() - y).square().sum()
+        return -2 * misfit - (t[0] - 1) ** 2 / 8 - t[1] ** 2 / 2
+
+    with pytest.warns(snm.ApproximationWarning, match="multimodal"):
+        snm.fit(log_density, torch.zeros(2), seed=0)
+
+
 @pytest.mark.parametrize("family", ["msn", "copula"])
 def test_skewness_beyond_the_family_is_shrunk_and_flagged(family):
     with warnings.catch_warnings(action="ignore"):

@@ -54,8 +54,7 @@ def _log_mass(mode: Mode) -> Tensor:
     return mass.where(mode.status == Status.OK, -math.inf)
 
 
-def heaviest_mode(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
-    """The mode of most mass that scattered starts reach, and where ``(B,)`` it has a rival."""
+def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
     factor, _ = inverse_cholesky(mode.neg_hessian)
     points, promise = _promise(target, _scatter(start, mode.point, factor, seed), mode, factor)
     promise, order = promise.topk(_PURSUED, -1)
@@ -79,3 +78,18 @@ def heaviest_mode(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple
     distance = row_norms(solve_lower(inverse_cholesky(best.neg_hessian)[0].unsqueeze(1), gaps))
     notable = mass > mass.amax(-1, keepdim=True) + math.log(_NOTABLE)
     return best, (notable & (distance > 1)).any(-1)
+
+
+def heaviest_mode(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
+    """The mode of most mass that scattered starts reach, and where ``(B,)`` it has a rival."""
+    best, rivalled = _compete(target, start, mode, seed)
+    if best is mode:
+        return best, rivalled
+    # A mode that displaced the first has mirror images and neighbours of its own to try.
+    displaced = (best.point != mode.point).any(-1) & ~rivalled
+    (number,) = count(displaced)
+    if number:
+        index = true_first(displaced)[:number]
+        again, rivalled[index] = _compete(target.take(index), start[index], best.take(index), seed)
+        best.put(index, again)
+    return best, rivalled

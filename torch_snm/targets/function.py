@@ -150,7 +150,8 @@ class FunctionTarget(Target):
         if wrong.all():
             raise ModelError(
                 "The density's gradient disagrees with its values. Compute it with torch alone: "
-                "float(), .item(), math and NumPy cut autograd off from the parameters."
+                "float(), .item(), math, NumPy and torch.tensor([...]) cut autograd off from the "
+                "parameters. Build tensors from them with torch.stack."
             )
 
     def _value(self, theta: Tensor) -> Tensor:
