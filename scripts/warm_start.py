@@ -26,7 +26,7 @@ MODELS = (
 )
 FAMILIES = ("msn", "copula")
 COLD_RATES = (0.01, 0.03, 0.1)
-WARM_RATE = 0.003
+WARM_RATE = 0.01
 TOLERANCE = 0.1
 GAUSSIAN = "AutoMultivariateNormal"
 

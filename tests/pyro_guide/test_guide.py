@@ -307,15 +307,47 @@ def test_resampling_corrects_the_remaining_error():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_training_gradients_are_unbiased(family):
+@pytest.mark.parametrize("narrowing", [0.0, 1.5], ids=["near the match", "far from it"])
+def test_training_gradients_are_unbiased(family, narrowing):
     guide = snm.AutoSkewNormal(normal_model, family=family)
     guide.match(torch.randn(6))
-    guide.offsets.data.normal_(0, 0.3).mul_(guide.reference_steps != 0)
+    guide.offsets.data.uniform_(-0.4, 0.4).mul_(guide.reference_steps != 0)
+    guide.offsets.data[2, 0] -= narrowing
     sampler, q = guide._posterior(training=True), guide.get_posterior()
     x = sampler.rsample((1_000_000 if family == "msn" else 100_000,))
-    estimate = (x.pow(3).sum(-1) - sampler.log_prob(x)).mean()
+    parts = sampler.score_parts(x)
+    assert_close(parts.entropy_term, q.log_prob(x), 1e-6)
     exact = (q.third_moments + 3 * q.mean * q.variance + q.mean**3).sum() + q.entropy()
-    assert_close(*(torch.autograd.grad(v, guide.offsets)[0] for v in (estimate, exact)), 0.02, 0.03)
+    (slope,) = torch.autograd.grad(exact, guide.offsets)
+    for log_q in (parts.log_prob, parts.entropy_term):
+        estimate = (x.pow(3).sum(-1) - log_q).mean()
+        (found,) = torch.autograd.grad(estimate, guide.offsets, retain_graph=True)
+        assert_close(found, slope, 0.02, 0.03)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("particles", [1, 4])
+def test_the_elbo_gradient_has_no_noise_at_the_posterior(family, particles):
+    guide = snm.AutoSkewNormal(normal_model, family=family)
+    exact = guide.match(torch.randn(6)).distribution
+
+    def model():
+        pyro.sample("x", exact)
+
+    guide = snm.AutoSkewNormal.from_fit(model, guide.fit)
+    infer.Trace_ELBO(particles, 0, vectorize_particles=True).loss_and_grads(model, guide)
+    assert_close(guide.offsets.grad, 0, 1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_svi_follows_a_posterior_far_from_the_match(family):
+    def model(scale):
+        pyro.sample("x", dist.Normal(torch.zeros(6), scale).to_event(1))
+
+    guide = snm.AutoSkewNormal(model, family=family)
+    guide.match(1.0)
+    train(model, guide, 300, 0.2, rate=0.03, particles=8)
+    assert_close(guide.get_posterior().stddev, 0.2, 0.05)
 
 
 @pytest.mark.parametrize("slant", [0.0, 1e-6, 0.05, 1.0, 30.0, 1e6])

@@ -15,7 +15,7 @@ from torch_snm.distributions.copula import SkewNormalCopula
 from torch_snm.distributions.families import Joint, map_parameters
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.skew_normal import SkewNormal
-from torch_snm.pyro.training import TrainingCopula, TrainingMSN
+from torch_snm.pyro.training import NearCopula, NearMSN, TrainingCopula, TrainingMSN
 from torch_snm.special.linalg import eye_like, rank_one_cholesky, row_norms, widen
 from torch_snm.special.roots import solve_increasing
 
@@ -24,6 +24,8 @@ _B2 = 2 / math.pi
 _SOFTENING = 1e-4
 # At exactly zero skew the ELBO's gradient vanishes, so a symmetric guide samples from here.
 _NUDGE = 1e-3
+# How far a row of the factor may move, roughly as a log ratio, and still count as near the match.
+_NEAR = 0.7
 
 
 class Reference(NamedTuple):
@@ -99,6 +101,16 @@ def ordinary_start(mean: Tensor) -> tuple[Reference, Tensor]:
     return Reference(mean, identity, torch.zeros_like(mean), steps), offsets
 
 
+def _classes(triangle: Tensor, training: bool) -> tuple[type, type]:
+    """The MSN and copula classes to build."""
+    if not training:
+        return MultivariateSkewNormal, SkewNormalCopula
+    # Either choice gives unbiased gradients. A trace would freeze it, so it gets the robust one.
+    if torch.jit.is_tracing() or row_norms(triangle.detach()).max().item() > _NEAR:
+        return TrainingMSN, TrainingCopula
+    return NearMSN, NearCopula
+
+
 def posterior(reference: Reference, offsets: Tensor, family: str, training: bool) -> Joint:
     """The distribution at ``offsets``, in the form that SVI samples if ``training``."""
     shift, tilt, triangle = (offsets * reference.steps).split([1, 1, offsets.shape[1]])
@@ -107,18 +119,18 @@ def posterior(reference: Reference, offsets: Tensor, family: str, training: bool
     if training:
         g = torch.add(g, g == 0, alpha=_NUDGE)
     factor = reference.factor @ triangle.diagonal_scatter(triangle.diagonal().exp())
+    msn, copula = _classes(triangle, training)
     if family == "copula":
         slant, sd = g * _slant_ratio(g * g), row_norms(factor)
         lag = slant * (_B2 / (1 + (1 - _B2) * slant * slant)).sqrt()
         margins = SkewNormal(mean - sd * lag, sd * (1 + lag * lag).sqrt(), slant, False)
-        copula = TrainingCopula if training else SkewNormalCopula
         return copula(margins, factor / sd.unsqueeze(-1), validate_args=False)
     slant = g * _slant_ratio(g @ g)
     s = slant @ slant
     room = 1 + (1 - _B2) * s
     lag = slant * (_B2 / room).sqrt()
     whitened = (slant * (room / (1 + s)).sqrt()).unsqueeze(0)
-    return (TrainingMSN if training else MultivariateSkewNormal)(
+    return msn(
         torch.addmv(mean, factor, lag, alpha=-1),
         torch.linalg.solve_triangular(factor, whitened, upper=False, left=False).squeeze(0),
         scale_tril=factor @ rank_one_cholesky(lag),

@@ -4,12 +4,42 @@ import math
 from typing import Any
 
 import torch
+from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 
 from torch_snm.distributions.copula import SkewNormalCopula
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
-from torch_snm.special.linalg import half_log_det, matvec
-from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_2_OVER_PI, SQRT_HALF, log_ndtr
+from torch_snm.special.linalg import half_log_det, matvec, solve_lower
+from torch_snm.special.skew_normal_cdf import log_pdf
+from torch_snm.special.zeta import (
+    LOG_SQRT_2PI,
+    SQRT_2_OVER_PI,
+    SQRT_HALF,
+    log_ndtr,
+    log_normal_pdf,
+)
+
+
+def _zeta1(x: Tensor) -> Tensor:
+    return SQRT_2_OVER_PI / torch.special.erfcx(x * -SQRT_HALF)
+
+
+def _pull_back(tril: Tensor, slope: Tensor) -> Tensor:
+    """L⁻ᵀ ``slope``, for one matrix and any number of vectors."""
+    rows = slope.reshape(-1, len(tril))
+    return torch.linalg.solve_triangular(tril, rows, upper=False, left=False).view_as(slope)
+
+
+def _path_only(log_prob: Tensor, value: Tensor, slope: Tensor) -> ScoreParts:
+    """An entropy term whose gradient flows only through the draw, given ``slope`` = ∇ log q.
+
+    The part left out has mean zero. Without it the ELBO's gradient has no noise where the guide
+    equals the posterior (Roeder, Wu and Duvenaud 2017), and little near there. Far away it has
+    more, so only a guide near its match uses this. Objectives that need the whole gradient, such
+    as ``RenyiELBO``, read ``log_prob`` instead.
+    """
+    path = torch.linalg.vecdot(value, slope)
+    return ScoreParts(log_prob, 0, path + (log_prob.detach() - path.detach()))
 
 
 class TrainingMSN(MultivariateSkewNormal):
@@ -31,20 +61,32 @@ class TrainingMSN(MultivariateSkewNormal):
         tilt = w @ fixed
         # Keeping w with probability Φ(uᵀw), and otherwise −w, gives the skew-normal.
         sign = torch.ones_like(tilt).copysign(tilt - torch.randn_like(tilt))
-        speed = SQRT_2_OVER_PI / torch.special.erfcx(sign * tilt * -SQRT_HALF)
+        speed = _zeta1(sign * tilt).unsqueeze(-1)
         change = u - fixed
         change = torch.addcmul(change, change @ fixed, fixed / (-1 - fixed @ fixed))
-        w = torch.addcmul(w * sign.unsqueeze(-1), speed.unsqueeze(-1), change)
+        w = torch.addcmul(w * sign.unsqueeze(-1), speed, change)
         value = self.loc + matvec(self._tril, w)
-        self._latest = value, w, u
+        self._latest = value, w, u, speed
         return value
 
     def log_prob(self, value: Tensor) -> Tensor:
         if value is not self._latest[0]:
             return super().log_prob(value)
-        _, w, u = self._latest
+        _, w, u, _ = self._latest
         normaliser = half_log_det(self._tril) + (len(u) * LOG_SQRT_2PI - math.log(2))
         return torch.add(log_ndtr(w @ u), torch.linalg.vecdot(w, w), alpha=-0.5) - normaliser
+
+
+class NearMSN(TrainingMSN):
+    """The same, with the ELBO gradient that has least noise near the posterior."""
+
+    def score_parts(self, value: Tensor) -> ScoreParts:
+        if value is not self._latest[0] or not self.has_rsample:
+            return super().score_parts(value)
+        _, w, u, speed = self._latest
+        with torch.no_grad():
+            slope = _pull_back(self._tril, speed * u - w)
+        return _path_only(self.log_prob(value), value, slope)
 
 
 class TrainingCopula(SkewNormalCopula):
@@ -58,3 +100,18 @@ class TrainingCopula(SkewNormalCopula):
 
     def _to_scores(self, value: Tensor) -> Tensor:
         return self._latest[1] if value is self._latest[0] else super()._to_scores(value)
+
+
+class NearCopula(TrainingCopula):
+    """The same, with the ELBO gradient that has least noise near the posterior."""
+
+    def score_parts(self, value: Tensor) -> ScoreParts:
+        if value is not self._latest[0] or not self.has_rsample:
+            return super().score_parts(value)
+        scores, margins = self._latest[1], self._marginals
+        with torch.no_grad():
+            x, slant = (value - margins.loc) / margins.scale, margins.slant
+            stretch = (log_pdf(x, slant) - log_normal_pdf(scores)).exp()
+            coupling = scores - _pull_back(self._tril, solve_lower(self._tril, scores))
+            slope = (slant * _zeta1(slant * x) - x + coupling * stretch) / margins.scale
+        return _path_only(self.log_prob(value), value, slope)
