@@ -4,6 +4,7 @@ import argparse
 import functools
 import statistics
 from collections.abc import Callable, Iterator
+from unittest import mock
 
 import pyro
 import torch
@@ -12,6 +13,7 @@ from study import datasets, memory, report, training
 from study.simulations import PRIOR_SCALE
 
 import torch_snm as snm
+from torch_snm.targets.glm import GLMTarget
 
 NUTS_DRAWS = (1000, 2000, 4000, 8000, 16_000, 32_000, 64_000)
 
@@ -159,6 +161,23 @@ def precision(options: argparse.Namespace) -> None:
     )
 
 
+def compilation(options: argparse.Namespace) -> None:
+    backend = "eager" if options.quick else "inductor"
+    kernels = {
+        name: torch.compile(getattr(GLMTarget, name), dynamic=True, backend=backend)
+        for name in ("derivatives", "_value")
+    }
+    rows = []
+    for method, size in (("mmh-taylor", 10_000), ("auto", 300)):
+        X, y = _probit_batch(8 if options.quick else size, options.device)
+        work = functools.partial(_fit_batch, X, y, method)
+        compiled = mock.patch.multiple(GLMTarget, **kernels)(work)
+        (_, eager), (first, warm) = report.race(work, compiled, repeats=1 if options.quick else 11)
+        rows.append([f"`{method}`", f"{len(X):,}", first, f"{eager / warm:.2f}"])
+    header = ["method", "problems", "first call, s", "throughput / uncompiled"]
+    report.table("With `torch.compile` on the GLM kernels", header, rows)
+
+
 def _prepare_batch(size: int, device: str) -> Callable[[], float]:
     X, y = _probit_batch(size, device)
     _fit_batch(X[:2000], y[:2000])
@@ -224,7 +243,10 @@ def svi(options: argparse.Namespace) -> None:
     report.table("An SVI step / `AutoMultivariateNormal`'s", ["data", "p", "MSN", "copula"], rows)
 
 
-PARTS = {part.__name__: part for part in (single, batch, precision, scaling, distributions, svi)}
+PARTS = {
+    part.__name__: part
+    for part in (single, batch, precision, compilation, scaling, distributions, svi)
+}
 
 
 def main() -> None:

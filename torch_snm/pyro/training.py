@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_snm.distributions.copula import SkewNormalCopula
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
-from torch_snm.special.linalg import half_log_det, matvec, solve_lower
+from torch_snm.special.linalg import half_log_det, matvec, solve_lower, solve_transposed
 from torch_snm.special.skew_normal_cdf import log_pdf
 from torch_snm.special.zeta import (
     LOG_SQRT_2PI,
@@ -22,12 +22,6 @@ from torch_snm.special.zeta import (
 
 def _zeta1(x: Tensor) -> Tensor:
     return SQRT_2_OVER_PI / torch.special.erfcx(x * -SQRT_HALF)
-
-
-def _pull_back(tril: Tensor, slope: Tensor) -> Tensor:
-    """L⁻ᵀ ``slope``, for one matrix and any number of vectors."""
-    rows = slope.reshape(-1, len(tril))
-    return torch.linalg.solve_triangular(tril, rows, upper=False, left=False).view_as(slope)
 
 
 def _path_only(log_prob: Tensor, value: Tensor, slope: Tensor) -> ScoreParts:
@@ -85,7 +79,7 @@ class NearMSN(TrainingMSN):
             return super().score_parts(value)
         _, w, u, speed = self._latest
         with torch.no_grad():
-            slope = _pull_back(self._tril, speed * u - w)
+            slope = solve_transposed(self._tril, speed * u - w)
         return _path_only(self.log_prob(value), value, slope)
 
 
@@ -112,6 +106,6 @@ class NearCopula(TrainingCopula):
         with torch.no_grad():
             x, slant = (value - margins.loc) / margins.scale, margins.slant
             stretch = (log_pdf(x, slant) - log_normal_pdf(scores)).exp()
-            coupling = scores - _pull_back(self._tril, solve_lower(self._tril, scores))
+            coupling = scores - solve_transposed(self._tril, solve_lower(self._tril, scores))
             slope = (slant * _zeta1(slant * x) - x + coupling * stretch) / margins.scale
         return _path_only(self.log_prob(value), value, slope)
