@@ -105,6 +105,17 @@ def test_two_modes_warn(p, start):
     assert_close(fit.mode, -3, 1e-6)
 
 
+def test_the_msn_has_a_wall_only_where_the_posterior_does():
+    def slant(log_density, p):
+        q = snm.fit(log_density, torch.zeros(p), seed=0).distribution
+        return (q.skew @ q.scale_tril).norm()
+
+    # Three mildly skewed margins ask for a steep slant, though their sum is nearly normal.
+    assert slant(lambda t: (20 * t - t.exp()).sum(), 3) <= 5 + 1e-9
+    walled = snm.MultivariateSkewNormal(torch.zeros(2), torch.tensor([9.0, 0.0]), torch.eye(2))
+    assert slant(walled.log_prob, 2) > 7
+
+
 def test_the_rival_of_a_mode_that_displaced_the_first_is_found():
     torch.manual_seed(5)
     x = 6 * torch.rand(12)

@@ -11,18 +11,20 @@ from torch import Tensor
 
 from torch_snm.distributions.skew_normal import THIRD_MOMENT_FACTOR
 from torch_snm.estimators.assessment import marginal_accuracy
-from torch_snm.estimators.moments import Sample
+from torch_snm.estimators.moments import Moments, Sample
 from torch_snm.estimators.skew_direction import least_squares_delta
 from torch_snm.matching import schemes
 from torch_snm.matching.margins import match_margins
 from torch_snm.matching.schemes import MOMENT_LIMIT, Match, cube_root
 from torch_snm.matching.shrinkage import Remedy
-from torch_snm.special.linalg import row_norms, solve_lower
+from torch_snm.special.linalg import row_norms, solve_lower, solve_transposed
 from torch_snm.special.quadrature import constant
 
 # Slants to try as ceilings, loosest first, and the accuracy that each must add to be preferred.
 _CEILINGS = [math.inf, 12.0, 7.0, 5.0, 3.7, 2.8, 2.0]
 _WORTHWHILE = 0.002
+# A slant above this puts a wall across the joint, which the draws must show by this skewness.
+_WALL_SLANT, _WALL_SKEWNESS = 5.0, 0.7
 
 
 def _shares(length: Tensor) -> Tensor:
@@ -35,12 +37,22 @@ def _best(accuracy: Tensor, shares: Tensor) -> Tensor:
     return shares.gather(0, (accuracy - _WORTHWHILE * (shares < 1)).argmax(0, keepdim=True))[0]
 
 
+def _skewness_along(sample: Sample, factor: Tensor, whitened: Tensor) -> Tensor:
+    """The draws' skewness ``(B,)`` in the direction that the MSN with this whitened δ tilts."""
+    tilt = sample.points @ solve_transposed(factor, whitened).unsqueeze(-1)
+    moments = Moments.of(tilt, sample.weights)
+    return moments.third[:, 0] / moments.covariance[:, 0, 0] ** 1.5
+
+
 def calibrated_msn(sample: Sample, factor: Tensor, remedy: Remedy) -> Match:
     """The MSN with the sample's mean and covariance, and the best one direction of skew."""
     mean, delta = sample.moments.mean, least_squares_delta(sample, factor)
     share = torch.ones_like(mean[:, 0])
     if remedy.rule == "shrink":
-        shares = _shares(row_norms(solve_lower(factor, delta)))
+        whitened = solve_lower(factor, delta)
+        shares = _shares(row_norms(whitened))
+        walled = _skewness_along(sample, factor, whitened) > _WALL_SKEWNESS
+        shares = shares.where(walled, shares.minimum(shares[_CEILINGS.index(_WALL_SLANT)]))
         trials, _ = schemes.from_delta(mean, factor, shares.unsqueeze(-1) * delta, remedy)
         share = _best(marginal_accuracy(trials.marginals(), sample).mean(-1), shares)
     q, shrinkage = schemes.from_delta(mean, factor, share.unsqueeze(-1) * delta, remedy)
