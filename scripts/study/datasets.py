@@ -1,5 +1,7 @@
 """The paper's eight data sets, read from a folder. docs/paper.md says how to prepare it."""
 
+import codecs
+import io
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,8 +15,41 @@ from torch_snm.reporting.accuracy import accuracy_on_grid, evaluation_grid, kern
 
 from .simulations import PRIOR_SCALE
 
-NAMES = ("orings", "liver", "diabetes", "glass", "breast", "heart", "german", "ionosphere")
+SHAPES = {
+    "orings": (23, 3),
+    "liver": (345, 6),
+    "diabetes": (392, 9),
+    "glass": (214, 10),
+    "breast": (699, 10),
+    "heart": (270, 14),
+    "german": (1000, 25),
+    "ionosphere": (351, 33),
+}
+NAMES = tuple(SHAPES)
 Scorer = Callable[[object], torch.Tensor]
+
+
+def _read(path: Path) -> pd.DataFrame:
+    """The file's numbers, with the column y first."""
+    wide = path.read_bytes().startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = path.read_text("utf-16" if wide else "utf-8-sig", errors="replace")
+    separator = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+    try:
+        table = pd.read_csv(io.StringIO(text), sep=separator)
+    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        raise SystemExit(f"{path} must be one header line and then a table: {error}") from None
+    table = table.dropna(how="all").dropna(how="all", axis=1)
+    table.columns = table.columns.str.strip().str.lower()
+    if "y" not in table:
+        raise SystemExit(f"{path} needs rows of data under a first line that names a column y.")
+    numbers = table[["y", *table.columns.drop("y")]].apply(pd.to_numeric, errors="coerce")
+    bad = ~np.isfinite(numbers.to_numpy(float))
+    bad[:, 0] |= ~numbers["y"].isin([0, 1])
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        wanted = "a finite number" if column else "0 or 1"
+        raise SystemExit(f"{path}: data row {row + 1}, {numbers.columns[column]}, is not {wanted}.")
+    return numbers
 
 
 def load(folder: Path, name: str) -> tuple[torch.Tensor, torch.Tensor]:
@@ -22,14 +57,12 @@ def load(folder: Path, name: str) -> tuple[torch.Tensor, torch.Tensor]:
     path = Path(folder) / f"{name}.csv"
     if not path.exists():
         raise SystemExit(f"{path} is missing. docs/paper.md says how to prepare the data folder.")
-    table = pd.read_csv(path, encoding_errors="replace").dropna(how="all")
-    numbers = table.apply(pd.to_numeric, errors="coerce")
-    if table.columns[0].strip().lower() != "y" or not numbers.iloc[:, 0].isin([0, 1]).all():
-        raise SystemExit(f"{path} must be comma-separated UTF-8 with a 0/1 column y first.")
-    if numbers.isna().to_numpy().any():
-        row, column = np.argwhere(numbers.isna().to_numpy())[0]
-        raise SystemExit(f"{path}: data row {row + 1}, {table.columns[column]}, is not a number.")
-    values = torch.tensor(numbers.to_numpy(float))
+    values = torch.tensor(_read(path).to_numpy(float))
+    if values.shape != SHAPES[name]:
+        raise SystemExit(
+            f"{path} has shape {tuple(values.shape)}, and the paper's has {SHAPES[name]}. "
+            "docs/paper.md says which rows and columns to keep."
+        )
     predictors = (values[:, 1:] - values[:, 1:].mean(0)) / values[:, 1:].std(0)
     return torch.nn.functional.pad(predictors, (1, 0), value=1.0), values[:, 0].clone()
 
