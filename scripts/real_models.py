@@ -1,12 +1,16 @@
 """Ordinary Pyro models against long NUTS runs, beside Pyro's Gaussian guides."""
 
 import argparse
+import contextlib
 
 import pyro
+import torch
 from study import catalogue, report, scoring, training
 from study.nuts import R_HAT_LIMIT
 
 import torch_snm as snm
+
+RATES = (0.02, 0.1)
 
 
 def row(name: str, options: argparse.Namespace) -> list:
@@ -21,21 +25,27 @@ def row(name: str, options: argparse.Namespace) -> list:
         len(prepared.start),
         "fails" if laplace is None else accuracy(scoring.posterior(laplace)),
     ]
-    gaussian = training.gaussian_guide(model)
-    training.train(model, gaussian, steps, 0.05)
-    cells.append(accuracy(scoring.posterior(gaussian)))
+    scores = []
+    for rate in RATES:
+        gaussian = training.gaussian_guide(model)
+        with contextlib.suppress(ValueError, torch.linalg.LinAlgError):  # This rate diverged.
+            training.train(model, gaussian, steps, rate)
+            scores.append(accuracy(scoring.posterior(gaussian)))
+    cells.append(max(scores, default="fails"))
+    times = []
     for family in ("msn", "copula"):
         fit, seconds = report.timed(
             snm.AutoSkewNormal(model, family=family, seed=0, progress=False).match
         )
         cells += [f"{accuracy(fit.distribution):.1f}{', warns' if fit.doubtful else ''}"]
-    return [*cells, f"{seconds:.2f}"]
+        times.append(f"{seconds:.1f}")
+    return [*cells, ", ".join(times)]
 
 
 def main() -> None:
     options = report.parser(__doc__).parse_args()
     report.configure()
-    names = list(catalogue.problems())[: 1 if options.quick else None]
+    names = list(catalogue.problems())[: 3 if options.quick else None]
     header = ["model", "p", "Laplace", "`AutoMultivariateNormal`", "MSN", "copula", "seconds"]
     report.table(
         "Accuracy on the constrained scale", header, (row(name, options) for name in names)

@@ -5,6 +5,15 @@ from collections.abc import Callable
 import pyro
 import torch
 from pyro.infer import SVI, Trace_ELBO, autoguide
+from torch.distributions import biject_to
+
+
+def _init_to_origin(site: dict) -> torch.Tensor:
+    """0 on the unconstrained scale. ``init_to_feasible`` cannot do that for an improper prior."""
+    prior = site["fn"]
+    transform, like = biject_to(prior.support), vars(getattr(prior, "base_dist", prior)).values()
+    device = next((v.device for v in like if isinstance(v, torch.Tensor)), None)
+    return transform(torch.zeros(transform.inverse_shape(prior.shape()), device=device))
 
 
 def stepper(model: Callable, guide: Callable, rate: float, decay: float = 1.0) -> Callable:
@@ -23,13 +32,13 @@ def train(model: Callable, guide: Callable, steps: int, rate: float, *args: torc
 def gaussian_guide(model: Callable) -> autoguide.AutoMultivariateNormal:
     """``AutoMultivariateNormal`` from 0; its default start is far out under a wide prior."""
     pyro.clear_param_store()
-    return autoguide.AutoMultivariateNormal(model, init_loc_fn=autoguide.init_to_feasible)
+    return autoguide.AutoMultivariateNormal(model, init_loc_fn=_init_to_origin)
 
 
 def laplace_guide(model: Callable, steps: int) -> autoguide.AutoMultivariateNormal | None:
     """Pyro's Laplace approximation after ``steps`` of Adam, or None if its Hessian is unusable."""
     pyro.clear_param_store()
-    point = autoguide.AutoLaplaceApproximation(model, init_loc_fn=autoguide.init_to_feasible)
+    point = autoguide.AutoLaplaceApproximation(model, init_loc_fn=_init_to_origin)
     try:
         train(model, point, steps, 0.1)
         return point.laplace_approximation()

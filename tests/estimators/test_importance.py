@@ -2,7 +2,14 @@ import warnings
 
 import pytest
 import torch
-from problems import assert_close, binary_data, funnel, probit_log_density, probit_moments
+from problems import (
+    assert_close,
+    binary_data,
+    fit_probit,
+    funnel,
+    probit_log_density,
+    probit_moments,
+)
 
 import torch_snm as snm
 from torch_snm.estimators.moments import Moments
@@ -114,6 +121,13 @@ def test_the_msn_has_a_wall_only_where_the_posterior_does():
     assert slant(lambda t: (20 * t - t.exp()).sum(), 3) <= 5 + 1e-9
     walled = snm.MultivariateSkewNormal(torch.zeros(2), torch.tensor([9.0, 0.0]), torch.eye(2))
     assert slant(walled.log_prob, 2) > 7
+
+
+def test_recentring_does_not_spoil_a_good_proposal_in_high_dimensions():
+    X, y = binary_data(4000, 250)
+    fit = fit_probit(X, y, likelihood="logit", prior_scale=1.0, progress=False)
+    assert snm.Flag.RECENTRED in snm.Flag(int(fit.flags))
+    assert fit.ess > 0.3 * fit.evaluations
 
 
 def test_the_rival_of_a_mode_that_displaced_the_first_is_found():

@@ -210,6 +210,29 @@ def test_a_funnel_has_no_mode_and_auto_suggests_the_remedy():
     assert 0.5 < guide.median()["tau"] < 2
 
 
+@pytest.mark.parametrize("uniform", [False, True])
+@pytest.mark.parametrize("about_the_mean", [False, True])
+def test_the_neck_of_a_funnel_is_neither_improper_nor_the_answer(uniform, about_the_mean):
+    y = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12])
+    se = torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18])
+    prior = dist.Uniform(0.0, 50.0) if uniform else dist.HalfCauchy(5.0)
+
+    def model():
+        mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", prior)
+        inside, outside = (mu, 0.0) if about_the_mean else (0.0, mu)
+        with pyro.plate("schools", 8):
+            effect = pyro.sample("effect", dist.Normal(inside, tau))
+            pyro.sample("y", dist.Normal(outside + effect, se), obs=y)
+
+    tau = torch.linspace(0.01, 49.99, 2000)
+    covariance = 25 + (tau[:, None] ** 2 + se**2).diag_embed()
+    marginal = dist.MultivariateNormal(0 * y, covariance).log_prob(y) + prior.log_prob(tau)
+    exact = tau[(marginal.softmax(0).cumsum(0) < 0.5).sum()]
+    with pytest.warns(snm.ApproximationWarning):
+        guide = matched(model, budget=100_000)
+    assert 0.6 < guide.median()["tau"] / exact < 1.6
+
+
 def test_subsampled_observations_match_on_all_the_data():
     y, sizes = 3 + torch.randn(100), []
 

@@ -75,10 +75,15 @@ def _pool(state: _Progress, sample: Sample) -> None:
     state.flags = sample.flags = state.flags | sample.flags
 
 
-def _recentre(state: _Progress) -> None:
+def _recentre(state: _Progress, efficiency: Tensor) -> None:
     """Move the proposal to the pooled moments, as far as their effective size supports."""
-    trust = (state.ess / (state.ess + 4 * state.mean.shape[-1] + 4)).unsqueeze(-1)
-    blend = torch.lerp(state.factor @ state.factor.mT, state.moments.covariance, trust[..., None])
+    p = state.mean.shape[-1]
+    trust = (state.ess / (state.ess + 4 * p + 4)).unsqueeze(-1)
+    # Noise in p²/2 estimated covariances adds variance to the log weights. In high dimensions
+    # that can dwarf the variance that there is to remove, so weigh one against the other.
+    removable, added = -efficiency.clamp(1e-6, 0.9).log(), p * p / (2 * state.size)
+    share = trust.minimum((removable / (removable + added)).unsqueeze(-1)).unsqueeze(-1)
+    blend = torch.lerp(state.factor @ state.factor.mT, state.moments.covariance, share)
     factor, exists = cholesky(blend)
     state.update_where(
         exists, mean=torch.lerp(state.mean, state.moments.mean, trust), factor=factor
@@ -176,7 +181,7 @@ def posterior_samples(
         del sample
         if finished == len(done):
             return
-        _recentre(state)
+        _recentre(state, efficiency)
         state.flags = state.flags | Flag.RECENTRED
         if tempered:
             index = true_first(hard)[:tempered]

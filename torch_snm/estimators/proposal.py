@@ -67,11 +67,15 @@ def gaussian_vb(
         max_steps,
         tolerance,
     )
-    first, second = bound.view(2, -1)
+    # Draws that round to one point dodge the density's curvature, and so fake a high bound.
+    rounding = 100 * torch.finfo(bound.dtype).eps * both.mean.abs()
+    bound = bound.masked_fill((diagonal(both.factor) < rounding).any(-1), -torch.inf)
+    # Climbing out of a funnel's neck widens a Gaussian as vastly as an improper direction does,
+    # so a runaway counts only if it ends clearly higher than the other ascent.
+    first, second = bound.where(both.status != Status.IMPROPER, bound - 1).view(2, -1)
     best = both.take(index + len(index) * (second > first + 0.01))
     best.steps = both.steps.view(2, -1).sum(0)
-    runaway = (both.status == Status.IMPROPER).view(2, -1).any(0)
-    best.status = best.status.masked_fill(runaway | _never_decays(target, best), Status.IMPROPER)
+    best.status = best.status.masked_fill(_never_decays(target, best), Status.IMPROPER)
     return best
 
 

@@ -21,7 +21,6 @@ from torch_snm.targets.glm import GLMTarget
 
 # Elements in one temporary. On a CPU, larger ones fall out of the cache.
 _CPU_BLOCK = 1 << 20
-_LEAST_POINTS = 32
 _BYTES = 8
 # How many block-sized temporaries, and copies of one round's draws, can be alive at once.
 _LIVE_BLOCKS, _LIVE_DRAWS = 32, 8
@@ -41,8 +40,6 @@ def plan(job: Job, options: Options) -> tuple[int, int]:
         size = min(4 * block // (job.target.width * p), 8 * block // max(stored, 1))
     if job.draws(options):
         size = min(size, elements // (2 * _LIVE_DRAWS * (p + 2) * round_size(p, 2, options.budget)))
-    # With very many rows, a pass over the data must still serve enough points to be worth it.
-    block = max(block, min(_LEAST_POINTS * job.target.width, elements // 16))
     return options.chunk_size or max(1, size), max(1, block)
 
 

@@ -66,7 +66,11 @@ class Target(ABC):
     def value(self, theta: Tensor, rough: bool = False) -> Tensor:
         """Log densities ``(B, K)`` at ``theta`` ``(B, K, p)``; ``rough`` allows ``draws_dtype``."""
         target, points = self._for_draws(theta, rough)
-        return torch.cat([target._value(part) for part in self.blocks(points)], 1).to(theta.dtype)
+        fits = self.block / (len(points) * self.width)
+        # A pass over very many rows should still serve a few dozen points. With no autograd graph
+        # alive, there is room for larger temporaries.
+        parts = points.split(int(max(1, fits, min(32, 4 * fits))), dim=1)
+        return torch.cat([target._value(part) for part in parts], 1).to(theta.dtype)
 
     def value_and_gradient(self, theta: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """Log densities ``(B, K)`` and gradients ``(B, K, p)`` at ``theta`` ``(B, K, p)``."""
