@@ -233,6 +233,24 @@ def test_the_neck_of_a_funnel_is_neither_improper_nor_the_answer(uniform, about_
     assert 0.6 < guide.median()["tau"] / exact < 1.6
 
 
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
+def test_a_concentration_does_not_run_off_to_where_lgamma_cancels():
+    y = torch.tensor([4.0, 6, 5, 9, 3, 5, 7, 4, 6, 8])
+
+    def model(collapsed):
+        mean = pyro.sample("mean", dist.Uniform(0.0, 1.0))
+        size = pyro.sample("size", dist.Pareto(1.0, 1.5))
+        shapes = mean * size, (1 - mean) * size
+        with pyro.plate("groups", len(y)):
+            if collapsed:
+                pyro.sample("y", dist.BetaBinomial(*shapes, 20), obs=y)
+            else:
+                pyro.sample("y", dist.Binomial(20, pyro.sample("p", dist.Beta(*shapes))), obs=y)
+
+    full, collapsed = (matched(model, c, budget=100_000).median()["size"] for c in (False, True))
+    assert_close(full, collapsed, rtol=0.25)
+
+
 def test_subsampled_observations_match_on_all_the_data():
     y, sizes = 3 + torch.randn(100), []
 

@@ -41,6 +41,20 @@ def _never_decays(target: Target, around: Gaussian) -> Tensor:
     return ((near > level) & (far > level) & far.isfinite()).any(-1)
 
 
+def _second_is_better(both: Gaussian, bound: Tensor, mode: Mode) -> Tensor:
+    """Where ``(B,)`` the ascent from the start beats that from the mode, which comes first."""
+    # Deep in a funnel, rounding fakes a high bound. Either the draws round to one point, or the
+    # density is noise, and the ascent stalls as the mode search did.
+    rounding = 100 * torch.finfo(bound.dtype).eps * both.mean.abs()
+    bound = bound.masked_fill((diagonal(both.factor) < rounding).any(-1), -torch.inf)
+    status = both.status.view(2, -1)
+    noise = (mode.status != Status.OK) & (status[0] == Status.STALLED) & (status[1] == Status.OK)
+    # Climbing out of a funnel widens a Gaussian as vastly as an improper direction does, so a
+    # runaway counts only if it ends clearly higher.
+    first, second = bound.where(both.status != Status.IMPROPER, bound - 1).view(2, -1)
+    return noise | (second > first + 0.01)
+
+
 def gaussian_vb(
     expectations: Expectations,
     target: Target,
@@ -67,13 +81,7 @@ def gaussian_vb(
         max_steps,
         tolerance,
     )
-    # Draws that round to one point dodge the density's curvature, and so fake a high bound.
-    rounding = 100 * torch.finfo(bound.dtype).eps * both.mean.abs()
-    bound = bound.masked_fill((diagonal(both.factor) < rounding).any(-1), -torch.inf)
-    # Climbing out of a funnel's neck widens a Gaussian as vastly as an improper direction does,
-    # so a runaway counts only if it ends clearly higher than the other ascent.
-    first, second = bound.where(both.status != Status.IMPROPER, bound - 1).view(2, -1)
-    best = both.take(index + len(index) * (second > first + 0.01))
+    best = both.take(index + len(index) * _second_is_better(both, bound, mode))
     best.steps = both.steps.view(2, -1).sum(0)
     best.status = best.status.masked_fill(_never_decays(target, best), Status.IMPROPER)
     return best
