@@ -69,8 +69,12 @@ class Target(ABC):
         fits = self.block / (len(points) * self.width)
         # A pass over very many rows should still serve a few dozen points. With no autograd graph
         # alive, there is room for larger temporaries.
-        parts = points.split(int(max(1, fits, min(32, 4 * fits))), dim=1)
-        return torch.cat([target._value(part) for part in parts], 1).to(theta.dtype)
+        size = int(max(1, fits, min(32, 4 * fits)))
+        # Small results kept between large temporaries would fragment the heap, by gigabytes.
+        values = theta.new_empty(theta.shape[:2])
+        for first in range(0, theta.shape[1], size):
+            values[:, first : first + size] = target._value(points[:, first : first + size])
+        return values
 
     def value_and_gradient(self, theta: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """Log densities ``(B, K)`` and gradients ``(B, K, p)`` at ``theta`` ``(B, K, p)``."""
