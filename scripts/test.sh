@@ -1,8 +1,10 @@
 #!/usr/bin/env bash
 # Runs the tests, after setting up .venv if needed. Arguments go to pytest.
+# --all adds the notebooks, the benchmarks' quick modes and other slow tests.
 set -euo pipefail
 source "$(dirname "$0")/environment.sh" scripts/requirements-dev.txt
 .venv/bin/pytest --quiet --numprocesses 2 "$@"
-if [ $# -eq 0 ] && .venv/bin/python -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'; then
-  .venv/bin/pytest --quiet --device cuda
+if [[ "$*" =~ ^(--all)?$ ]] &&
+  .venv/bin/python -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'; then
+  .venv/bin/pytest --quiet --device cuda "$@"
 fi

@@ -11,9 +11,9 @@ import torch
 from study import report, scoring, training
 
 import torch_snm as snm
+from torch_snm.families.offsets import ordinary_start
 from torch_snm.fitting.densities import function_target
-from torch_snm.pyro.matching import Prepared
-from torch_snm.pyro.parameters import ordinary_start
+from torch_snm.pyro.guide.matching import Prepared
 
 MODELS = (
     "robust regression",

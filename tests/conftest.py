@@ -7,6 +7,14 @@ torch.set_num_threads(1)  # The suite runs one worker a core.
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="torch's default device during the tests")
+    parser.addoption("--seed", type=int, default=0, help="the seed that every test starts from")
+    parser.addoption("--all", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.fixture(autouse=True)
@@ -17,7 +25,7 @@ def clean_state(request):
         pytest.skip("compares with a CPU library")
     torch.set_default_dtype(torch.float64)
     torch.set_default_device(None if device == "cpu" else device)
-    pyro.set_rng_seed(0)
+    pyro.set_rng_seed(request.config.getoption("--seed"))
     pyro.clear_param_store()
     yield
     torch.set_default_device(None)

@@ -8,7 +8,6 @@ from torch_snm.fitting.general import adjust, fit
 from torch_snm.fitting.glm import fit_glm
 from torch_snm.fitting.options import MAX_DIMENSION
 from torch_snm.fitting.result import Fit, FitError
-from torch_snm.fitting.warning import ApproximationWarning
 from torch_snm.matching.schemes import Match
 from torch_snm.matching.statistics import (
     match_derivatives,
@@ -16,10 +15,11 @@ from torch_snm.matching.statistics import (
     match_mean_mode_hessian,
     match_moments,
 )
-from torch_snm.pyro.guide import AutoSkewNormal
+from torch_snm.pyro.guide.auto import AutoSkewNormal
 from torch_snm.reporting.accuracy import l1_accuracy
 from torch_snm.reporting.plots import plot_marginals, plot_pair
 from torch_snm.reporting.summary import Summary
+from torch_snm.runtime.warning import ApproximationWarning
 from torch_snm.special.zeta import zeta
 
 __version__ = "0.1.0"

@@ -7,11 +7,11 @@ import torch
 from pyro.infer.autoguide import AutoContinuous
 
 import torch_snm as snm
-from torch_snm.distributions.families import Joint, map_parameters
-from torch_snm.estimators.assessment import quasi_draws
-from torch_snm.pyro.density import Arguments
-from torch_snm.pyro.draws import latent_values
-from torch_snm.pyro.matching import Prepared, prepare
+from torch_snm.distributions.joint import Joint
+from torch_snm.families.table import family_of, map_parameters
+from torch_snm.pyro.guide.matching import Prepared, prepare
+from torch_snm.pyro.model.density import Arguments
+from torch_snm.pyro.model.draws import latent_values
 
 from . import catalogue
 from .backends import for_pyro
@@ -28,7 +28,9 @@ def posterior(guide: AutoContinuous) -> Joint:
 
 def sobol_draws(q: Joint, size: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Fixed draws ``(size, p)`` and their log density, so that comparisons share their noise."""
-    points, log_density = quasi_draws(map_parameters(q, lambda v: v[None]), size, seed=1)
+    points, log_density = family_of(q).quasi_draws(
+        map_parameters(q, lambda v: v[None]), size, seed=1
+    )
     return points[0], log_density[0]
 
 

@@ -12,9 +12,9 @@ from problems import (
 )
 
 import torch_snm as snm
-from torch_snm.estimators.moments import Moments
-from torch_snm.estimators.psis import pareto_smooth
-from torch_snm.estimators.tempering import tempered_samples
+from torch_snm.estimators.sampling.moments import Moments
+from torch_snm.estimators.sampling.psis import pareto_smooth
+from torch_snm.estimators.sampling.tempering import tempered_samples
 from torch_snm.targets.function import FunctionTarget
 
 

@@ -5,8 +5,9 @@ import torch
 from problems import assert_close, assert_same_fit, binary_data, fit_probit, probit_log_density
 
 import torch_snm as snm
-from torch_snm.fitting import chunks, progress
+from torch_snm.fitting import chunks
 from torch_snm.fitting.methods import GLM_METHODS
+from torch_snm.runtime import progress
 
 
 @pytest.mark.parametrize("family", ["msn", "copula"])

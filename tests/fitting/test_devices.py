@@ -14,7 +14,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_snm as snm
-from torch_snm.estimators import importance, mode, propagation, variational
+from torch_snm.estimators.gaussian import propagation, variational
+from torch_snm.estimators.mode import newton as mode
+from torch_snm.estimators.sampling import importance
 from torch_snm.fitting.methods import GLM_METHODS
 from torch_snm.matching import schemes
 from torch_snm.matching.shrinkage import Remedy

@@ -55,6 +55,7 @@ def test_the_manual_covers_the_public_surface():
 
 @pytest.mark.filterwarnings("ignore")  # Jupyter's own.
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
@@ -85,6 +86,7 @@ def data_folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_paper_tables_quick_mode_resumes_from_its_cache(data_folder):
     arguments = "paper_tables", data_folder, "--quick", "--plot", data_folder / "plot.png"
     first = run_script(*arguments, cache=data_folder / "cache")
@@ -104,6 +106,7 @@ def test_paper_tables_quick_mode_resumes_from_its_cache(data_folder):
         ("limits", "MB |"),
     ],
 )
+@pytest.mark.slow
 def test_benchmarks_run_in_quick_mode(name, heading, data_folder):
     if name in ("speed", "limits") and sys.platform != "linux":
         pytest.skip("reads peak memory from /proc")

@@ -22,7 +22,7 @@ from pyro.infer import autoguide
 from pyro.infer.reparam import NeuTraReparam
 
 import torch_snm as snm
-from torch_snm.pyro import parameters
+from torch_snm.families.msn import MSN
 
 FAMILIES = ["msn", "copula"]
 
@@ -353,7 +353,7 @@ def test_svi_follows_a_posterior_far_from_the_match(family):
 @pytest.mark.parametrize("slant", [0.0, 1e-6, 0.05, 1.0, 30.0, 1e6])
 def test_zero_offsets_give_the_reference_back(slant):
     q = random_msn(3, slant)
-    reference = parameters.reference_for(q)
-    found = parameters.posterior(reference, torch.zeros(5, 3), "msn", training=False)
+    reference = MSN().reference(q)
+    found = MSN().at_offsets(reference, torch.zeros(5, 3), training=False)
     assert_close(found.skew, q.skew, 1e-12, 1e-8)
     assert_close(found.scale_tril, q.scale_tril)

@@ -4,12 +4,12 @@ import math
 from typing import Any, ClassVar
 
 import torch
-from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.skew_normal import SkewNormal
-from torch_snm.special.linalg import half_log_det, matvec, solve_lower
+from torch_snm.linalg.factors import half_log_det, matvec, solve_lower
 from torch_snm.special.quadrature import hermite
 from torch_snm.special.skew_normal_cdf import from_normal_score, to_normal_score
 
@@ -35,7 +35,7 @@ def pearson_correlation(series: Tensor, correlation: Tensor) -> tuple[Tensor, Te
     return value, slope
 
 
-class SkewNormalCopula(Distribution, TorchDistributionMixin):
+class SkewNormalCopula(Joint):
     """Skew-normal margins, each with a slant of its own, joined by a Gaussian copula.
 
     Args:
@@ -45,8 +45,6 @@ class SkewNormalCopula(Distribution, TorchDistributionMixin):
     """
 
     arg_constraints: ClassVar[dict] = {"correlation_tril": constraints.corr_cholesky}  # type: ignore[misc]
-    support = constraints.real_vector
-    has_rsample = True
 
     def __init__(
         self, marginals: SkewNormal, correlation_tril: Tensor, validate_args: bool | None = None

@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.distributions import Independent, MultivariateNormal, Normal, register_kl
 
 from torch_snm.distributions.copula import SkewNormalCopula
-from torch_snm.distributions.families import Joint
+from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.skew_normal import SkewNormal
-from torch_snm.special.linalg import diagonal
+from torch_snm.linalg.factors import diagonal
 
 
 def _cross_entropy(p: SkewNormal | Joint, q: Normal) -> Tensor:

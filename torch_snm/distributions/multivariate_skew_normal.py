@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
-from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
+from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.skew_normal import (
     THIRD_MOMENT_FACTOR,
     SkewNormal,
     entropy_deficit,
     mode_offset,
 )
-from torch_snm.special.linalg import (
+from torch_snm.linalg.factors import (
     cholesky,
     diagonal,
     eye_like,
@@ -25,7 +25,9 @@ from torch_snm.special.linalg import (
     row_norms,
     solve_lower,
     solve_transposed,
+    widen,
 )
+from torch_snm.linalg.rank import has_full_rank
 from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_2_OVER_PI, log_ndtr
 
 
@@ -45,7 +47,7 @@ def _batch_shape(loc: Tensor, skew: Tensor, matrix: Tensor, name: str) -> torch.
     )
 
 
-class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
+class MultivariateSkewNormal(Joint):
     """The density 2 φ_p(θ; μ, Σ) Φ(dᵀ(θ − μ)).
 
     μ and Σ are the mean and covariance only when d = 0: see ``mean`` and ``covariance_matrix``.
@@ -63,8 +65,6 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
         "scale_matrix": constraints.positive_definite,
         "scale_tril": constraints.lower_cholesky,
     }
-    support = constraints.real_vector
-    has_rsample = True
     _kept_map: tuple = (None, None)
 
     def __init__(
@@ -82,6 +82,12 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
         batch_shape = _batch_shape(loc, skew, matrix, name)
         self._store(batch_shape, loc, skew, {name: matrix})
         super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
+        checked = self._validate_args and scale_tril is None
+        if checked and not has_full_rank(matrix, matrix.dtype).all():
+            raise ValueError(
+                "scale_matrix is singular to the precision of its dtype. Drop any coordinate that "
+                "the others determine, or pass scale_tril."
+            )
         # Kept unexpanded, so that shared parameters are worked on once.
         self._skew = skew
         self._tril = torch.linalg.cholesky(matrix) if scale_tril is None else matrix
@@ -227,9 +233,11 @@ class MultivariateSkewNormal(Distribution, TorchDistributionMixin):
                 f"matrix has shape {tuple(matrix.shape)}; pass (..., m, {self.event_shape[0]})."
             )
         factor = matrix @ self._tril
-        tril, exists = cholesky(factor @ factor.mT)
-        if self._validate_args and not exists.all():
+        wide = widen(factor)
+        gram = wide @ wide.mT
+        if self._validate_args and not has_full_rank(gram, factor.dtype).all():
             raise ValueError("matrix has dependent rows, so the image has no density. Drop them.")
+        tril = cholesky(gram)[0].to(factor.dtype)
         axes, u = torch.linalg.solve_triangular(tril, factor, upper=False), self._slant
         along = matvec(axes, u)
         lost = (u - matvec(axes.mT, along)).square().sum(-1, keepdim=True)

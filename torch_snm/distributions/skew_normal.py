@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import broadcast_all
 
+from torch_snm.linalg.factors import widen
 from torch_snm.special import kappa, skew_normal_cdf
-from torch_snm.special.linalg import widen
 from torch_snm.special.quadrature import legendre
 from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_2_OVER_PI, log_ndtr
 

@@ -6,7 +6,7 @@ from typing import Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torch_snm.special.linalg import select
+from torch_snm.linalg.factors import select
 from torch_snm.targets.protocol import Surface
 
 

@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from torch_snm.special.linalg import cholesky
+from torch_snm.linalg.factors import cholesky
 from torch_snm.special.quadrature import constant
 
 

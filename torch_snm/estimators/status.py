@@ -14,6 +14,7 @@ class Status(IntEnum):
     IMPROPER = 5
     NON_FINITE = 6
     INVALID_DATA = 7
+    WORKER_LOST = 8
 
 
 class Flag(IntFlag):

@@ -1,22 +1,17 @@
 """Splitting a batch into chunks that fit in memory, and running them here or on an executor."""
 
 import dataclasses
-import itertools
-import os
-import pickle
-from collections.abc import Callable, Iterator
-from concurrent import futures
+import functools
+from collections.abc import Callable
 from contextlib import closing
-from typing import Any
 
 import torch
-from torch import Tensor
 
-from torch_snm.estimators.escalation import round_size
+from torch_snm.estimators.sampling.escalation import round_size
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.pipeline import Columns, Job, solve
-from torch_snm.fitting.progress import Progress
-from torch_snm.fitting.warning import warn
+from torch_snm.runtime.executors import on_executor, require_picklable
+from torch_snm.runtime.progress import Progress
 from torch_snm.targets.glm import GLMTarget
 
 # Elements in one temporary. On a CPU, larger ones fall out of the cache.
@@ -61,50 +56,6 @@ def solve_chunk(
     return {name: torch.cat([first[name], second[name]]) for name in first.keys() - {"log_weights"}}
 
 
-def _require_picklable(job: Job, executor: Any) -> None:
-    if isinstance(executor, futures.ProcessPoolExecutor):
-        try:
-            pickle.dumps(job.target.map_data(lambda v: v.new_empty(0)))
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise ValueError(
-                f"A process pool cannot receive this model ({error}). Define it at the top level "
-                "of a module, or use Dask, which can send lambdas and closures."
-            ) from error
-
-
-def _on_executor(
-    job: Job, options: Options, chunks: list[Tensor]
-) -> Iterator[tuple[Tensor, Columns]]:
-    executor: Any = options.executor
-    workers = getattr(executor, "_max_workers", None) or max(32, os.cpu_count() or 1)
-    if hasattr(executor, "get_executor"):
-        workers, executor = max(1, sum(executor.nthreads().values())), executor.get_executor()
-    _require_picklable(job, executor)
-    options = dataclasses.replace(options, executor=None)
-    running: dict[futures.Future, int] = {}
-    waiting = iter(range(len(chunks)))
-    unfinished = set(range(len(chunks)))
-    try:
-        while unfinished:
-            for i in itertools.islice(waiting, 2 * workers - len(running)):
-                running[executor.submit(solve_chunk, job.take(chunks[i]), options)] = i
-            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                i = running.pop(future)
-                yield chunks[i], future.result()
-                unfinished.remove(i)
-    except futures.BrokenExecutor:
-        warn(
-            f"A worker died and broke the executor; fitting the last {len(unfinished)} chunks in "
-            "this process. Dask replaces lost workers.",
-            RuntimeWarning,
-        )
-        for i in sorted(unfinished):
-            yield chunks[i], solve_chunk(job.take(chunks[i]), options)
-    finally:
-        for future in running:
-            future.cancel()
-
-
 def solve_all(job: Job, options: Options) -> Columns:
     """Fit every problem of ``job``, chunk by chunk."""
     total = len(job.start)
@@ -117,7 +68,9 @@ def solve_all(job: Job, options: Options) -> Columns:
     if options.executor is None:
         results = ((index, solve_chunk(job.take(index), options)) for index in chunks)
     else:
-        results = _on_executor(job, options, chunks)  # type: ignore[assignment]
+        require_picklable(job.target.map_data(lambda v: v.new_empty(0)), options.executor)
+        work = functools.partial(solve_chunk, options=dataclasses.replace(options, executor=None))
+        results = on_executor(options.executor, work, job, chunks)  # type: ignore[assignment]
     columns: Columns = {}
     with closing(Progress(total, " problems", options.progress)) as progress, closing(results):
         for index, part in results:

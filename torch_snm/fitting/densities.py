@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_snm.fitting.warning import warn
 from torch_snm.inputs.arrays import convert_arrays
-from torch_snm.special.linalg import widen
+from torch_snm.linalg.factors import widen
+from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import FunctionTarget
 
 

@@ -29,6 +29,10 @@ FAILURES = {
         "that the posterior is proper."
     ),
     Status.INVALID_DATA: "The data hold missing or impossible values. Correct or drop those rows.",
+    Status.WORKER_LOST: (
+        "Every worker that took this problem died. Lower memory, give the workers more of it, or "
+        "fit the problem alone to see the cause."
+    ),
 }
 
 NEEDS_MODE = (

@@ -2,28 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.families import Joint
-from torch_snm.estimators import means, variational
 from torch_snm.estimators.batches import Record
-from torch_snm.estimators.delta_method import delta_method_vb
 from torch_snm.estimators.draws import power_of_two
-from torch_snm.estimators.mode import Mode
-from torch_snm.estimators.moments import Sample
-from torch_snm.estimators.propagation import expectation_propagation
-from torch_snm.estimators.proposal import gaussian_vb
-from torch_snm.estimators.status import Flag, Status
-from torch_snm.fitting.calibration import calibrated_msn, calibrated_third_moments
+from torch_snm.estimators.gaussian import variational
+from torch_snm.estimators.gaussian.delta_method import delta_method_vb
+from torch_snm.estimators.gaussian.propagation import expectation_propagation
+from torch_snm.estimators.gaussian.proposal import gaussian_vb
+from torch_snm.estimators.mode import means
+from torch_snm.estimators.mode.newton import Mode
+from torch_snm.estimators.sampling.moments import Sample
+from torch_snm.families.protocol import Estimate
+from torch_snm.families.table import FAMILIES
 from torch_snm.fitting.options import Options
+from torch_snm.linalg.factors import eye_like, row_norms
 from torch_snm.matching import schemes
-from torch_snm.matching.margins import join_margins, match_margins
 from torch_snm.matching.schemes import Match
-from torch_snm.matching.shrinkage import Remedy
-from torch_snm.special.linalg import cholesky, eye_like, inverse_cholesky, row_norms
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
@@ -41,44 +38,24 @@ class Problem(Record):
 
     @property
     def laplace_factor(self) -> Tensor:
-        return inverse_cholesky(self.mode.neg_hessian)[0]
-
-
-class Estimate(NamedTuple):
-    """A method's answer for B problems."""
-
-    distribution: Joint
-    shrinkage: Tensor
-    flags: Tensor | int = 0
-    status: Tensor | int = Status.OK
+        return self.mode.precision.factor
 
 
 @dataclass(frozen=True)
 class Method:
     """How a method makes its MSN, and what it needs."""
 
-    match: Callable[..., Match | Estimate]
+    match: Callable[..., Match | Estimate] | None
+    """None leaves it to the family to fit the draws."""
     draws: bool = False
     """``match`` takes a sample after the problem and options."""
     needs_mode: bool = True
     gaussian: bool = False
-
-
-def _covariance_factor(sample: Sample) -> Tensor:
-    return cholesky(sample.moments.covariance)[0]
-
-
-def _auto(problem: Problem, options: Options, sample: Sample) -> Match:
-    return calibrated_msn(sample, _covariance_factor(sample), options.remedy)
-
-
-def _mm(problem: Problem, options: Options, sample: Sample) -> Match:
-    mean, third = sample.moments.mean, sample.moments.third
-    return schemes.moments(mean, _covariance_factor(sample), third, options.remedy)
+    calibrated: bool = False
 
 
 def _mmc(problem: Problem, options: Options, sample: Sample) -> Match:
-    mean, factor = sample.moments.mean, _covariance_factor(sample)
+    mean, factor = sample.moments.mean, sample.moments.factor
     return schemes.mean_mode_covariance(mean, problem.mode.point, factor, options.remedy)
 
 
@@ -142,10 +119,10 @@ def _adjust_mmc(problem: Problem, options: Options) -> Match:
 
 
 METHODS = {
-    "auto": Method(_auto, draws=True, needs_mode=False),
+    "auto": Method(None, draws=True, needs_mode=False, calibrated=True),
     "laplace": Method(_laplace, gaussian=True),
     "dm": Method(_dm),
-    "mm": Method(_mm, draws=True, needs_mode=False),
+    "mm": Method(None, draws=True, needs_mode=False),
     "mmc": Method(_mmc, draws=True),
     "mmh-is": Method(_mmh_is, draws=True),
     "mmh-jensen": _mmh(means.jensen_mean),
@@ -158,42 +135,26 @@ GLM_METHODS = METHODS | {"ep": Method(_ep, gaussian=True)}
 ADJUSTMENTS = {"mmc": Method(_adjust_mmc), "mmh": Method(_adjust_mmh)}
 
 
-def _as_copula(
-    mean: Tensor, factor: Tensor, third: Tensor, share: Tensor, remedy: Remedy
-) -> Estimate:
-    margins, shrinkage = match_margins(mean, row_norms(factor), third, remedy)
-    q, limited = join_margins(margins, factor)
-    return Estimate(q, (share * shrinkage).amin(-1), limited * Flag.DEPENDENCE_LIMITED)
-
-
 def estimate(method: Method, problem: Problem, options: Options, sample: Sample | None) -> Estimate:
     """Run ``method`` for the family in ``options``.
 
-    The copula takes its mean and covariance from the method's MSN. Each margin's skewness comes
-    from the draws if the method has them, and otherwise from third derivatives at the mode.
+    A family with a skewness for each margin takes those from the draws if the method has them,
+    and otherwise from third derivatives at the mode.
     """
-    if options.family == "copula" and method.draws and not method.needs_mode:
-        # These methods keep the sample's mean and covariance, so their MSN need not be built.
+    family = FAMILIES[options.family]
+    if method.match is None:
         assert sample is not None
-        factor, third = _covariance_factor(sample), sample.moments.third
-        share = torch.ones_like(third)
-        if method.match is _auto:
-            third, share = calibrated_third_moments(sample, factor, options.remedy)
-        return _as_copula(sample.moments.mean, factor, third, share, options.remedy)
-
+        return family.from_draws(sample, options.remedy, method.calibrated)
     msn = Estimate(*method.match(problem, options, *([sample] if method.draws else [])))
-    if options.family == "msn":
-        return msn
-    q = msn.distribution
-    if method.gaussian:
-        third = torch.zeros_like(q.mean)
-    elif method.draws:
-        assert sample is not None
-        third = sample.moments.third * (q.stddev / row_norms(_covariance_factor(sample))) ** 3
-    else:
+
+    def third_moments() -> Tensor:
+        sd = msn.distribution.stddev
+        if method.gaussian:
+            return torch.zeros_like(sd)
+        if method.draws:
+            assert sample is not None
+            return sample.moments.third * (sd / row_norms(sample.moments.factor)) ** 3
         axes = means.marginal_axes(problem.laplace_factor)
-        third = problem.target.third_along(problem.mode.point, axes) * q.stddev**3
-    share = msn.shrinkage.unsqueeze(-1)
-    factor, _ = cholesky(q.covariance_matrix)
-    copula = _as_copula(q.mean, factor, third * (share > 0), share, options.remedy)
-    return copula._replace(status=msn.status)
+        return problem.target.third_along(problem.mode.point, axes) * sd**3
+
+    return family.from_match(msn, third_moments, options.remedy)

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torch_snm.distributions.families import FAMILIES
+from torch_snm.families.table import FAMILIES
 from torch_snm.inputs.choices import require_choice, require_count
 from torch_snm.matching.shrinkage import Remedy
 
@@ -59,8 +59,8 @@ class Options:
 
     @property
     def wanted_size(self) -> int:
-        """The precision to reach. The copula's own error is smaller, so it repays more."""
-        return self.ess or (40_000 if self.family == "copula" else 20_000)
+        """The precision to reach."""
+        return self.ess or FAMILIES[self.family].wanted_size
 
     @property
     def remedy(self) -> Remedy:

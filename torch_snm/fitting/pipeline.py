@@ -7,20 +7,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.families import to_tensors
-from torch_snm.estimators.assessment import joint_diagnostics, marginal_accuracy
 from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.draws import stream
-from torch_snm.estimators.escalation import Effort, posterior_samples, round_size
-from torch_snm.estimators.importance import PARETO_K_LIMIT
-from torch_snm.estimators.mode import find_mode, least_determined
-from torch_snm.estimators.moments import Sample
-from torch_snm.estimators.other_modes import heaviest_mode
-from torch_snm.estimators.separation import is_separated
+from torch_snm.estimators.mode.newton import find_mode, least_determined
+from torch_snm.estimators.mode.rivals import heaviest_mode
+from torch_snm.estimators.mode.separation import is_separated
+from torch_snm.estimators.sampling.assessment import joint_diagnostics, marginal_accuracy
+from torch_snm.estimators.sampling.escalation import Effort, posterior_samples, round_size
+from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
+from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.fitting.methods import ADJUSTMENTS, GLM_METHODS, Estimate, Method, Problem, estimate
+from torch_snm.families.protocol import Estimate
+from torch_snm.families.table import FAMILIES, family_of, to_tensors
+from torch_snm.fitting.methods import ADJUSTMENTS, GLM_METHODS, Method, Problem, estimate
 from torch_snm.fitting.options import Options
-from torch_snm.special.linalg import diagonal, select, widen
+from torch_snm.linalg.factors import select, widen
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
@@ -49,15 +50,11 @@ class Job(Record):
 
 def _placeholder(point: Tensor, family: str, draws: bool) -> Columns:
     """The columns of failed problems: a unit Gaussian at the last point, and worst diagnostics."""
-    ones, point = torch.ones_like(point), point.nan_to_num(0, 0, 0).clamp(-1e30, 1e30)
-    zero, identity = torch.zeros_like(point[:, 0]), torch.diag_embed(ones)
-    columns = {"loc": point, "mode": point, "shrinkage": zero}
-    if family == "msn":
-        columns |= {"skew": 0 * ones, "scale_tril": identity}
-    else:
-        columns |= {"scale": ones, "slant": 0 * ones, "correlation_tril": identity}
+    point = point.nan_to_num(0, 0, 0).clamp(-1e30, 1e30)
+    zero = torch.zeros_like(point[:, 0])
+    columns = FAMILIES[family].placeholder(point) | {"mode": point, "shrinkage": zero}
     if draws:
-        columns |= {"ess": zero, "accuracy": 0 * ones, "evaluations": zero.long()}
+        columns |= {"ess": zero, "accuracy": 0 * point, "evaluations": zero.long()}
         columns |= {"pareto_k": zero + math.inf, "final_pareto_k": zero + math.inf}
         columns |= {"log_evidence": zero - math.inf}
     return columns
@@ -67,7 +64,8 @@ def _diagnose(problem: Problem, answer: Estimate, sample: Sample, options: Optio
     q, p = answer.distribution, problem.start.shape[-1]
     accuracy = marginal_accuracy(q.marginals(), sample)
     draws = min(512, round_size(p, 0, options.budget))
-    final_k, log_weights = joint_diagnostics(problem.target, q, draws, stream(options.seed or 0, 3))
+    own = family_of(q).quasi_draws(q, draws, stream(options.seed or 0, 3))
+    final_k, log_weights = joint_diagnostics(problem.target, *own)
     # The typical log weight falls short of the evidence by about KL(q, posterior).
     shortfall = sample.log_evidence - log_weights.median(-1).values
     misshapen = (shortfall > 0.3 + 0.1 * p) & (final_k > PARETO_K_LIMIT)
@@ -93,10 +91,8 @@ def _conclude(
     finite = sum(value.to(dtype).flatten(1).sum(-1) for value in columns.values()).isfinite()  # type: ignore[union-attr]
     status = torch.where(finite, answer.status, Status.NON_FINITE)
     flags = answer.flags | (shrinkage < 1) * Flag.SHRUNK | (shrinkage == 0) * Flag.GAUSSIAN_FALLBACK
-    spread = diagonal(columns["scale_tril"]) if "skew" in columns else columns["scale"]
-    flags |= (spread < 8 * torch.finfo(dtype).eps * columns["loc"].abs()).any(
-        -1
-    ) * Flag.LOW_PRECISION
+    loc, spread = family_of(q).finest_scale(q)
+    flags |= (spread < 8 * torch.finfo(dtype).eps * loc.abs()).any(-1) * Flag.LOW_PRECISION
     columns |= {"shrinkage": shrinkage, "flags": flags, "status": status}
     if sample is not None:
         columns |= _diagnose(problem, answer, sample, options)

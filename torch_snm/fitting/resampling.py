@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.families import Joint, map_parameters
-from torch_snm.estimators.importance import PARETO_K_LIMIT, finite_or_zero_density
-from torch_snm.estimators.psis import pareto_smooth
+from torch_snm.distributions.joint import Joint
+from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT, finite_or_zero_density
+from torch_snm.estimators.sampling.psis import pareto_smooth
+from torch_snm.families.table import map_parameters
 from torch_snm.fitting.densities import function_target
-from torch_snm.fitting.warning import warn
 from torch_snm.inputs.choices import require_count
-from torch_snm.special.linalg import widen
+from torch_snm.linalg.factors import widen
+from torch_snm.runtime.warning import warn
 
 _CANDIDATES_PER_DRAW = 8
 # A wider proposal reaches tails that the fit itself makes too thin.

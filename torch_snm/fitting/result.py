@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.families import Joint, from_tensors, to_tensors
-from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
+from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.status import Flag, Status
+from torch_snm.families.table import family_of, from_tensors, to_tensors
 from torch_snm.fitting import messages, storage
 from torch_snm.fitting.methods import GLM_METHODS
 from torch_snm.fitting.resampling import draw, resampled_draws
@@ -78,7 +78,7 @@ class Fit:
 
     @property
     def family(self) -> str:
-        return "msn" if isinstance(self.distribution, MultivariateSkewNormal) else "copula"
+        return family_of(self.distribution).name
 
     @property
     def converged(self) -> Tensor:
@@ -137,7 +137,7 @@ class Fit:
                 "accuracy": self.accuracy.mean().item() / 100,
                 "worst": self.accuracy.min().item() / 100,
                 "name": self.names[int(self.accuracy.argmin())],
-                "alternative": " family='copula' may fit them better." * (self.family == "msn"),
+                "alternative": family_of(self.distribution).advice,
             }
         texts = [
             text.format(**facts) for flag, text in messages.DOUBTS.items() if self.flags & flag

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, LowRankMultivariateNormal, MultivariateNormal, Normal
 
-from torch_snm.distributions.families import Joint, map_parameters
+from torch_snm.distributions.joint import Joint
+from torch_snm.families.table import map_parameters
 from torch_snm.fitting.chunks import solve_all
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.pipeline import Columns, Job
 from torch_snm.fitting.result import Fit, FitError
-from torch_snm.fitting.warning import warn
-from torch_snm.special.linalg import cholesky, widen
+from torch_snm.linalg.factors import cholesky, widen
+from torch_snm.runtime.warning import warn
 
 
 def coordinate_names(names: Sequence[str] | None, p: int) -> list[str]:

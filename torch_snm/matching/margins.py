@@ -9,9 +9,9 @@ from torch_snm.distributions.copula import (
     pearson_correlation,
 )
 from torch_snm.distributions.skew_normal import SkewNormal
+from torch_snm.linalg.factors import cholesky, eye_like, row_norms
 from torch_snm.matching import schemes
 from torch_snm.matching.shrinkage import Remedy
-from torch_snm.special.linalg import cholesky, eye_like, row_norms
 from torch_snm.special.roots import solve_increasing
 
 # The copula may be this much thinner than the covariance, in variance, along any direction.

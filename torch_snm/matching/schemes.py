@@ -11,9 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.families import Joint
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.skew_normal import THIRD_MOMENT_FACTOR
+from torch_snm.linalg.factors import (
+    matvec,
+    rank_one_cholesky,
+    row_norms,
+    solve_lower,
+    solve_transposed,
+)
 from torch_snm.matching.shrinkage import (
     Remedy,
     covariance_stretch,
@@ -22,13 +28,6 @@ from torch_snm.matching.shrinkage import (
 )
 from torch_snm.special import kappa
 from torch_snm.special.kappa import Curve
-from torch_snm.special.linalg import (
-    matvec,
-    rank_one_cholesky,
-    row_norms,
-    solve_lower,
-    solve_transposed,
-)
 from torch_snm.special.zeta import SQRT_2_OVER_PI
 
 MOMENT_LIMIT = math.pi / (math.pi - 2)
@@ -44,7 +43,7 @@ _NEGLIGIBLE = 1e-34
 class Match(NamedTuple):
     """A matched distribution, and the factor ``(...)`` by which its skew was shrunk (1: exact)."""
 
-    distribution: Joint
+    distribution: MultivariateSkewNormal
     shrinkage: Tensor
 
 

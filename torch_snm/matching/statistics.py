@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.families import from_tensors, to_tensors
+from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.inputs.arrays import as_tensor, first_true, require_finite, result_dtype
+from torch_snm.linalg.factors import cholesky, diagonal, inverse_cholesky, widen
+from torch_snm.linalg.rank import has_full_rank
 from torch_snm.matching import schemes
 from torch_snm.matching.schemes import Match
 from torch_snm.matching.shrinkage import Remedy
-from torch_snm.special.linalg import cholesky, diagonal, inverse_cholesky, widen
 
 
 def _require_shapes(tensors: dict[str, Tensor], matrix_name: str) -> None:
@@ -30,12 +31,13 @@ def _require_shapes(tensors: dict[str, Tensor], matrix_name: str) -> None:
     )
 
 
-def _factorise(matrix: Tensor, name: str) -> Tensor:
+def _factorise(matrix: Tensor, name: str, dtype: torch.dtype) -> Tensor:
     scale = diagonal(matrix).abs().sqrt()
     if ((matrix - matrix.mT).abs() > 1e-3 * scale.unsqueeze(-1) * scale.unsqueeze(-2)).any():
         raise ValueError(f"{name} is not symmetric. Pass the full matrix, not a factor of it.")
     routine = inverse_cholesky if name == "neg_hessian" else cholesky
     factor, exists = routine((matrix + matrix.mT) / 2)
+    exists = exists & has_full_rank(matrix, dtype)
     if not exists.all():
         where = f" at batch index {first_true(~exists)}" if exists.dim() else ""
         raise ValueError(
@@ -52,10 +54,12 @@ def _match(scheme: Callable[..., Match], matrix_name: str, *extra: Any, **given:
         require_finite(tensor, name)
     dtype = result_dtype(tensors.values())
     wide = {name: widen(tensor) for name, tensor in tensors.items()}
-    wide[matrix_name] = _factorise(wide[matrix_name], matrix_name)
+    wide[matrix_name] = _factorise(
+        wide[matrix_name], matrix_name, result_dtype([tensors[matrix_name]])
+    )
     q, shrinkage = scheme(*wide.values(), *extra)
-    parameters = {name: value.to(dtype) for name, value in to_tensors(q).items()}
-    return Match(from_tensors(parameters, validate_args=None), shrinkage.to(dtype))
+    loc, skew, tril = (value.to(dtype) for value in (q.loc, q.skew, q.scale_tril))
+    return Match(MultivariateSkewNormal(loc, skew, scale_tril=tril), shrinkage.to(dtype))
 
 
 def match_moments(

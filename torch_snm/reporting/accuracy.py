@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torch_snm.inputs.arrays import as_tensor, require_finite
+from torch_snm.linalg.factors import widen
 from torch_snm.reporting.summary import empirical_quantiles
-from torch_snm.special.linalg import widen
 
 GRID_POINTS = 1001
 _BINS = 1 << 13

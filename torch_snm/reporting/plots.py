@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from torch_snm.distributions.copula import SkewNormalCopula
-from torch_snm.distributions.families import map_parameters
+from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
-from torch_snm.distributions.skew_normal import SkewNormal
+from torch_snm.families.table import family_of, map_parameters
 from torch_snm.inputs.choices import import_extra, require_choice
 from torch_snm.reporting.accuracy import evaluation_grid, marginal_density, read_draws
 from torch_snm.targets.function import FunctionTarget
@@ -24,7 +23,7 @@ _DRAWS_COLOUR = "0.8"
 
 def _resolve(fit: Any, names: Sequence[str] | None) -> tuple[Any, list[str]]:
     q = getattr(fit, "distribution", fit)
-    if not isinstance(q, MultivariateSkewNormal | SkewNormalCopula | MultivariateNormal):
+    if not isinstance(q, Joint | MultivariateNormal):
         raise TypeError(
             f"Cannot plot a {type(fit).__name__}. Pass a Fit or a multivariate distribution; for "
             "a guide, pass guide.fit or guide.get_posterior()."
@@ -110,14 +109,6 @@ def plot_marginals(
     return axes
 
 
-def _pair(q: Any, pair: list[int]) -> Any:
-    if isinstance(q, MultivariateSkewNormal):
-        return q.marginal(pair)
-    m, rows = q.marginals(), q.correlation_tril[pair]
-    margins = SkewNormal(m.loc[pair], m.scale[pair], m.slant[pair])
-    return SkewNormalCopula(margins, torch.linalg.cholesky(rows @ rows.mT), validate_args=False)
-
-
 def _enclosed_mass(log_density: Tensor) -> np.ndarray:
     """At each grid point, the probability of the points whose density is higher."""
     mass, order = log_density.flatten().nan_to_num(-math.inf).softmax(0).sort(descending=True)
@@ -161,7 +152,7 @@ def plot_pair(
         sample = read_draws(draws, "draws")[:4000, chosen].cpu()
         ax.scatter(*sample.mT.numpy(), s=3, color=_DRAWS_COLOUR, label="MCMC")
     for name, other, style in _curves(fit, label, compare):
-        mass = _enclosed_mass(_pair(other, chosen).log_prob(points))
+        mass = _enclosed_mass(family_of(other).pair(other, chosen).log_prob(points))
         ax.contour(
             x, y, mass, sorted(_MASSES), colors=style["color"], linestyles=style["linestyle"]
         )

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
-from torch_snm.special.linalg import eye_like
+from torch_snm.linalg.factors import eye_like
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 from torch_snm.targets.safe_mode import SafeMode

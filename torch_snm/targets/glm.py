@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_snm.special.linalg import half_log_det, matvec
+from torch_snm.linalg.factors import half_log_det, matvec
 from torch_snm.special.zeta import LOG_SQRT_2PI
 from torch_snm.targets.likelihoods import row_terms
 from torch_snm.targets.protocol import Target

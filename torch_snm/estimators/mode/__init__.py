@@ -1,0 +1,1 @@
+"""Modes, and what derivatives at a mode say."""

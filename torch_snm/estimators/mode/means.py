@@ -1,0 +1,76 @@
+"""Estimates of the posterior mean that need no draws: Taylor, Jensen and improved Laplace."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_snm.estimators.mode.newton import find_mode
+from torch_snm.estimators.sampling.importance import finite_or_zero_density
+from torch_snm.estimators.status import Status
+from torch_snm.linalg.factors import matvec, row_norms
+from torch_snm.targets.pinned import PinnedTarget
+from torch_snm.targets.protocol import Target
+
+_GRID = 15
+_HALF_WIDTH = 5.5
+
+LogMarginal = Callable[[Target, Tensor, Tensor, Tensor], Tensor]
+"""Given points ``(M, p)``, their pinned coordinates and the Laplace covariances: ``(M,)``."""
+
+
+def taylor_mean(target: Target, mode: Tensor, factor: Tensor) -> Tensor:
+    """m + ½ C ∇tr(C H) at the mode, where C = A Aᵀ is the Laplace covariance."""
+    return mode + matvec(factor, matvec(factor.mT, target.third_trace(mode, factor))) / 2
+
+
+def marginal_axes(factor: Tensor) -> Tensor:
+    """Row j ``(B, p, p)`` is how the conditional mean moves as θⱼ rises by one sd."""
+    return factor @ factor.mT / row_norms(factor).unsqueeze(-1)
+
+
+def _jensen(target: Target, points: Tensor, pinned: Tensor, covariance: Tensor) -> Tensor:
+    column = covariance.take_along_dim(pinned[:, None, None], -1)
+    variance = column.take_along_dim(pinned[:, None, None], -2)
+    value, _, neg_hessian = target.derivatives(points)
+    return value - (neg_hessian * (covariance - column * column.mT / variance)).sum((-1, -2)) / 2
+
+
+def _improved_laplace(target: Target, points: Tensor, pinned: Tensor, _: Tensor) -> Tensor:
+    mode = find_mode(PinnedTarget(target, pinned), points, max_steps=50)
+    value = mode.value - mode.precision.half_log_det()
+    return value.where(mode.status == Status.OK, -math.inf)
+
+
+def _marginal_means(
+    log_marginal: LogMarginal, target: Target, mode: Tensor, factor: Tensor
+) -> Tensor:
+    """Integrate each approximate marginal on a grid, then again on a grid fitted to the first."""
+    problems, p = mode.shape
+    axes, covariance = marginal_axes(factor), factor @ factor.mT
+    grid = torch.linspace(-_HALF_WIDTH, _HALF_WIDTH, _GRID, dtype=mode.dtype, device=mode.device)
+    cells = torch.arange(problems * p * _GRID, device=mode.device)
+    block = max(1, 8 * target.block // (p * (target.width + p)))
+    centre, spread = torch.zeros_like(mode).unsqueeze(-1), 1.5
+    for _ in range(2):
+        t = centre + spread * grid
+        values = []
+        for cell in cells.split(block):
+            problem, pinned = cell // (p * _GRID), cell // _GRID % p
+            points = mode[problem] + t.flatten()[cell, None] * axes[problem, pinned]
+            values.append(log_marginal(target.take(problem), points, pinned, covariance[problem]))
+        weights = finite_or_zero_density(torch.cat(values)).view_as(t).softmax(-1)
+        centre = (weights * t).sum(-1, keepdim=True)
+        spread = (weights * (t - centre).square()).sum(-1, keepdim=True).sqrt().clamp(min=0.3)  # type: ignore[assignment]
+    return mode + centre.squeeze(-1) * row_norms(factor)
+
+
+def jensen_mean(target: Target, mode: Tensor, factor: Tensor) -> Tensor:
+    """From marginals that average the log density over the Laplace conditionals."""
+    return _marginal_means(_jensen, target, mode, factor)
+
+
+def improved_laplace_mean(target: Target, mode: Tensor, factor: Tensor) -> Tensor:
+    """From the marginals of Tierney and Kadane (1986)."""
+    return _marginal_means(_improved_laplace, target, mode, factor)

@@ -1,0 +1,95 @@
+"""A search for modes other than the first one found."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_snm.estimators.batches import count, true_first
+from torch_snm.estimators.draws import normal_draws
+from torch_snm.estimators.mode.newton import Mode, find_mode
+from torch_snm.estimators.sampling.importance import finite_or_zero_density
+from torch_snm.estimators.status import Status
+from torch_snm.linalg.factors import row_norms, solve_lower
+from torch_snm.special.quadrature import constant
+from torch_snm.targets.protocol import Target
+
+_PURSUED = 3
+# A second mode matters when its Laplace mass is at least this share of the first one's.
+_NOTABLE = 0.005
+
+
+def _scatter(start: Tensor, mode: Tensor, factor: Tensor, seed: int) -> Tensor:
+    """Starts ``(B, 18, p)``: some on the scale of 1, some on the mode's, and its mirror images."""
+    z = normal_draws(8, start.shape[-1], seed, start)
+    z = z * z.square().mean(-1, keepdim=True).rsqrt() * constant([1, 2, 4, 10] * 2, z)[:, None]
+    moves = torch.cat([z[:4].expand(len(start), -1, -1), 3 * z[4:] @ factor.mT], 1)
+    centres = torch.stack([start] * 4 + [mode] * 4, 1)
+    mirrored = torch.stack([2 * start - mode, -mode], 1)
+    return torch.cat([centres + moves, centres - moves, mirrored], 1)
+
+
+def _values_along(target: Target, points: Tensor, steps: Tensor, lengths: Tensor) -> Tensor:
+    line = points.unsqueeze(2) + lengths.unsqueeze(-1) * steps.unsqueeze(2)
+    return finite_or_zero_density(target.value(line.flatten(1, 2))).view(line.shape[:-1])
+
+
+def _promise(target: Target, points: Tensor, mode: Mode, factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Climb a little, without Hessians. Only points beyond a valley get a finite promise."""
+    lengths = constant([0.0, 1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 3.0], points)
+    for _ in range(2):
+        steps = (target.value_and_gradient(points)[1] @ factor @ factor.mT).nan_to_num(0, 0, 0)
+        best = _values_along(target, points, steps, lengths).argmax(-1, keepdim=True)
+        points = points + lengths[best] * steps
+    shares = constant([0.0, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9], points)
+    path = _values_along(target, points, mode.point.unsqueeze(1) - points, shares)
+    dips = (path.cummax(-1).values - path > 1e-3).any(-1) | (
+        path[..., 0] > mode.value[:, None] + 0.1
+    )
+    return points, path[..., 0].where(dips, -math.inf)
+
+
+def _log_mass(mode: Mode) -> Tensor:
+    mass = mode.value - mode.precision.half_log_det()
+    return mass.where(mode.status == Status.OK, -math.inf)
+
+
+def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
+    factor = mode.precision.factor
+    points, promise = _promise(target, _scatter(start, mode.point, factor, seed), mode, factor)
+    promise, order = promise.topk(_PURSUED, -1)
+    pursued = (promise.isfinite() & (mode.status == Status.OK).unsqueeze(-1)).flatten()
+    (number,) = count(pursued)
+    if not number:
+        return mode, torch.zeros_like(mode.status, dtype=torch.bool)
+
+    problems = torch.arange(len(start), device=start.device)
+    cell = true_first(pursued)[:number]
+    starts = points.take_along_dim(order.unsqueeze(-1), 1).flatten(0, 1)[cell]
+    # Each problem gets a row of copies of its mode, and the searches overwrite all but the first.
+    row = _PURSUED + 1
+    found = mode.take(problems.repeat_interleave(row))
+    found.put(cell + cell // _PURSUED + 1, find_mode(target.take(cell // _PURSUED), starts, 50))
+    mass = _log_mass(found).view(-1, row)
+    # The bonus keeps the first mode when another is the same one, or its exact mirror image.
+    bonus = constant([1e-3] + [0.0] * _PURSUED, mass)
+    best = found.take(problems * row + (mass + bonus).argmax(-1))
+    gaps = found.point.view(len(start), row, -1) - best.point.unsqueeze(1)
+    distance = row_norms(solve_lower(best.precision.factor.unsqueeze(1), gaps))
+    notable = mass > mass.amax(-1, keepdim=True) + math.log(_NOTABLE)
+    return best, (notable & (distance > 1)).any(-1)
+
+
+def heaviest_mode(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
+    """The mode of most mass that scattered starts reach, and where ``(B,)`` it has a rival."""
+    best, rivalled = _compete(target, start, mode, seed)
+    if best is mode:
+        return best, rivalled
+    # A mode that displaced the first has mirror images and neighbours of its own to try.
+    displaced = (best.point != mode.point).any(-1) & ~rivalled
+    (number,) = count(displaced)
+    if number:
+        index = true_first(displaced)[:number]
+        again, rivalled[index] = _compete(target.take(index), start[index], best.take(index), seed)
+        best.put(index, again)
+    return best, rivalled

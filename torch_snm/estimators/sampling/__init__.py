@@ -1,0 +1,1 @@
+"""Weighted draws of a posterior, and what they show."""

@@ -1,0 +1,88 @@
+"""Summaries of weighted draws: moments that can be pooled, and marginal histograms."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.estimators.batches import Record
+from torch_snm.linalg.factors import cholesky, diagonal
+
+BIN_WIDTH = 0.5
+EDGES = [BIN_WIDTH * k for k in range(-7, 8)]
+"""Histogram edges in standard deviations. The two outer bins are unbounded."""
+
+
+@dataclass
+class Moments(Record):
+    """Mean ``(B, p)``, covariance ``(B, p, p)`` and third central moments ``(B, p)``."""
+
+    mean: Tensor
+    covariance: Tensor
+    third: Tensor
+
+    @property
+    def factor(self) -> Tensor:
+        """The lower Cholesky factor of the covariance."""
+        return cholesky(self.covariance)[0]
+
+    @classmethod
+    def of(cls, points: Tensor, weights: Tensor) -> "Moments":
+        """From ``points`` ``(B, N, p)`` and normalised ``weights`` ``(B, N)``."""
+        row = weights.unsqueeze(1)
+        mean = row @ points
+        centred = points - mean
+        weighted = centred * row.mT
+        return cls(mean[:, 0], weighted.mT @ centred, (weighted * centred.square_()).sum(1))
+
+    def pooled(self, other: "Moments", share: Tensor) -> "Moments":
+        """The moments of a mixture that gives ``other`` the weight ``share`` ``(B,)``."""
+        b = share.unsqueeze(-1)
+        a, gap = 1 - b, other.mean - self.mean
+        spread = diagonal(other.covariance) - diagonal(self.covariance)
+        between = (a * b * gap).unsqueeze(-1) * gap.unsqueeze(-2)
+        return Moments(
+            self.mean + b * gap,
+            torch.lerp(self.covariance, other.covariance, b.unsqueeze(-1)) + between,
+            torch.lerp(self.third, other.third, b) + a * b * gap * (3 * spread + (a - b) * gap**2),
+        )
+
+
+def histogram(standardised: Tensor, weights: Tensor) -> Tensor:
+    """The weight ``(B, p, bins)`` that ``standardised`` points ``(B, N, p)`` put in each bin."""
+    bins = (standardised / BIN_WIDTH + (1 - EDGES[0] / BIN_WIDTH)).clamp_(0, len(EDGES)).long()
+    total = standardised.new_zeros(len(bins), len(EDGES) + 1, bins.shape[-1])
+    return total.scatter_add_(1, bins, weights.unsqueeze(-1).expand_as(bins)).mT
+
+
+def bin_masses(cdf: Tensor) -> Tensor:
+    """Bin probabilities ``(..., bins)`` from a cdf at the edges ``(..., edges)``."""
+    return cdf.diff(prepend=torch.zeros_like(cdf[..., :1]), append=torch.ones_like(cdf[..., :1]))
+
+
+@dataclass
+class Sample(Record):
+    """What draws have shown of a posterior."""
+
+    moments: Moments
+    points: Tensor
+    """The latest draws, ``(B, N, p)``."""
+    weights: Tensor
+    log_weights: Tensor
+    """The unsmoothed weights behind ``pareto_k``."""
+    log_proposal: Tensor
+    """The normalised log density ``(B, N)`` that ``points`` came from; NaN if it is unknown."""
+    edges: Tensor
+    """``(B, p, edges)``."""
+    masses: Tensor
+    """Posterior probability of each bin, ``(B, p, bins)``."""
+    mass_size: Tensor
+    """The number of independent draws that would give ``masses`` this precisely."""
+    size: Tensor
+    """The same for ``moments``."""
+    ess: Tensor
+    pareto_k: Tensor
+    log_evidence: Tensor
+    evaluations: Tensor
+    flags: Tensor
+    status: Tensor

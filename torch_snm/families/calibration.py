@@ -1,0 +1,73 @@
+"""The ``auto`` method's match: moments first, then less skew wherever that fits the draws better.
+
+Near the family's limit a skew-normal is almost a half-normal. That suits a posterior that runs
+into a wall, and is wrong for one with a long tail, though the two have the same skewness.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_snm.distributions.skew_normal import THIRD_MOMENT_FACTOR
+from torch_snm.estimators.sampling.assessment import marginal_accuracy
+from torch_snm.estimators.sampling.moments import Moments, Sample
+from torch_snm.estimators.sampling.skew_direction import least_squares_delta
+from torch_snm.linalg.factors import row_norms, solve_lower, solve_transposed
+from torch_snm.matching import schemes
+from torch_snm.matching.margins import match_margins
+from torch_snm.matching.schemes import MOMENT_LIMIT, Match, cube_root
+from torch_snm.matching.shrinkage import Remedy
+from torch_snm.special.quadrature import constant
+
+# Slants to try as ceilings, loosest first, and the accuracy that each must add to be preferred.
+_CEILINGS = [math.inf, 12.0, 7.0, 5.0, 3.7, 2.8, 2.0]
+_WORTHWHILE = 0.002
+# A slant above this puts a wall across the joint, which the draws must show by this skewness.
+_WALL_SLANT, _WALL_SKEWNESS = 5.0, 0.7
+
+
+def _shares(length: Tensor) -> Tensor:
+    """The factors ``(ceilings, ...)`` that bring a whitened δ of this length under each ceiling."""
+    caps = [1e3, *(math.sqrt(1 / (1 / c**2 + 1 / MOMENT_LIMIT)) for c in _CEILINGS[1:])]
+    return (constant(caps, length).view(-1, *[1] * length.dim()) / length).clamp(max=1)
+
+
+def _best(accuracy: Tensor, shares: Tensor) -> Tensor:
+    return shares.gather(0, (accuracy - _WORTHWHILE * (shares < 1)).argmax(0, keepdim=True))[0]
+
+
+def _skewness_along(sample: Sample, factor: Tensor, whitened: Tensor) -> Tensor:
+    """The draws' skewness ``(B,)`` in the direction that the MSN with this whitened δ tilts."""
+    tilt = sample.points @ solve_transposed(factor, whitened).unsqueeze(-1)
+    moments = Moments.of(tilt, sample.weights)
+    return moments.third[:, 0] / moments.covariance[:, 0, 0] ** 1.5
+
+
+def calibrated_msn(sample: Sample, factor: Tensor, remedy: Remedy) -> Match:
+    """The MSN with the sample's mean and covariance, and the best one direction of skew."""
+    mean, delta = sample.moments.mean, least_squares_delta(sample, factor)
+    share = torch.ones_like(mean[:, 0])
+    if remedy.rule == "shrink":
+        whitened = solve_lower(factor, delta)
+        shares = _shares(row_norms(whitened))
+        walled = _skewness_along(sample, factor, whitened) > _WALL_SKEWNESS
+        shares = shares.where(walled, shares.minimum(shares[_CEILINGS.index(_WALL_SLANT)]))
+        trials, _ = schemes.from_delta(mean, factor, shares.unsqueeze(-1) * delta, remedy)
+        share = _best(marginal_accuracy(trials.marginals(), sample).mean(-1), shares)
+    q, shrinkage = schemes.from_delta(mean, factor, share.unsqueeze(-1) * delta, remedy)
+    return Match(q, share * shrinkage)
+
+
+def calibrated_third_moments(
+    sample: Sample, factor: Tensor, remedy: Remedy
+) -> tuple[Tensor, Tensor]:
+    """Third moments ``(B, p)`` for the copula's margins, and how far each δ was shrunk."""
+    mean, sd, third = sample.moments.mean, row_norms(factor), sample.moments.third
+    if remedy.rule != "shrink":
+        return third, torch.ones_like(third)
+    delta = cube_root(third / THIRD_MOMENT_FACTOR)
+    shares = _shares(delta.abs() / sd)
+    trials, _ = match_margins(mean, sd, shares**3 * third, remedy)
+    share = _best(marginal_accuracy(trials, sample), shares)
+    return share**3 * third, share

@@ -1,0 +1,1 @@
+"""Cholesky factors, and precision matrices behind one protocol."""

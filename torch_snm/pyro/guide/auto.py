@@ -1,0 +1,283 @@
+"""``AutoSkewNormal``: a Pyro guide that starts at a matched skew-normal posterior."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from pyro import poutine
+from pyro.infer import autoguide
+from pyro.infer.autoguide.initialization import InitMessenger
+from torch import Tensor
+
+from torch_snm.families.offsets import ordinary_start
+from torch_snm.fitting import resampling, storage
+from torch_snm.fitting.general import adjustment_options
+from torch_snm.fitting.methods import METHODS
+from torch_snm.fitting.options import Options
+from torch_snm.fitting.result import Fit
+from torch_snm.pyro.guide import export, matching, state
+from torch_snm.pyro.guide.core import GuideCore
+from torch_snm.pyro.model import draws
+from torch_snm.pyro.model.density import Arguments
+from torch_snm.pyro.model.execution import without_handlers
+from torch_snm.pyro.model.inspection import InitFunction
+from torch_snm.reporting.export import to_inference_data
+from torch_snm.reporting.summary import QUANTILES, Summary, probabilities
+from torch_snm.runtime.warning import warn
+
+_GAUSSIAN_GUIDES = (
+    autoguide.AutoNormal,
+    autoguide.AutoDiagonalNormal,
+    autoguide.AutoMultivariateNormal,
+    autoguide.AutoLowRankMultivariateNormal,
+    autoguide.AutoLaplaceApproximation,
+)
+
+
+class AutoSkewNormal(GuideCore):
+    """A skew-normal guide over a model's unconstrained latents, initialised by matching.
+
+    It is usable as soon as it is matched, and ordinary ``SVI`` can refine it. The first call of
+    an unmatched guide matches it.
+
+    Args:
+        model: a Pyro model.
+        method: as in :func:`torch_snm.fit`.
+        family: ``"msn"`` or ``"copula"``.
+        init_loc_fn: a Pyro initialiser for where the mode search starts. By default it starts at
+            0 on the unconstrained scale or at the prior means, whichever is more probable.
+        **options: as in :func:`torch_snm.fit`, such as ``seed`` and ``budget``.
+
+    Attributes:
+        fit: the ``Fit`` of the latest match, or None. SVI does not change it.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        method: str = "auto",
+        family: str = "msn",
+        *,
+        init_loc_fn: InitFunction | None = None,
+        **options: Any,
+    ) -> None:
+        parsed = Options.parse(METHODS, method=method, family=family, **options)
+        super().__init__(model, method, family)
+        self._settings = _Settings(parsed, init_loc_fn)
+
+    def _options(self) -> Options:
+        return dataclasses.replace(self._settings.options, method=self.method, family=self.family)
+
+    def _prepare(self, arguments: Arguments) -> matching.Prepared:
+        whole = None if self.master is None else self.master().model
+        init, seed = self._settings.init, self._settings.options.seed
+        return matching.prepare(self._require_model(), arguments, init, seed, whole)
+
+    def match(self, *args: Any, **kwargs: Any) -> Fit:
+        """Match the posterior of ``model(*args, **kwargs)``, replacing any earlier state.
+
+        If this fails or is interrupted, the guide stays as it was.
+
+        Returns:
+            The ``Fit`` on the unconstrained space.
+        """
+        return self._match(self._prepare(Arguments(args, kwargs)))
+
+    def _match(self, prepared: matching.Prepared) -> Fit:
+        fit = prepared.fit(self._options())
+        self._adopt(prepared.density.layout, fit, prepared.density.arguments)
+        return fit
+
+    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        try:
+            prepared = self._prepare(Arguments(args, kwargs))
+        except matching.PartialModelError as error:
+            if self.master is None:
+                raise
+            warn(f"{error} It trains from an ordinary start instead.")
+            self._install(error.layout, *ordinary_start(error.start), None)
+            return
+        if poutine.get_mask() is False:  # As under Predictive.
+            matching.require_observations(prepared)
+        self._match(prepared)
+
+    def match_batch(self, *args: Any, **kwargs: Any) -> Fit:
+        """Fit the model to a stack of data sets, without changing this guide.
+
+        Every tensor argument has a leading dimension B, which the model does not see.
+
+        Returns:
+            A ``Fit`` with batch shape ``(B,)``. :meth:`from_fit` makes a guide of any one.
+        """
+        stacked = Arguments(args, kwargs).converted()
+        return matching.fit_stack(
+            self._require_model(), stacked, self._settings.init, self._options()
+        )
+
+    @classmethod
+    def from_fit(cls, model: Callable, fit: Fit, *args: Any, **kwargs: Any) -> Self:
+        """A guide at a single ``fit`` of ``model(*args, **kwargs)``, such as one of a batch."""
+        fit._require_single("from_fit")
+        density = matching.prepare(model, Arguments(args, kwargs)).density
+        if density.layout.dim != len(fit.names):
+            raise ValueError(
+                f"The fit has {len(fit.names)} coordinates and the model has {density.layout.dim}. "
+                "Pass the model and data that were fitted."
+            )
+        guide = cls(model, family=fit.family)
+        guide._adopt(density.layout, fit, density.arguments)
+        return guide
+
+    @classmethod
+    def from_guide(
+        cls,
+        gaussian_guide: Any,
+        *args: Any,
+        method: str = "mmc",
+        family: str = "msn",
+        **kwargs: Any,
+    ) -> Self:
+        """Add skew to a trained Gaussian guide, as :func:`torch_snm.adjust` does.
+
+        Args:
+            gaussian_guide: an ``AutoNormal``, ``AutoDiagonalNormal``, ``AutoMultivariateNormal``,
+                ``AutoLowRankMultivariateNormal`` or ``AutoLaplaceApproximation``.
+            *args: the model's arguments.
+            method: ``"mmc"`` or ``"mmh"``.
+            family: ``"msn"`` or ``"copula"``.
+            **kwargs: the model's keyword arguments.
+        """
+        options = adjustment_options(method=method, family=family)
+        if not isinstance(gaussian_guide, _GAUSSIAN_GUIDES):
+            kinds = ", ".join(kind.__name__ for kind in _GAUSSIAN_GUIDES)
+            raise TypeError(
+                f"from_guide takes one of {kinds}, not {type(gaussian_guide).__name__}."
+            )
+        if gaussian_guide.prototype_trace is None or gaussian_guide._model is None:
+            raise ValueError("Train the guide first, and do not pickle it: that drops its model.")
+        model = without_handlers(gaussian_guide.model, InitMessenger)
+        prepared = matching.prepare(model, Arguments(args, kwargs))
+        layout, arguments = prepared.density.layout, prepared.density.arguments
+        mean, factor = matching.gaussian_of(gaussian_guide, layout, arguments)
+        guide = cls(model, family=family)
+        guide._adopt(layout, prepared.fit(options, mean, factor=factor), arguments)
+        return guide
+
+    @torch.no_grad()
+    def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Each site's value ``(*shape)`` at the marginal medians of the unconstrained space.
+
+        This is the marginal median unless the support couples entries, as a simplex does. There
+        it is a central point of the support, and ``quantiles([0.5])`` has the marginal medians.
+        """
+        margins = self.get_posterior().marginals()
+        middle = margins.icdf(margins.loc.new_full((1, 1), 0.5))
+        values = draws.latent_values(
+            self._require_layout(), middle, self._density_if_needed(args, kwargs)
+        )
+        return {name: value[0] for name, value in values.items()}
+
+    @torch.no_grad()
+    def quantiles(self, quantiles: Any, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Each site's marginal quantiles ``(len(quantiles), *shape)``.
+
+        They are exact for supports that act on each entry alone, and come from fixed Sobol draws
+        for the others.
+        """
+        q = self.get_posterior()
+        levels, density = probabilities(quantiles, q.mean), self._density_if_needed(args, kwargs)
+        return draws.site_quantiles(self._require_layout(), q, levels, density)
+
+    def _values(self, theta: Tensor, args: tuple, kwargs: dict) -> dict[str, Tensor]:
+        layout = self._require_layout()
+        runnable = self.model is not None and (args or kwargs or not layout.takes_arguments)
+        if layout.deterministic and runnable:
+            return draws.site_values(self._density(args, kwargs), theta)
+        return draws.latent_values(layout, theta, self._density_if_needed(args, kwargs))
+
+    @torch.no_grad()
+    def _draw(self, n: int, args: tuple, kwargs: dict, resample: bool) -> Tensor:
+        if self.prototype_trace is None:
+            with poutine.mask(mask=False):
+                self._setup_prototype(*args, **kwargs)
+        if resample:
+            return resampling.resampled_draws(
+                self.get_posterior(), self._density(args, kwargs), (), n, None
+            )
+        return resampling.draw(self.get_posterior(), n, None)
+
+    @torch.no_grad()
+    def sample_posterior(
+        self, n: int, *args: Any, resample: bool = False, **kwargs: Any
+    ) -> dict[str, Tensor]:
+        """``n`` draws ``(n, *shape)`` of each latent site, on the constrained scale.
+
+        Given the model's arguments, deterministic sites are included. ``resample=True`` corrects
+        the draws toward the exact posterior by importance resampling, and needs the training data.
+        """
+        return self._values(self._draw(n, args, kwargs, resample), args, kwargs)
+
+    @torch.no_grad()
+    def summary(self, *args: Any, quantiles: Sequence[float] = QUANTILES, **kwargs: Any) -> Summary:
+        """A table on the constrained scale, from fixed Sobol draws, with the match's diagnostics.
+
+        Given the model's arguments, deterministic sites are included.
+        """
+        values = self._values(draws.even_draws(self.get_posterior()), args, kwargs)
+        return export.summarise(values, quantiles, self.fit, refined=bool(self.offsets.any()))
+
+    @torch.no_grad()
+    def to_arviz(
+        self, *args: Any, num_samples: int = 1000, resample: bool = False, **kwargs: Any
+    ) -> Any:
+        """Draws as ArviZ data with one chain, and plates as named dimensions.
+
+        Given the model's arguments, it has deterministic sites, observed data and the pointwise
+        log likelihood too. ``resample`` is as in :meth:`sample_posterior`.
+        """
+        theta = self._draw(num_samples, args, kwargs, resample)
+        layout = self._require_layout()
+        if self.model is None or (layout.takes_arguments and not (args or kwargs)):
+            return to_inference_data({"posterior": self._values(theta, args, kwargs)}, {}, {})
+        return export.to_arviz(self._density(args, kwargs), theta)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the guide to ``path``, without the model or its data.
+
+        If this is interrupted, an existing file stays whole.
+        """
+        self._require_layout()
+        storage.save(storage.stamp(state.KIND, {"state": dict(self.state_dict())}), path)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike,
+        model: Callable | None = None,
+        *,
+        device: torch.device | str | None = None,
+    ) -> Self:
+        """Read what :meth:`save` wrote. ``model`` is needed only by calls that run it."""
+        guide = cls(model)  # type: ignore[arg-type]
+        guide.load_state_dict(storage.load(path, state.KIND, device)["state"])
+        return guide
+
+    def extra_repr(self) -> str:
+        progress = "unmatched" if self._layout is None else f"latent_dim={self.latent_dim}"
+        return f"method={self.method!r}, family={self.family!r}, {progress}"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Settings:
+    """How to match. Copies of a guide share these, and pickles drop what cannot be pickled."""
+
+    options: Options
+    init: InitFunction | None
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple:
+        return _Settings, (dataclasses.replace(self.options, executor=None), None)

@@ -1,0 +1,235 @@
+"""The part of ``AutoSkewNormal`` that Pyro and torch call: state, sampling, copying, loading."""
+
+import copy
+import itertools
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.autoguide import AutoContinuous
+from pyro.poutine.block_messenger import BlockMessenger
+from torch import Tensor, nn
+from torch.distributions import Distribution, Transform
+
+from torch_snm.distributions.joint import Joint
+from torch_snm.families.protocol import Tensors
+from torch_snm.families.table import FAMILIES, family_of, map_parameters
+from torch_snm.fitting.result import Fit
+from torch_snm.linalg.factors import widen
+from torch_snm.pyro.guide import state
+from torch_snm.pyro.layout import Layout, Site
+from torch_snm.pyro.model import draws
+from torch_snm.pyro.model.density import Arguments, ModelDensity, constrain
+from torch_snm.pyro.model.execution import without_handlers
+from torch_snm.runtime.warning import warn
+
+_REFERENCE = "reference_"
+# Tells another guide's tensor in the param store from one that was loaded into it.
+_GUIDE_TENSORS: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+
+
+def _reference_in(tensors: dict) -> Tensors:
+    return {k.removeprefix(_REFERENCE): v for k, v in tensors.items() if k.startswith(_REFERENCE)}
+
+
+def _in_plates(value: Tensor, batch: torch.Size, site: Site) -> Tensor:
+    """``(*batch, *site axes)`` with the batch overlapping the site's own batch, as plates want."""
+    if not batch:
+        return value
+    own = value.shape[len(batch) :]
+    return value.reshape(
+        torch.broadcast_shapes(batch, own[: site.batch_dim]) + own[site.batch_dim :]
+    )
+
+
+class GuideCore(AutoContinuous):
+    """Holds a reference fit and trainable offsets from it. Subclasses say how to match."""
+
+    def __init__(self, model: Callable | None, method: str, family: str) -> None:
+        super().__init__((lambda: None) if model is None else model)
+        # The base class wraps the model so that it returns initial values, which we do not need.
+        self._model: tuple[Callable | None] | None = (model,)
+        self.method, self.family = method, family
+        self.fit: Fit | None = None
+        self._layout: Layout | None = None
+        self._arguments: Arguments | None = None
+
+    @property
+    def model(self) -> Callable | None:
+        return None if self._model is None else self._model[0]
+
+    def _require_model(self) -> Callable:
+        if self.model is None:
+            raise RuntimeError(
+                "This needs the model, which a pickled or loaded guide lacks. Save with "
+                "guide.save(path), and open with AutoSkewNormal.load(path, model)."
+            )
+        return self.model
+
+    def _require_layout(self) -> Layout:
+        if self._layout is None:
+            raise RuntimeError("The guide is not matched yet. Call guide.match(*args) first.")
+        return self._layout
+
+    def _density(self, args: tuple, kwargs: dict) -> ModelDensity:
+        """The model with these arguments, or with the match's own if there are none."""
+        layout, arguments = self._require_layout(), Arguments(args, kwargs)
+        if layout.takes_arguments and not any(arguments):
+            if self._arguments is None:
+                raise TypeError("This runs the model, so pass the model's arguments.")
+            arguments = self._arguments
+        arguments = arguments.converted() if layout.takes_tensors else arguments
+        model = self._require_model()
+        whole = model if self.fit is None else without_handlers(model, BlockMessenger)
+        return ModelDensity(whole, layout, arguments)
+
+    def _density_if_needed(self, args: tuple, kwargs: dict) -> ModelDensity | None:
+        return self._density(args, kwargs) if self._require_layout().dependent else None
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _install(
+        self, layout: Layout, reference: Tensors, offsets: Tensor, fit: Fit | None
+    ) -> None:
+        """Take on a new state. Everything that can fail comes before the first change."""
+        trace = layout.prototype_trace(offsets.new_zeros(layout.dim))
+        frames = {f.name: f for site in trace.nodes.values() for f in site["cond_indep_stack"]}
+        old = self._parameters.get("offsets")
+        if old is not None and (old.shape, old.dtype, old.device) == (
+            offsets.shape,
+            offsets.dtype,
+            offsets.device,
+        ):
+            # The same tensor, so that an optimiser that holds it goes on working.
+            old.copy_(offsets)
+            old.grad = None
+        else:
+            store, name = pyro.get_param_store(), f"{self._pyro_name}.offsets"
+            if old is not None and store._params.get(name) is old:
+                del store[name]
+            self._parameters["offsets"] = nn.Parameter(offsets.clone())
+        self._buffers.clear()
+        self._buffers.update({_REFERENCE + k: v.clone() for k, v in reference.items()})
+        self.prototype_trace, self._prototype_frames = trace, frames
+        self._unconstrained_shapes = {s.name: torch.Size(s.free_shape) for s in layout.sites}
+        self._layout, self.latent_dim, self.fit = layout, layout.dim, fit
+
+    def _adopt(self, layout: Layout, fit: Fit, arguments: Arguments) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            q = map_parameters(fit.distribution, widen)
+            reference = {k: v.to(fit.mode.dtype) for k, v in family_of(q).reference(q).items()}
+        self._install(layout, reference, torch.zeros_like(reference["steps"]), fit)
+        self._arguments = arguments if layout.dependent else None
+
+    def _claim_name(self) -> None:
+        """Pyro would hand us whatever the param store holds under our name, so find a free one."""
+        store, own = pyro.get_param_store()._params, self._parameters["offsets"]
+        holder = store.get(f"{self._pyro_name}.offsets")
+        if holder is own:
+            return
+        _GUIDE_TENSORS[id(own)] = own
+        if holder is None:
+            return
+        if _GUIDE_TENSORS.get(id(holder)) is not holder:
+            warn(
+                "The param store's values are ignored: they mean nothing without the match that "
+                "they refine. Use guide.save and AutoSkewNormal.load.",
+                UserWarning,
+            )
+        names = (f"{self._pyro_name}_{number}" for number in itertools.count(2))
+        self._pyro_name: str = next(n for n in names if store.get(f"{n}.offsets", own) is own)
+
+    def _posterior(self, training: bool) -> Joint:
+        self._require_layout()
+        if self._pyro_context.active:
+            self._claim_name()
+        return FAMILIES[self.family].at_offsets(
+            _reference_in(self._buffers), self.offsets, training
+        )
+
+    def get_posterior(self, *args: Any, **kwargs: Any) -> Joint:
+        """The current approximation on the unconstrained space, with event ``(latent_dim,)``."""
+        return self._posterior(training=False)
+
+    def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
+        q = self._posterior(training=True)
+        return pyro.sample(f"_{self._pyro_name}_latent", q, infer={"is_auxiliary": True})
+
+    def get_base_dist(self) -> Distribution:
+        return FAMILIES[self.family].base_and_transform(self.get_posterior())[0]
+
+    def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
+        return FAMILIES[self.family].base_and_transform(self.get_posterior())[1]
+
+    def _loc_scale(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        q = self.get_posterior()
+        return q.mean, q.stddev
+
+    def _unpack_latent(self, latent: Tensor) -> Iterator[tuple[dict, Tensor]]:
+        for site, free in self._require_layout().split(latent):
+            yield self.prototype_trace.nodes[site.name], _in_plates(free, latent.shape[:-1], site)
+
+    def _constrained(self, latent: Tensor, args: tuple, kwargs: dict) -> Iterator[tuple]:
+        """Each site with its value and log Jacobian, shaped for the plates."""
+        layout, batch = self._require_layout(), latent.shape[:-1]
+        if not layout.dependent:
+            for site, free in layout.split(latent):
+                yield site, *constrain(site, site.support, _in_plates(free, batch, site))
+            return
+        pairs = draws.values_and_jacobians(
+            self._density(args, kwargs), latent.reshape(-1, layout.dim)
+        )
+        for site in layout.sites:
+            yield (
+                site,
+                *(
+                    _in_plates(v.reshape(batch + v.shape[1:]), batch, site)
+                    for v in pairs[site.name]
+                ),
+            )
+
+    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Draw every latent site, after matching if that has not been done."""
+        if self.prototype_trace is None:
+            self._setup_prototype(*args, **kwargs)
+        latent = self.sample_latent(*args, **kwargs)
+        plates, values = self._create_plates(*args, **kwargs), {}
+        for site, value, jacobian in self._constrained(latent, args, kwargs):
+            delta = dist.Delta(value, -jacobian, event_dim=site.event_dim)
+            with ExitStack() as stack:
+                for name, _, _ in site.plates:
+                    stack.enter_context(plates[name])
+                values[site.name] = pyro.sample(site.name, delta)
+        return values
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._layout is not None:
+            packed = state.pack(
+                {"method": self.method, "family": self.family}, self._layout, self.fit
+            )
+            destination.update({prefix + name: value for name, value in packed.items()})
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *rest: Any) -> None:
+        own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        if "description" not in own:
+            return super()._load_from_state_dict(state_dict, prefix, *rest)
+        settings, layout, fit = state.unpack(own)
+        self._install(layout, _reference_in(own), own["offsets"], fit)
+        self.method, self.family, self._arguments = settings["method"], settings["family"], None
+
+    def __getstate__(self) -> dict:
+        # The base class drops the model from the original as well as from the copy.
+        for parameter in self.parameters():
+            vars(parameter).pop("unconstrained", None)
+        return vars(self) | {"_model": None, "master": None, "_arguments": None, "plates": {}}
+
+    def __deepcopy__(self, memo: dict) -> "GuideCore":
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        twin._model, twin._arguments = self._model, self._arguments
+        return twin

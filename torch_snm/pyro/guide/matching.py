@@ -1,0 +1,170 @@
+"""Fitting a Pyro model: alone, over a stack of data sets, or from another guide's Gaussian."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from pyro.infer import autoguide
+from pyro.poutine.block_messenger import BlockMessenger
+from torch import Tensor
+
+from torch_snm.fitting.general import fit_density
+from torch_snm.fitting.options import Options
+from torch_snm.fitting.result import Fit
+from torch_snm.fitting.run import gaussian_parts
+from torch_snm.linalg.factors import widen
+from torch_snm.pyro.layout import Layout
+from torch_snm.pyro.model import scoring
+from torch_snm.pyro.model.density import Arguments, ModelDensity
+from torch_snm.pyro.model.execution import without_handlers
+from torch_snm.pyro.model.inspection import InitFunction, Survey, inspect_model, layout_of, survey
+from torch_snm.targets.function import ModelError
+
+
+class PartialModelError(ModelError):
+    """The guide sees only some of the latents, so it has no fixed posterior to match."""
+
+    def __init__(self, message: str, layout: Layout, start: Tensor) -> None:
+        super().__init__(message)
+        self.layout, self.start = layout, start
+
+
+class Prepared(NamedTuple):
+    """A model that is ready to fit."""
+
+    density: ModelDensity
+    start: Tensor
+    survey: Survey
+
+    def fit(
+        self,
+        options: Options,
+        start: Tensor | None = None,
+        *,
+        args: tuple = (),
+        factor: Tensor | None = None,
+    ) -> Fit:
+        start = self.start if start is None else start
+        return fit_density(self.density, args, start, factor, self.density.layout.names(), options)
+
+
+@contextlib.contextmanager
+def _private_randomness(seed: int | None) -> Iterator[None]:
+    """Inspection may draw, as at enumerated sites; the caller's stream should not notice."""
+    with torch.random.fork_rng(
+        [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
+    ):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+        yield
+
+
+def _whole_model(visible: Survey, whole: Callable) -> Survey:
+    """The survey of ``whole``, if it hides from the guide nothing but data and enumerated sites."""
+    names = [site.name for site in visible.latents]
+    try:
+        full = survey(whole, visible.arguments)
+        hidden = [site.name for site in full.latents if site.name not in names]
+        if not hidden:
+            return full
+        cause = f"The latent sites {hidden} are hidden from it."
+    except ModelError as error:
+        cause = str(error)
+    layout = layout_of(visible)
+    raise PartialModelError(
+        f"AutoSkewNormal cannot match {names}, which are only part of the model. {cause} To "
+        "match, give it every continuous latent.",
+        layout,
+        torch.zeros(layout.dim, dtype=visible.dtype, device=visible.device),
+    )
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def prepare(
+    model: Callable,
+    arguments: Arguments,
+    init: InitFunction | None = None,
+    seed: int | None = None,
+    whole: Callable | None = None,
+) -> Prepared:
+    """Inspect ``model``. ``whole`` is the model that it is a blocked view of, if known."""
+    whole = without_handlers(whole or model, BlockMessenger)
+    with _private_randomness(seed):
+        found = survey(model, arguments)
+        if whole is not model:
+            found = _whole_model(found, whole)
+        return Prepared(*inspect_model(found, init), found)
+
+
+def require_observations(prepared: Prepared) -> None:
+    """Refuse to match a model that seems to have been called without its data."""
+    sites, (args, kwargs) = prepared.survey.recorder.sites.values(), prepared.survey.arguments
+    if any(site["is_observed"] and not scoring.is_deterministic(site) for site in sites):
+        return
+    model = without_handlers(prepared.survey.model, object)
+    bound = inspect.signature(getattr(model, "forward", model)).bind(*args, **kwargs)
+    bound.apply_defaults()
+    if missing := [name for name, value in bound.arguments.items() if value is None]:
+        raise ModelError(
+            f"The guide is not matched, and this call has no observations: {missing[0]} is None. "
+            "Call guide.match with the training data first."
+        )
+
+
+def fit_stack(
+    model: Callable, stacked: Arguments, init: InitFunction | None, options: Options
+) -> Fit:
+    """One fit for each index of the leading dimension of the tensors in ``stacked``."""
+    tensors = stacked.tensors()
+    leading = {tensor.shape[:1] for tensor in tensors}
+    if len(leading) != 1 or leading & {(), (0,)}:
+        raise ValueError(
+            f"The arguments have shapes {[tuple(t.shape) for t in tensors]}. Stack the "
+            "data sets along one leading dimension, and put shared data in a closure."
+        )
+    # A bad data set gets a status later; any sound one shows the model's structure.
+    first_error = None
+    for i in range(min(len(tensors[0]), 32)):
+        try:
+            prepared = prepare(
+                model, stacked.with_tensors(t[i].clone() for t in tensors), init, options.seed
+            )
+            break
+        except ModelError as error:
+            first_error = first_error or error
+    else:
+        raise first_error  # type: ignore[misc]
+    for site in prepared.density.layout.sites:
+        if site.active is not None:
+            raise ModelError(
+                f"Masks leave out entries of latent site {site.name!r}, so the data sets may "
+                "differ in dimension. Mask observations with poutine.mask instead of obs_mask."
+            )
+    return prepared.fit(options, prepared.start.expand(len(tensors[0]), -1), args=tuple(tensors))
+
+
+@torch.no_grad()
+def gaussian_of(guide: Any, layout: Layout, arguments: Arguments) -> tuple[Tensor, Tensor]:
+    """A trained Gaussian guide's mean ``(p,)`` and covariance factor, in ``layout``'s order."""
+    names = [name for name, _ in guide.prototype_trace.iter_stochastic_nodes()]
+    if isinstance(guide, autoguide.AutoLaplaceApproximation):
+        with torch.enable_grad(), _private_randomness(None):
+            guide = guide.laplace_approximation(*arguments.args, **arguments.kwargs)
+    if isinstance(guide, autoguide.AutoNormal):
+        locs, scales = zip(*map(guide._get_loc_and_scale, names), strict=True)
+        sizes = [loc.numel() for loc in locs]
+        mean, sd = (torch.cat([v.flatten() for v in group]) for group in (locs, scales))
+        factor = sd.diag_embed()
+    else:
+        sizes = [guide._unconstrained_shapes[name].numel() for name in names]
+        mean, factor = gaussian_parts(guide.get_posterior(), "The guide's posterior")
+    places = dict(zip(names, torch.arange(len(mean), device=mean.device).split(sizes), strict=True))
+    for site in layout.sites:
+        if len(places.get(site.name, ())) != torch.Size(site.free_shape).numel():
+            raise ModelError(f"The guide does not fit site {site.name!r}. Pass its training data.")
+    order = torch.cat([site.pack(places[site.name]) for site in layout.sites])
+    rows = widen(factor[order])
+    return mean[order], torch.linalg.cholesky(rows @ rows.mT)

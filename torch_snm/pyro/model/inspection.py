@@ -1,0 +1,231 @@
+"""A first look at a model: its layout, its dtype and a good place to start."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from pyro.infer.autoguide.utils import helpful_support_errors
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_snm.estimators.draws import normal_draws
+from torch_snm.fitting.options import require_dimension
+from torch_snm.inputs.arrays import result_dtype
+from torch_snm.linalg.factors import widen
+from torch_snm.pyro.layout import Layout, Site
+from torch_snm.pyro.model import refusals, scoring
+from torch_snm.pyro.model.density import Arguments, ModelDensity
+from torch_snm.pyro.model.execution import Recorder, is_enumerated, isolated
+from torch_snm.pyro.supports import bijection
+from torch_snm.targets.function import ModelError
+from torch_snm.targets.safe_mode import SafeMode
+
+InitFunction = Callable[[dict], Tensor | None]
+
+
+def _tensors_in(fn: Any) -> Iterator[Tensor]:
+    for value in vars(fn).values():
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, Distribution):
+            yield from _tensors_in(value)
+
+
+def _site(msg: dict) -> Site:
+    fn = msg["fn"]
+    refusals.require_continuous(msg)
+    shape = tuple(fn.batch_shape + fn.event_shape)
+    with helpful_support_errors(msg):
+        free_shape = tuple(bijection(fn.support).inverse_shape(shape))
+    frames = (frame for frame in msg["cond_indep_stack"] if frame.vectorized)
+    plates = tuple((f.name, f.dim, shape[f.dim - len(fn.event_shape)]) for f in frames)
+    return Site(msg["name"], shape, len(fn.event_shape), free_shape, fn.support, plates)
+
+
+@dataclasses.dataclass
+class Survey:
+    """One plain run of the model, with every latent at 0 on the unconstrained scale."""
+
+    model: Callable
+    arguments: Arguments
+    dtype: torch.dtype
+    takes_tensors: bool = True
+
+    def __post_init__(self) -> None:
+        self.latents: list[Site] = []
+        self.device = next((t.device for t in self.arguments.tensors()), None)
+        self.unmasked = 0
+        self.recorder = Recorder(self._choose, {})
+        with isolated(self.device) as self.subsampled, self.recorder:
+            try:
+                self.model(*self.arguments.args, **self.arguments.kwargs)
+                for msg in self.recorder.sites.values():
+                    refusals.require_all_rows(msg, self.subsampled)
+                    refusals.require_aligned(msg)
+            except (IndexError, RuntimeError) as error:
+                error.add_note(refusals.subsampling_hint(self.subsampled))
+                raise
+
+    def _choose(self, msg: dict) -> Tensor:
+        site = _site(msg)
+        refusals.require_whole(site, self.subsampled)
+        self.unmasked += site.size if scoring.unwrap(msg)[1] is None else 0
+        try:
+            require_dimension(self.unmasked)
+        except ValueError as error:
+            raise ModelError(f"At site {site.name!r}: {error}") from None
+        self.latents.append(site)
+        self.device = next((t.device for t in _tensors_in(msg["fn"]) if t.dim()), self.device)
+        zeros = torch.zeros(site.free_shape, dtype=self.dtype, device=self.device)
+        return bijection(site.support)(zeros)
+
+    def saw_float64(self) -> bool:
+        sites = self.recorder.sites.values()
+        tensors = (t for site in sites for t in (site["value"], *_tensors_in(site["fn"])))
+        return any(getattr(t, "dtype", None) == torch.float64 for t in tensors)
+
+
+def _survey_in_own_dtype(model: Callable, arguments: Arguments) -> Survey:
+    """Run in float32 if the whole model is, and otherwise in the widest type that it accepts."""
+    found = None
+    for dtype in (torch.float32, torch.float64):
+        with contextlib.suppress(RuntimeError):
+            found = Survey(model, arguments, dtype)
+            if not found.saw_float64():
+                break
+    if found is not None:
+        return found
+    # Its types may be mixed, which SafeMode evens out. Any other error comes up again here.
+    dtype = result_dtype(arguments.tensors())
+    with SafeMode(dtype, differentiating=False):
+        return Survey(model, arguments, dtype)
+
+
+def survey(model: Callable, arguments: Arguments) -> Survey:
+    """Run with the arguments as tensors or, for a model that cannot take those, as they came."""
+    try:
+        return _survey_in_own_dtype(model, arguments.converted())
+    except ModelError:
+        raise
+    except Exception as error:
+        if all(torch.is_tensor(value) for value in (*arguments.args, *arguments.kwargs.values())):
+            raise
+        try:
+            found = _survey_in_own_dtype(model, arguments)
+        except Exception:
+            raise error from None
+    found.takes_tensors = False
+    return found
+
+
+def _prior_mean(msg: dict) -> Tensor | None:
+    try:
+        return scoring.unwrap(msg)[0].mean
+    except NotImplementedError:
+        return None
+
+
+def _start_from(init: InitFunction, density: ModelDensity, zero: Tensor) -> Tensor:
+    """The point where each site takes the value that ``init`` gives it, or else stays at 0."""
+    sites, parts = {site.name: site for site in density.layout.sites}, []
+
+    def choose(msg: dict) -> Tensor:
+        site = sites[msg["name"]]
+        transform, free = bijection(msg["fn"].support), zero.new_zeros(site.free_shape)
+        if (value := init(msg)) is not None:
+            value = (
+                torch.as_tensor(value, dtype=zero.dtype, device=zero.device)
+                .detach()
+                .expand(site.shape)
+            )
+            if msg["fn"].support.check(value).all() and value.isfinite().all():
+                free = transform.inv(value).nan_to_num(0, 0, 0)
+        parts.append(site.pack(free.flatten()))
+        return transform(free)
+
+    with isolated(zero.device), Recorder(choose, density.params), SafeMode(zero.dtype, False):
+        density.model(*density.arguments.args, **density.arguments.kwargs)
+    return torch.cat(parts)
+
+
+def _score(density: ModelDensity, theta: Tensor) -> float:
+    mode = SafeMode(widen(theta).dtype, differentiating=False)
+    try:
+        with mode:
+            value = density(widen(theta)).item()
+    except ModelError:
+        raise
+    except (ValueError, torch.linalg.LinAlgError):
+        return -math.inf
+    return value if math.isfinite(value) and all(mode.checks) else -math.inf
+
+
+def _best_start(density: ModelDensity, zero: Tensor) -> Tensor:
+    """The better of 0 and the prior means. Draws from a wide prior would start far too far out."""
+    candidates = [zero, _start_from(_prior_mean, density, zero)]
+    scores = [_score(density, theta) for theta in candidates[: 1 + bool(candidates[1].any())]]
+    if max(scores) == -math.inf:
+        shifts = (candidates[1] + sign * step for step in (1, 3, 10) for sign in (1, -1))
+        candidates = [
+            *candidates[: len(scores)],
+            *shifts,
+            *3 * normal_draws(16, len(zero), 0, zero),
+        ]
+        scores = [_score(density, theta) for theta in candidates]
+    return candidates[scores.index(max(scores))]
+
+
+def _with_masks_and_supports(density: ModelDensity, first: dict[str, dict], zero: Tensor) -> Layout:
+    """Run at a second point, to see which supports move and which masked entries have no effect."""
+    layout = density.layout
+    masked = {site.name for site in layout.sites if scoring.unwrap(first[site.name])[1] is not None}
+    ranks = torch.arange(1, len(zero) + 1, dtype=zero.dtype, device=zero.device)
+    theta = widen(0.1 + 0.2 * ranks.sin()).requires_grad_(bool(masked))
+    with torch.enable_grad(), SafeMode(theta.dtype, differentiating=False):
+        second, _ = density.run(theta)
+        total = theta.sum() * 0 + (
+            scoring.log_joint(second, bool(layout.enumerated)) if masked else 0
+        )
+    gradient = torch.autograd.grad(total, theta)[0] if masked else theta
+    sites, dependent = [], []
+    for site, slope in layout.split(gradient):
+        probes = zero.new_ones(site.free_shape), zero.new_zeros(site.free_shape)
+        before, after = (bijection(run[site.name]["fn"].support) for run in (first, second))
+        if not all(torch.allclose(widen(before(x)), widen(after(x)), atol=1e-6) for x in probes):
+            dependent.append(site.name)
+        if site.name in masked and total.isfinite() and (slope == 0).any():
+            active = tuple(slope.flatten().nonzero().squeeze(-1).tolist())
+            site = dataclasses.replace(site, active=active)
+        sites.append(site)
+    return dataclasses.replace(layout, sites=tuple(sites), dependent=tuple(dependent))
+
+
+def layout_of(found: Survey) -> Layout:
+    """The layout that one run shows, before masks and moving supports are looked for."""
+    sites = found.recorder.sites
+    if not found.latents:
+        raise RuntimeError("AutoSkewNormal found no latent variables. Use an empty guide instead.")
+    dims = [f.dim for site in sites.values() for f in site["cond_indep_stack"] if f.vectorized]
+    return Layout(
+        tuple(found.latents),
+        enumerated=tuple(name for name, site in sites.items() if is_enumerated(site)),
+        deterministic=tuple(name for name, site in sites.items() if scoring.is_deterministic(site)),
+        plate_nesting=-min(dims, default=0),
+        takes_arguments=any(found.arguments),
+        takes_tensors=found.takes_tensors,
+    )
+
+
+def inspect_model(found: Survey, init: InitFunction | None) -> tuple[ModelDensity, Tensor]:
+    """The surveyed model's density and a start ``(dim,)``, or an error that names a site."""
+    density = ModelDensity(found.model, layout_of(found), found.arguments, found.recorder.params)
+    zero = torch.zeros(density.layout.dim, dtype=found.dtype, device=found.device)
+    density.layout = _with_masks_and_supports(density, found.recorder.sites, zero)
+    require_dimension(density.layout.dim)
+    zero = zero[: density.layout.dim]
+    start = _best_start(density, zero) if init is None else _start_from(init, density, zero)
+    refusals.require_usable(density, widen(start))
+    return density, start

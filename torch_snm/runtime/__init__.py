@@ -1,0 +1,1 @@
+"""Chunks, executors, progress and warnings. This layer knows no statistics."""
