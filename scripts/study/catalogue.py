@@ -16,12 +16,12 @@ from .nuts import model_reference
 Problem = tuple[Callable, Arrays]
 
 
-def _standard(values: pd.Series | pd.DataFrame) -> np.ndarray:
+def standard(values: pd.Series | pd.DataFrame) -> np.ndarray:
     return ((values - values.mean()) / values.std()).to_numpy(float)
 
 
-def _design(frame: pd.DataFrame, columns: list[str], intercept: bool = True) -> np.ndarray:
-    X = _standard(pd.get_dummies(frame[columns], drop_first=True, dtype=float))
+def design(frame: pd.DataFrame, columns: list[str], intercept: bool = True) -> np.ndarray:
+    X = standard(pd.get_dummies(frame[columns], drop_first=True, dtype=float))
     return np.column_stack([np.ones(len(X)), X]) if intercept else X
 
 
@@ -35,18 +35,18 @@ def _regressions() -> dict[str, Problem]:
         "robust regression": (
             models.robust,
             {
-                "X": _design(plant, ["Air.Flow", "Water.Temp", "Acid.Conc."]),
+                "X": design(plant, ["Air.Flow", "Water.Temp", "Acid.Conc."]),
                 "y": plant["stack.loss"].to_numpy(float),
             },
         ),
         "count regression": (
             models.negative_binomial,
-            {"X": _design(school, ["Eth", "Sex", "Age", "Lrn"]), "y": school.Days.to_numpy(float)},
+            {"X": design(school, ["Eth", "Sex", "Age", "Lrn"]), "y": school.Days.to_numpy(float)},
         ),
         "ordinal regression": (
             models.ordinal,
             {
-                "X": _design(homes, ["Infl", "Type", "Cont"], intercept=False),
+                "X": design(homes, ["Infl", "Type", "Cont"], intercept=False),
                 "y": homes.Sat.map({"Low": 0, "Medium": 1, "High": 2}).to_numpy(int),
                 "count": homes.Freq.to_numpy(float),
             },
@@ -54,14 +54,14 @@ def _regressions() -> dict[str, Problem]:
         "survival regression": (
             models.weibull,
             {
-                "X": _design(trial, ["trt", "celltype", "karno", "age"]),
+                "X": design(trial, ["trt", "celltype", "karno", "age"]),
                 "time": trial.time.to_numpy(float),
                 "died": trial.status.to_numpy(float),
             },
         ),
         "multinomial regression": (
             models.multinomial,
-            {"X": _design(women, ["hincome", "children"]), "y": pd.factorize(women.partic)[0]},
+            {"X": design(women, ["hincome", "children"]), "y": pd.factorize(women.partic)[0]},
         ),
     }
 
@@ -71,7 +71,7 @@ def _hierarchies() -> dict[str, Problem]:
     cattle = r_data("lme4", "cbpp").astype({"period": str})
     answers = r_data("lme4", "VerbAgg").pivot(index="id", columns="item", values="r2")
     herds = {
-        "X": _design(cattle, ["period"]),
+        "X": design(cattle, ["period"]),
         "group": pd.factorize(cattle.herd)[0],
         "size": cattle["size"].to_numpy(float),
         "y": cattle.incidence.to_numpy(float),
@@ -85,9 +85,9 @@ def _hierarchies() -> dict[str, Problem]:
         "linear intercepts, centred": (
             models.linear_intercepts,
             {
-                "X": _design(sleep, ["Days"]),
+                "X": design(sleep, ["Days"]),
                 "group": pd.factorize(sleep.Subject)[0],
-                "y": _standard(sleep.Reaction),
+                "y": standard(sleep.Reaction),
             },
         ),
         "item response": (
@@ -110,18 +110,18 @@ def _others() -> dict[str, Problem]:
     return {
         "time series": (
             models.autoregression,
-            {"y": _standard(r_data("datasets", "LakeHuron").value)},
+            {"y": standard(r_data("datasets", "LakeHuron").value)},
         ),
         "Gaussian process": (
             models.gaussian_process,
-            {"x": _standard(crash.times), "y": _standard(crash.accel)},
+            {"x": standard(crash.times), "y": standard(crash.accel)},
         ),
         "latent Gaussian field": (
             models.latent_field,
             {"x": np.linspace(-1, 1, 20), "y": inventions},
         ),
-        "mixture": (models.mixture, {"y": _standard(r_data("datasets", "faithful").waiting)}),
-        "correlation matrix": (models.correlated, {"y": _standard(trees)}),
+        "mixture": (models.mixture, {"y": standard(r_data("datasets", "faithful").waiting)}),
+        "correlation matrix": (models.correlated, {"y": standard(trees)}),
         "gamma lifetimes": (
             models.gamma_lifetimes,
             {"y": r_data("boot", "aircondit").hours.to_numpy(float) / 100},

@@ -57,21 +57,24 @@ def glm_reference(link: str, X: np.ndarray, y: np.ndarray, draws: int) -> np.nda
     return chain if largest_r_hat(chain[None]) < R_HAT_LIMIT else None
 
 
-def model_reference(name: str, model: Callable, inputs: list, draws: int) -> tuple[Arrays, float]:
+def model_reference(
+    name: str, model: Callable, inputs: list, draws: int, sites: tuple = (), accept: float = 0.95
+) -> tuple[Arrays, float]:
     """Cached constrained draws of a NumPyro model from four chains, and their worst R-hat."""
 
     def compute() -> Arrays:
-        kernel = NUTS(model, target_accept_prob=0.95)
+        kernel = NUTS(model, target_accept_prob=accept)
         mcmc = MCMC(
             kernel,
-            num_warmup=2000,
+            num_warmup=max(100, min(2000, draws // 25)),
             num_samples=draws // 4,
             num_chains=4,
-            chain_method="vectorized",
+            chain_method="sequential" if sites else "vectorized",
             progress_bar=False,
         )
         mcmc.run(jax.random.key(0))
-        return {k: np.asarray(v) for k, v in mcmc.get_samples(group_by_chain=True).items()}
+        found = mcmc.get_samples(group_by_chain=True)
+        return {name: np.asarray(found[name]) for name in sites or found}
 
     chains = cached(f"nuts-{name}", [*inputs, draws], compute)
     r_hat = max(largest_r_hat(site) for site in chains.values())
