@@ -38,8 +38,8 @@ def test_pooled_moments_equal_those_of_the_joined_draws():
         for v in (points[:, :10], points[:, 10:], points)
     )
     pooled = first.pooled(second, torch.full((2,), 2 / 3))
-    for name, value in vars(whole).items():
-        assert_close(getattr(pooled, name), value)
+    for name in ("mean", "covariance", "third", "factor"):
+        assert_close(getattr(pooled, name), getattr(whole, name))
 
 
 @pytest.mark.parametrize("method", ["auto", "mm", "mmc"])

@@ -1,3 +1,4 @@
+import sys
 import warnings
 
 import pytest
@@ -124,8 +125,11 @@ def test_backs_off_when_memory_runs_out(monkeypatch):
     assert_same_fit(fit_probit(X, y), expected)
 
 
+@pytest.mark.parametrize("terminal", [True, False])
 @pytest.mark.parametrize("enabled", [True, False])
-def test_long_work_shows_progress(enabled, monkeypatch, capsys):
+def test_long_work_shows_progress_only_on_a_terminal(enabled, terminal, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fit_probit(*binary_data(30, 2, (4,)), method="dm", chunk_size=2, progress=enabled)
-    assert ("2/4" in capsys.readouterr().err) == enabled
+    written = capsys.readouterr().err
+    assert "2/4" in written if enabled and terminal else not written

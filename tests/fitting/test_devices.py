@@ -70,7 +70,7 @@ def test_branch_free_code_runs_on_fake_cuda_tensors():
 
 
 class Reads(TorchFunctionMode):
-    """Counts calls that would make the host wait for a GPU."""
+    """Counts calls that would make the host wait for a GPU, with no tensor owning to the CPU."""
 
     NAMES = frozenset(
         {
@@ -88,6 +88,8 @@ class Reads(TorchFunctionMode):
     count = 0
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func == torch.Tensor.is_cpu.__get__:
+            return False
         name = getattr(func, "__name__", "")
         index = args[1] if name in ("__getitem__", "__setitem__") else ()
         masked = any(
@@ -99,15 +101,14 @@ class Reads(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("algorithm", ["newton", "indefinite newton", "ep", "gvb", "importance"])
-def test_one_synchronisation_an_iteration(algorithm, monkeypatch):
-    # This takes the branch-free path through log Φ, as every device but the CPU does.
-    monkeypatch.setattr(zeta, "_can_look", lambda x: False)
+def test_one_synchronisation_an_iteration(algorithm):
     target, start = glm_target(*binary_data(30, 2, (4,))), torch.zeros(4, 2)
     factor = torch.eye(2).repeat(4, 1, 1)
     heavy = FunctionTarget(lambda t: -torch.log1p((t - 1e3).square()).sum(), ())
+    # Newton's method also looks once for kinks at the start, and in a GLM for collinear columns.
     work, allowed = {
-        "newton": (lambda: mode.find_mode(target, start, 2), 3),
-        "indefinite newton": (lambda: mode.find_mode(heavy, start, 2), 3),
+        "newton": (lambda: mode.find_mode(target, start, 2), 3 + 2),
+        "indefinite newton": (lambda: mode.find_mode(heavy, start, 2), 3 + 1),
         "ep": (lambda: propagation.expectation_propagation(target, start, 3), 3),
         "gvb": (
             lambda: variational.maximise_bound(variational.by_quadrature, target, start, factor, 2),

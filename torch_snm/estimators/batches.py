@@ -6,21 +6,19 @@ from typing import Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torch_snm.linalg.factors import select
+from torch_snm.linalg.factors import rows, select
 from torch_snm.targets.protocol import Surface
 
 
 class Record:
     """Base of dataclasses whose fields are tensors or records with a leading problem dimension."""
 
-    def take(self, index: Tensor) -> Self:
-        """The problems at ``index``."""
+    def take(self, index: Tensor | slice) -> Self:
+        """The problems at ``index``. A slice gives views."""
         other = copy.copy(self)
         for name, value in vars(self).items():
             if value is not None:
-                part = (
-                    value.index_select(0, index) if isinstance(value, Tensor) else value.take(index)
-                )
+                part = rows(value, index) if isinstance(value, Tensor) else value.take(index)
                 setattr(other, name, part)
         return other
 
@@ -55,12 +53,15 @@ class ActiveSet(Generic[Problems, State]):
     def __init__(self, target: Problems, state: State, like: Tensor) -> None:
         self.target, self.state = target, state
         self.index = torch.arange(len(like), device=like.device)
-        self.final = copy.copy(state)
+        self.final, self.total = copy.copy(state), len(like)
 
     def retire(self, done: Tensor, finished: int) -> Tensor | None:
         """Drop the ``finished`` problems where ``done``. If any, returns the positions kept."""
         if not finished:
             return None
+        if finished == self.total:
+            self.final, self.index = self.state, self.index[:0]
+            return self.index
         order = true_first(done)
         gone, kept = order[:finished], order[finished:]
         self.final.put(self.index[gone], self.state.take(gone))

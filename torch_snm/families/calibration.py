@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.skew_normal import THIRD_MOMENT_FACTOR
-from torch_snm.estimators.sampling.assessment import marginal_accuracy
+from torch_snm.distributions.skew_normal import THIRD_MOMENT_FACTOR, SkewNormal
+from torch_snm.estimators.batches import count, true_first
+from torch_snm.estimators.sampling.assessment import binned_accuracy
 from torch_snm.estimators.sampling.moments import Moments, Sample
 from torch_snm.estimators.sampling.skew_direction import least_squares_delta
 from torch_snm.linalg.factors import row_norms, solve_lower, solve_transposed
@@ -31,6 +32,27 @@ def _shares(length: Tensor) -> Tensor:
     """The factors ``(ceilings, ...)`` that bring a whitened δ of this length under each ceiling."""
     caps = [1e3, *(math.sqrt(1 / (1 / c**2 + 1 / MOMENT_LIMIT)) for c in _CEILINGS[1:])]
     return (constant(caps, length).view(-1, *[1] * length.dim()) / length).clamp(max=1)
+
+
+def _accuracy(trials: SkewNormal, shares: Tensor, sample: Sample) -> Tensor:
+    """The accuracy ``(ceilings, B, p)`` of the trials that there is a choice between, else 0."""
+    # Most ceilings are above the slant, and repeat the first trial.
+    needed = shares != shares[0]
+    needed[0] = needed.any(0)
+    shape = trials.batch_shape
+    needed = needed.expand(shape).flatten()
+    cells = true_first(needed)[: count(needed)[0]]
+    accuracy = shares.new_zeros(shape.numel())
+    if len(cells):
+        margin = cells % shape[1:].numel()
+        loc, scale, slant = (v.flatten()[cells] for v in (trials.loc, trials.scale, trials.slant))
+        accuracy[cells] = binned_accuracy(
+            SkewNormal(loc, scale, slant, validate_args=False),
+            sample.edges.flatten(0, 1)[margin],
+            sample.masses.flatten(0, 1)[margin],
+            sample.mass_size[margin // shape[-1]],
+        )
+    return accuracy.view(shape)
 
 
 def _best(accuracy: Tensor, shares: Tensor) -> Tensor:
@@ -54,7 +76,7 @@ def calibrated_msn(sample: Sample, factor: Tensor, remedy: Remedy) -> Match:
         walled = _skewness_along(sample, factor, whitened) > _WALL_SKEWNESS
         shares = shares.where(walled, shares.minimum(shares[_CEILINGS.index(_WALL_SLANT)]))
         trials, _ = schemes.from_delta(mean, factor, shares.unsqueeze(-1) * delta, remedy)
-        share = _best(marginal_accuracy(trials.marginals(), sample).mean(-1), shares)
+        share = _best(_accuracy(trials.marginals(), shares[..., None], sample).mean(-1), shares)
     q, shrinkage = schemes.from_delta(mean, factor, share.unsqueeze(-1) * delta, remedy)
     return Match(q, share * shrinkage)
 
@@ -69,5 +91,5 @@ def calibrated_third_moments(
     delta = cube_root(third / THIRD_MOMENT_FACTOR)
     shares = _shares(delta.abs() / sd)
     trials, _ = match_margins(mean, sd, shares**3 * third, remedy)
-    share = _best(marginal_accuracy(trials, sample), shares)
+    share = _best(_accuracy(trials, shares, sample), shares)
     return share**3 * third, share

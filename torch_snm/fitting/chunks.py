@@ -1,84 +1,113 @@
-"""Splitting a batch into chunks that fit in memory, and running them here or on an executor."""
+"""Running a batch in chunks, here or on an executor."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Generator
 from contextlib import closing
 
 import torch
 
-from torch_snm.estimators.sampling.escalation import round_size
+from torch_snm.estimators.status import Status
+from torch_snm.fitting.memory import plan, require_memory
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.pipeline import Columns, Job, solve
-from torch_snm.runtime.executors import on_executor, require_picklable
+from torch_snm.runtime.devices import is_out_of_memory, require_float64, require_present
+from torch_snm.runtime.executors import halves, on_executor, spans
 from torch_snm.runtime.progress import Progress
 from torch_snm.targets.glm import GLMTarget
 
-# Elements in one temporary. On a CPU, larger ones fall out of the cache.
-_CPU_BLOCK = 1 << 20
-_BYTES = 8
-# How many block-sized temporaries, and copies of one round's draws, can be alive at once.
-_LIVE_BLOCKS, _LIVE_DRAWS = 32, 8
+Parts = Generator[tuple[slice, Columns], None, None]
 
 
-def plan(job: Job, options: Options) -> tuple[int, int]:
-    """Problems in a chunk, and elements in one temporary."""
-    p, elements = job.start.shape[-1], options.memory // _BYTES
-    block = elements // (2 * _LIVE_BLOCKS)
-    if torch.device(options.device or job.start.device).type == "cpu":
-        block = min(block, _CPU_BLOCK)
-    if isinstance(job.target, GLMTarget):
-        size = block // (job.target.width * p)
-    else:
-        # Autograd's overhead is paid once a chunk, so these chunks are larger.
-        stored = sum(v[0].numel() for v in job.target.data.values() if len(v) > 1)
-        size = min(4 * block // (job.target.width * p), 8 * block // max(stored, 1))
-    if job.draws(options):
-        size = min(size, elements // (2 * _LIVE_DRAWS * (p + 2) * round_size(p, 2, options.budget)))
-    return options.chunk_size or max(1, size), max(1, block)
-
-
-def solve_chunk(
-    job: Job, options: Options, tick: Callable[[int], None] = lambda _: None
-) -> Columns:
-    """:func:`solve`, halving the chunk and its temporaries whenever memory runs out."""
+def _solve_span(job: Job, span: slice, options: Options, tick: Callable[[int], None]) -> Parts:
+    """Solve ``span``, halving it and the temporaries whenever memory runs out."""
+    single = span.stop - span.start == 1
     try:
-        return solve(job, options, tick)
-    except torch.OutOfMemoryError:
-        if len(job.start) == 1 and job.target.block <= job.target.width:
+        columns = solve(job.take(span), options, tick)
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error) or (single and job.target.block <= job.target.width):
             raise
+    else:
+        yield span, columns
+        return
     # Out of the handler, the traceback no longer holds the failed attempt's tensors.
+    job = dataclasses.replace(job, target=copy.copy(job.target))
     job.target.block //= 2
-    if len(job.start) == 1:
-        return solve_chunk(job, options, tick)
-    halves = torch.arange(len(job.start), device=job.start.device).tensor_split(2)
-    first, second = (solve_chunk(job.take(half), options, tick) for half in halves)
-    return {name: torch.cat([first[name], second[name]]) for name in first.keys() - {"log_weights"}}
+    for part in [span] if single else halves(span):
+        yield from _solve_span(job, part, options, tick)
+
+
+def _solve_here(job: Job, options: Options, tick: Callable[[int], None] = lambda _: None) -> Parts:
+    require_present(torch.device(options.device or job.start.device))
+    size, job.target.block = plan(job, options)
+    for span in spans(len(job.start), size):
+        yield from _solve_span(job, span, options, tick)
+
+
+def _join(parts: Parts, total: int, tick: Callable[[int], None] = lambda _: None) -> Columns:
+    columns: Columns = {}
+    with closing(parts):
+        for span, part in parts:
+            if total == 1:
+                columns = part
+                continue
+            part.pop("log_weights", None)
+            for name, value in part.items():
+                if name not in columns:
+                    columns[name] = value.new_empty(total, *value.shape[1:])
+                columns[name][span] = value
+            tick(span.stop - span.start)
+    return columns
+
+
+def _own_part(job: Job, span: slice) -> dict:
+    """The fields of the problems in ``span``, with only their own data for the target."""
+    # Pickling a view would send all of the tensor behind it.
+    part = job.take(torch.arange(span.start, span.stop, device=job.start.device))
+    own = {name: part.target.data[name] for name, v in job.target.data.items() if len(v) > 1}
+    return vars(part) | {"target": own}
+
+
+def _solve_part(shared: Job, options: Options, part: dict) -> Columns:
+    target = copy.copy(shared.target)
+    target.data = target.data | part["target"]
+    fields: dict = part | {"target": target}
+    job = dataclasses.replace(shared, **fields)
+    return _join(_solve_here(job, options), len(job.start))
+
+
+def _lost(job: Job, options: Options) -> Columns:
+    """The columns of failed problems, from a stand-in, since the model must not run here."""
+    zero = job.start.new_zeros(1, 1, job.start.shape[-1])
+    prior = {"prior_mean": zero[0], "prior_tril": (zero[0] + 1).diag_embed()}
+    target = GLMTarget("logit", {"X": zero, "y": zero[..., 0]} | prior)
+    stand_in = dataclasses.replace(job, target=target, start=job.start * math.nan)
+    columns = solve(stand_in, dataclasses.replace(options, device=None))
+    columns["status"].fill_(Status.WORKER_LOST)
+    columns["flags"].zero_()
+    return columns
+
+
+def _solve_elsewhere(job: Job, options: Options) -> Parts:
+    executor, options = options.executor, dataclasses.replace(options, executor=None)
+    shared = job.take(torch.arange(0, device=job.start.device))
+    chunks = spans(len(job.start), plan(job, options, here=False)[0])
+    work, part = functools.partial(_solve_part, shared, options), functools.partial(_own_part, job)
+    with closing(on_executor(executor, work, part, chunks)) as results:
+        for span, columns in results:
+            yield span, columns or _lost(job.take(span), options)
 
 
 def solve_all(job: Job, options: Options) -> Columns:
     """Fit every problem of ``job``, chunk by chunk."""
+    require_float64(torch.device(options.device or job.start.device))
+    require_memory(job, options)
     total = len(job.start)
-    size, job.target.block = plan(job, options)
     if total == 1 and options.executor is None:
         with closing(Progress(options.budget, " evaluations", options.progress)) as progress:
-            return solve_chunk(job, options, progress.advance)
-
-    chunks = list(torch.arange(total, device=job.start.device).split(size))
-    if options.executor is None:
-        results = ((index, solve_chunk(job.take(index), options)) for index in chunks)
-    else:
-        require_picklable(job.target.map_data(lambda v: v.new_empty(0)), options.executor)
-        work = functools.partial(solve_chunk, options=dataclasses.replace(options, executor=None))
-        results = on_executor(options.executor, work, job, chunks)  # type: ignore[assignment]
-    columns: Columns = {}
-    with closing(Progress(total, " problems", options.progress)) as progress, closing(results):
-        for index, part in results:
-            if total > 1:
-                part.pop("log_weights", None)
-            for name, value in part.items():
-                if name not in columns:
-                    columns[name] = value.new_empty(total, *value.shape[1:])
-                columns[name][index] = value
-            progress.advance(len(index))
-    return columns
+            return _join(_solve_here(job, options, progress.advance), total)
+    run = _solve_here if options.executor is None else _solve_elsewhere
+    with closing(Progress(total, " problems", options.progress)) as progress:
+        return _join(run(job, options), total, progress.advance)

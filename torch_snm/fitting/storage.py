@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_snm.runtime.devices import is_out_of_memory, require_present
+
 FORMAT_VERSION = 1
 
 
@@ -66,13 +68,29 @@ def save(state: dict, path: str | os.PathLike) -> None:
         partial.unlink(missing_ok=True)
 
 
+def _where_possible(storage: Any, location: str) -> Any:
+    try:
+        return torch.serialization.default_restore_location(storage, location)
+    except (RuntimeError, AssertionError):
+        return storage
+
+
 def load(path: str | os.PathLike, kind: str, device: torch.device | str | None) -> dict:
-    """Read what :func:`save` wrote. No code from the file is run."""
+    """Read what :func:`save` wrote. No code from the file is run.
+
+    Without a ``device``, tensors return to the one they were saved from, or to the CPU if this
+    machine lacks it.
+    """
+    if device is not None:
+        require_present(torch.device(device))
+    where = _where_possible if device is None else device
     damaged = f"{path} is damaged, or was not written by torch_snm. Restore it or fit again."
     with open(path, "rb") as file:
         try:
-            state = torch.load(file, weights_only=True, map_location=device)
+            state = torch.load(file, weights_only=True, map_location=where)
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             raise ValueError(damaged) from error
     require_format(state, kind, str(path))
     # torch.load does not notice flipped bits inside a tensor.

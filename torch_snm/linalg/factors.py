@@ -3,10 +3,19 @@
 import torch
 from torch import Tensor
 
+from torch_snm.linalg.protocol import SINGULAR
+from torch_snm.runtime.devices import require_float64
+
 
 def widen(x: Tensor) -> Tensor:
-    """``x`` in float64, where its device has that type."""
-    return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
+    """``x`` in float64."""
+    require_float64(x.device)
+    return x.double()
+
+
+def rows(x: Tensor, index: Tensor | slice) -> Tensor:
+    """``x[index]`` by the quickest route."""
+    return x[index] if isinstance(index, slice) else x.index_select(0, index.to(x.device))
 
 
 def eye_like(x: Tensor) -> Tensor:
@@ -64,16 +73,40 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return select(exists, tril, eye_like(matrix)), exists
 
 
+def clear_of_rounding(tril: Tensor, matrix: Tensor, margin: float = SINGULAR) -> Tensor:
+    """Where ``(...)`` every pivot exceeds ``margin`` roundings of its entry of ``matrix``."""
+    floor = margin * torch.finfo(tril.dtype).eps * diagonal(matrix)
+    return (diagonal(tril).square() > floor).all(-1)
+
+
+def lower_root(*blocks: Tensor) -> Tensor:
+    """The lower factor of the sum of M Mᵀ over ``blocks`` ``(B, p, k)``, without forming it.
+
+    Forming it would lose any direction that is 10⁸ times thinner than another.
+    """
+    tril = torch.linalg.qr(torch.cat(blocks, -1).mT, mode="r").R.mT
+    return tril * torch.ones_like(tril[..., :1, :]).copysign(diagonal(tril).unsqueeze(-2))
+
+
 def inverse_cholesky(precision: Tensor) -> tuple[Tensor, Tensor]:
-    """Like :func:`cholesky` of the inverse, without forming the inverse."""
-    flipped, exists = cholesky(precision.flip(-1, -2))
+    """Like :func:`cholesky` of the inverse, without forming it. A singular matrix has none."""
+    precision = precision.flip(-1, -2)
+    flipped, exists = cholesky(precision)
+    exists = exists & clear_of_rounding(flipped, precision)
     inverse = torch.linalg.solve_triangular(flipped, eye_like(precision), upper=False)
     return inverse.mT.flip(-1, -2), exists
 
 
+def running_sum(x: Tensor) -> Tensor:
+    """``x.cumsum(-1)``, also in the deterministic mode, where CUDA refuses that for floats."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return x.cumsum(-1)
+    return x.unsqueeze(-2).expand(*x.shape, x.shape[-1]).tril().sum(-1)
+
+
 def rank_one_cholesky(v: Tensor) -> Tensor:
     """The lower factor ``(..., p, p)`` of I + v vᵀ, in closed form."""
-    after = 1 + (v * v).cumsum(-1)
+    after = 1 + running_sum(v * v)
     before = torch.nn.functional.pad(after, (1, -1), value=1.0)
     scale = torch.rsqrt(after * before)
     below = (v.unsqueeze(-1) * (v * scale).unsqueeze(-2)).tril(-1)

@@ -1,12 +1,24 @@
 """Generalised linear models with a Gaussian prior, with derivatives in closed form."""
 
+import copy
+
 import torch
 from torch import Tensor
 
-from torch_snm.linalg.factors import half_log_det, matvec
+from torch_snm.linalg.factors import (
+    cholesky,
+    eye_like,
+    half_log_det,
+    lower_root,
+    matvec,
+    solve_lower,
+)
 from torch_snm.special.zeta import LOG_SQRT_2PI
-from torch_snm.targets.likelihoods import row_terms
+from torch_snm.targets.likelihoods import probit_total, row_terms
 from torch_snm.targets.protocol import Target
+
+# Elements that stay in a CPU's nearest large cache.
+_CACHED = 1 << 18
 
 
 class GLMTarget(Target):
@@ -18,26 +30,43 @@ class GLMTarget(Target):
     """
 
     log_concave = True
+    rough = False
+    """Set on the copy that evaluates draws on a CPU, which may give up their last digits."""
 
     def __init__(self, likelihood: str, data: dict[str, Tensor], intercept: bool = False) -> None:
         self.likelihood = likelihood
         self.intercept = intercept
         super().__init__(data, width=sum(data["X"].shape[-2:]) + 1)
 
-    def prepared(self, like: Tensor) -> "GLMTarget":
-        target = self.map_data(lambda v: v.to(like.device, like.dtype))
-        data, weights = target.data, target.data.get("weights")
-        X, y, offset, trials = data["X"], data["y"], data.get("offset"), data.get("trials")
-        if self.intercept:
-            X = torch.nn.functional.pad(X, (1, 0), value=1.0)
+    def copies_design(self, like: Tensor) -> bool:
+        """Whether :meth:`prepared` needs a copy of ``X``."""
+        X = self.data["X"]
+        moves = (X.dtype, X.device) != (like.dtype, like.device)
+        return moves or self.intercept or "weights" in self.data
+
+    def _design(self, like: Tensor) -> Tensor:
+        X, weights = self.data["X"], self.data.get("weights")
+        if not self.copies_design(like):
+            return X.mT
+        problems = len(X) if weights is None else max(len(X), len(weights))
+        design = like.new_ones(problems, X.shape[1], X.shape[2] + self.intercept)
+        design[..., int(self.intercept) :] = X
         if weights is not None:
             # Padding may hold anything, NaN included.
-            X = X.where(weights.unsqueeze(-1) > 0, 0)
+            design.masked_fill_(~(weights.to(like.device) > 0).unsqueeze(-1), 0)
+        return design.mT
+
+    def prepared(self, like: Tensor) -> "GLMTarget":
+        target = copy.copy(self)
+        data = {k: v.to(like.device, like.dtype) for k, v in self.data.items() if k != "X"}
+        y, weights = data["y"], data.get("weights")
+        offset, trials = data.get("offset"), data.get("trials")
+        if weights is not None:
             y = y.where(weights > 0, 0)
             offset, trials = (
                 None if v is None else v.where(weights > 0, 0) for v in (offset, trials)
             )
-        design, up, down, constant = X.mT, weights, None, torch.zeros_like(y[:, :1])
+        sign, up, down, constant = None, weights, None, torch.zeros_like(y[:, :1])
         if self.likelihood == "poisson" or trials is not None:
             weights = torch.ones_like(y) if weights is None else weights
             up, down, constant = weights * y, weights, -torch.lgamma(y + 1)
@@ -48,11 +77,11 @@ class GLMTarget(Target):
         else:
             # Flipping the failures' rows makes every row a success, and halves the work.
             sign = 2 * y - 1
-            design = design * sign.unsqueeze(1)
             offset = None if offset is None else offset * sign
         tril = data["prior_tril"]
         arranged = {
-            "design": design.contiguous(),
+            "design": self._design(like),
+            "sign": sign,
             "up": up,
             "down": down,
             "offset": offset,
@@ -63,16 +92,46 @@ class GLMTarget(Target):
         target.data = {name: value for name, value in arranged.items() if value is not None}
         return target
 
+    def white_basis(self) -> Tensor:
+        """Lower factors A ``(B or 1, p, p)`` of the covariance if every row had unit curvature."""
+        design, prior = self.data["design"], self.data["prior_precision"]
+        problems = max(len(design), len(prior))
+        root = cholesky(prior)[0].flip(-2).expand(problems, -1, -1)
+        for part in self._row_blocks(problems):
+            root = lower_root(root, design[..., part].flip(-2).expand(problems, -1, -1))
+        return torch.linalg.solve_triangular(root.flip(-1, -2).mT, eye_like(root), upper=False)
+
+    def in_basis(self, basis: Tensor) -> "GLMTarget":
+        """The same density as a function of u, where θ = A u for the lower factors ``basis``."""
+        design, prior = self.data["design"], self.data["prior_precision"]
+        other = copy.copy(self)
+        other.data = self.data | {
+            "design": basis.mT @ design,
+            "prior_mean": solve_lower(basis, self.data["prior_mean"]),
+            "prior_precision": basis.mT @ prior @ basis,
+        }
+        return other
+
+    def _row_blocks(self, problems: int) -> list[slice]:
+        """The rows in pieces, so that no temporary is as large as a tall ``X``."""
+        p, n = self.data["design"].shape[1:]
+        size = max(p, 4 * self.block // (problems * p))
+        return [slice(first, first + size) for first in range(0, n, size)]
+
     def _rows(self, name: str) -> Tensor | None:
         return self.data[name].unsqueeze(1) if name in self.data else None
 
     def project(self, vectors: Tensor) -> Tensor:
         """X v ``(B, K, n)`` for ``vectors`` ``(B, K, p)``."""
-        return _product(vectors, self.data["design"])
+        moves, sign = _product(vectors, self.data["design"]), self._rows("sign")
+        if sign is None:
+            return moves
+        return moves.mul_(sign) if len(moves) >= len(sign) else moves * sign
 
     def gather(self, rows: Tensor) -> Tensor:
         """Xᵀr ``(B, K, p)`` for ``rows`` ``(B, K, n)``."""
-        return _product(rows, self.data["design"].mT)
+        sign = self._rows("sign")
+        return _product(rows if sign is None else rows * sign, self.data["design"].mT)
 
     def predictor(self, theta: Tensor) -> Tensor:
         """η ``(B, K, n)`` at ``theta`` ``(B, K, p)``."""
@@ -81,7 +140,11 @@ class GLMTarget(Target):
 
     def predictor_variance(self, factor: Tensor) -> Tensor:
         """The variance ``(B, 1, n)`` of η when θ has covariance A Aᵀ."""
-        return self.project(factor.mT).square_().sum(1, keepdim=True)
+        design = self.data["design"]
+        variance = factor.new_empty(len(factor), 1, design.shape[-1])
+        for part in self._row_blocks(len(factor)):
+            variance[:, 0, part] = _product(factor.mT, design[..., part]).square_().sum(1)
+        return variance
 
     def terms(self, eta: Tensor, order: int) -> list[Tensor]:
         """The row log likelihoods and their derivatives at ``eta`` ``(B, K, n)``."""
@@ -93,13 +156,41 @@ class GLMTarget(Target):
         gradient = _product(centred, self.data["prior_precision"])
         return self.data["constant"].unsqueeze(1) - 0.5 * (centred * gradient).sum(-1), gradient
 
-    def precision(self, curvature: Tensor) -> Tensor:
-        """The prior precision less Xᵀ diag(``curvature``) X, for ``curvature`` ``(B, 1, n)``."""
-        design = self.data["design"]
-        return self.data["prior_precision"] - _product(design * curvature, design.mT)
+    def precision(self, curvature: Tensor, basis: Tensor | None = None) -> Tensor:
+        """P, the prior precision less Xᵀ diag(``curvature``) X, for ``curvature`` ``(B, 1, n)``.
+
+        With a ``basis`` A ``(B, p, p)`` it is Aᵀ P A, free of the rounding of P itself.
+        """
+        total = self.data["prior_precision"]
+        if basis is not None:
+            total = basis.mT @ total @ basis
+        for part in self._row_blocks(len(curvature)):
+            design = self.data["design"][..., part]
+            if basis is not None:
+                design = _product(basis.mT, design)
+            total = total - _product(design * curvature[..., part], design.mT)
+        return total
+
+    def value(self, theta: Tensor, rough: bool = False) -> Tensor:
+        if not theta.is_cpu:
+            return super().value(theta, rough)
+        # All the points of a few problems make better use of the cache than a few points of all.
+        size = max(1, min(self.block, _CACHED) // (theta.shape[1] * self.width))
+        values = theta.new_empty(theta.shape[:2])
+        for first in range(0, len(theta), size):
+            part = slice(first, first + size)
+            target = self.take(part)
+            target.rough = rough
+            values[part] = Target.value(target, theta[part], rough)
+        return values
 
     def _value(self, theta: Tensor) -> Tensor:
-        return self.terms(self.predictor(theta), 0)[0].sum(-1) + self.prior(theta)[0]
+        eta, up, down = self.predictor(theta), self._rows("up"), self._rows("down")
+        if self.rough and self.likelihood == "probit" and eta.dtype == torch.float64:
+            total = probit_total(eta, up) + (0 if down is None else probit_total(-eta, down))
+        else:
+            total = self.terms(eta, 0)[0].sum(-1)
+        return total + self.prior(theta)[0]
 
     def combine(self, theta: Tensor, terms: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The log density ``(B, K)`` and gradient ``(B, K, p)``, given the rows' terms."""
@@ -119,7 +210,9 @@ class GLMTarget(Target):
         return self.terms(self.predictor(theta.unsqueeze(1)), 3)[3]
 
     def third_along(self, theta: Tensor, directions: Tensor) -> Tensor:
-        return matvec(self.project(directions).pow_(3), self._third(theta)[:, 0])
+        third = self._third(theta)[:, 0]
+        parts = [matvec(self.project(part).pow_(3), third) for part in self.blocks(directions)]
+        return torch.cat(parts, 1)
 
     def third_trace(self, theta: Tensor, factor: Tensor) -> Tensor:
         return self.gather(self._third(theta) * self.predictor_variance(factor))[:, 0]

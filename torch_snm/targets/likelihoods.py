@@ -1,9 +1,14 @@
 """Row log likelihoods and their derivatives in the linear predictor η."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torch_snm.special.zeta import zeta_terms
+from torch_snm.special.zeta import SQRT_HALF, zeta_terms
+
+# 1 + erf has lost five of its digits by here.
+_CANCELS_BELOW = 1e-5
 
 
 def logistic_terms(eta: Tensor, order: int) -> list[Tensor]:
@@ -17,6 +22,27 @@ def logistic_terms(eta: Tensor, order: int) -> list[Tensor]:
     if order >= 3:
         terms.append(terms[2] * (terms[1] - success))
     return terms
+
+
+def probit_total(eta: Tensor, weights: Tensor | None) -> Tensor:
+    """Σ w log Φ(η) ``(B, K)`` for float64 ``eta`` ``(B, K, n)``, to about 10⁻¹¹ a row.
+
+    Draws spend most of their time here. On a CPU erf takes a third of the time of erfc, and a
+    product far less than a logarithm. It branches on values, so it is not for other devices.
+    """
+    twice = (eta * SQRT_HALF).erf_().add_(1)
+    far = (twice.amin(-1) < _CANCELS_BELOW).nonzero(as_tuple=True)
+    if weights is None:
+        whole = twice.shape[-1] // 8 * 8
+        products = twice[..., :whole].unflatten(-1, (8, whole // 8)).prod(-2)
+        total = products.log_().sum(-1) + twice[..., whole:].prod(-1).log_()
+        total -= twice.shape[-1] * math.log(2)
+    else:
+        total = twice.log_().mul_(weights).sum(-1) - weights.sum(-1) * math.log(2)
+    if len(far[0]):
+        exact = zeta_terms(eta[far], 0)[0]
+        total[far] = (exact if weights is None else exact * weights.expand_as(eta)[far]).sum(-1)
+    return total
 
 
 LOG_CDFS = {"probit": zeta_terms, "logit": logistic_terms}

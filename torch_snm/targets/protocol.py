@@ -8,6 +8,8 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from torch_snm.linalg.factors import rows
+
 
 class Surface(Protocol):
     """The part of a :class:`Target` that a mode search needs."""
@@ -43,15 +45,19 @@ class Target(ABC):
         other.data = {name: change(value) for name, value in self.data.items()}
         return other
 
-    def take(self, index: Tensor) -> Self:
+    def take(self, index: Tensor | slice) -> Self:
         """The problems at ``index``, which may repeat."""
-        return self.map_data(lambda v: v if len(v) == 1 else v.index_select(0, index.to(v.device)))
+        return self.map_data(lambda v: v if len(v) == 1 else rows(v, index))
 
     def prepared(self, like: Tensor) -> Self:
         """A copy ready to evaluate at points with the dtype and device of ``like``."""
         return self.map_data(
             lambda v: v.to(like.device, like.dtype if v.is_floating_point() else v.dtype)
         )
+
+    def cast(self, like: Tensor) -> Self:
+        """A copy of a prepared target, in the precision of ``like``."""
+        return Target.prepared(self, like)
 
     def blocks(self, points: Tensor, copies: int = 1) -> tuple[Tensor, ...]:
         """``points`` ``(B, K, p)`` split along K, so that temporaries stay within ``block``."""
@@ -61,7 +67,7 @@ class Target(ABC):
         if not rough or self.draws_dtype in (None, theta.dtype):
             return self, theta
         theta = theta.to(self.draws_dtype)
-        return Target.prepared(self, theta), theta
+        return self.cast(theta), theta
 
     def value(self, theta: Tensor, rough: bool = False) -> Tensor:
         """Log densities ``(B, K)`` at ``theta`` ``(B, K, p)``; ``rough`` allows ``draws_dtype``."""
@@ -79,8 +85,12 @@ class Target(ABC):
     def value_and_gradient(self, theta: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """Log densities ``(B, K)`` and gradients ``(B, K, p)`` at ``theta`` ``(B, K, p)``."""
         target, points = self._for_draws(theta, rough)
-        values, gradients = zip(*map(target._value_and_gradient, self.blocks(points)), strict=True)
-        return torch.cat(values, 1).to(theta.dtype), torch.cat(gradients, 1).to(theta.dtype)
+        size = max(1, self.block // (len(points) * self.width))
+        values, gradients = theta.new_empty(theta.shape[:2]), theta.new_empty(theta.shape)
+        for first in range(0, theta.shape[1], size):
+            part = slice(first, first + size)
+            values[:, part], gradients[:, part] = target._value_and_gradient(points[:, part])
+        return values, gradients
 
     @abstractmethod
     def _value(self, theta: Tensor) -> Tensor: ...

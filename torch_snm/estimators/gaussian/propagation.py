@@ -48,7 +48,8 @@ def _tilted(target: GLMTarget, s: _Sites, centre: Tensor, sd: Tensor) -> tuple[T
 
 def _sweep(target: GLMTarget, s: _Sites) -> Tensor:
     """Refit the Gaussian to the sites, then update every site. Returns the moments' mismatch."""
-    s.factor, definite = inverse_cholesky(target.precision(-s.precision))
+    change, definite = inverse_cholesky(target.precision(-s.precision, s.factor))
+    s.factor = s.factor @ change
     here = s.mean.unsqueeze(1)
     slope = target.prior(here)[1] + target.gather(s.shift - s.precision * target.predictor(here))
     s.mean = s.mean + matvec(s.factor, matvec(s.factor.mT, slope[:, 0]))
@@ -77,7 +78,7 @@ def expectation_propagation(
     steps = torch.zeros_like(mode[:, 0], dtype=torch.long)
     state = _Sites(
         mean=mode,
-        factor=torch.diag_embed(torch.ones_like(mode)),
+        factor=target.white_basis().expand(len(mode), -1, -1),
         status=steps + Status.MAX_STEPS,
         steps=steps,
         shift=first - second * eta,

@@ -63,7 +63,7 @@ def by_quadrature(target: Target, mean: Tensor, factor: Tensor) -> tuple[Tensor,
             total += (weights * term).sum(1, keepdim=True)
     value, gradient = target.combine(mean.unsqueeze(1), terms)
     prior_trace = (factor * (target.data["prior_precision"] @ factor)).sum((-1, -2))
-    curvature = factor.mT @ target.precision(terms[2]) @ factor
+    curvature = target.precision(terms[2], factor)
     return value[:, 0] - prior_trace / 2, matvec(factor.mT, gradient[:, 0]), curvature
 
 

@@ -7,33 +7,53 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import ActiveSet, Record, count, true_first
+from torch_snm.estimators.mode.approach import APPROACH_STEPS, approach, pays
 from torch_snm.estimators.status import Status
-from torch_snm.linalg.dense import DensePrecision
-from torch_snm.linalg.factors import cholesky, diagonal, eye_like, select
+from torch_snm.linalg.dense import DensePrecision, FactoredPrecision
+from torch_snm.linalg.factors import (
+    cholesky,
+    diagonal,
+    eye_like,
+    inverse_cholesky,
+    matvec,
+    select,
+    solve_lower,
+)
 from torch_snm.special.quadrature import constant
-from torch_snm.targets.protocol import Surface
+from torch_snm.targets.glm import GLMTarget
+from torch_snm.targets.protocol import Surface, Target
 
 _LADDER = [4.0**k for k in range(-7, 4)] + [0.5, 2.0]
 _GAIN_CAPS = [6.0**k for k in range(10)]
+_ASIDE = [1e-2, -1e-2, 1e-6, -1e-6]
+# A variance inflation factor that leaves the Hessian's inverse about six digits.
+_COLLINEAR = 1e10
 
 
 @dataclass
-class Mode(Record):
-    """The last point of the search, with the value and negative Hessian there."""
-
+class _Point(Record):
     point: Tensor
     value: Tensor
     neg_hessian: Tensor
     status: Tensor
 
+
+@dataclass
+class Mode(_Point):
+    """The last point of the search, with the value and negative Hessian there."""
+
+    factor: Tensor
+    """The lower factor of the Laplace covariance. It can be finer than ``neg_hessian`` shows."""
+    definite: Tensor
+
     @property
-    def precision(self) -> DensePrecision:
+    def precision(self) -> FactoredPrecision:
         """The Laplace approximation's precision."""
-        return DensePrecision(self.neg_hessian)
+        return FactoredPrecision(self.factor, self.definite)
 
 
 @dataclass
-class _Search(Mode):
+class _Search(_Point):
     gradient: Tensor
     reach: Tensor
     """The step length, in Newton steps, around which the next line search looks."""
@@ -112,20 +132,44 @@ def _advance(target: Surface, s: _Search, step: Tensor, search: Tensor, searches
     s.last_decrement = s.last_decrement.masked_fill(~accepted, math.inf)
 
 
-def find_mode(target: Surface, start: Tensor, max_steps: int = 200) -> Mode:
-    """Climb from ``start`` ``(B, p)``, with one device synchronisation a step."""
+def _step_aside(target: Surface, s: _Search, index: Tensor) -> None:
+    """Move the problems at ``index``, where a derivative is undefined, to a point nearby."""
+    target, here = target.take(index), s.take(index)
+    at_fault = ~(here.gradient + here.neg_hessian.sum(-1)).isfinite()
+    # Unequal moves break ties between coordinates.
+    order = torch.arange(1, at_fault.shape[-1] + 1, dtype=s.point.dtype, device=s.point.device)
+    move, origin = at_fault * (1.5 + order.sin()) * (1 + here.point.abs()), here.point
+    for size in _ASIDE:
+        point = origin + size * move
+        value, gradient, neg_hessian = target.derivatives(point)
+        better = _all_finite(value, gradient, neg_hessian) & (here.status != Status.MAX_STEPS)
+        here.update_where(
+            better, point=point, value=value, gradient=gradient, neg_hessian=neg_hessian
+        )
+        here.status = here.status.masked_fill(better, Status.MAX_STEPS)
+        if count(here.status != Status.MAX_STEPS) == [0]:
+            break
+    s.put(index, here)
+
+
+def _climb(target: Surface, start: Tensor, max_steps: int, log_det: Tensor | None = None) -> Mode:
+    """The search proper. ``log_det`` is half the log determinant of a Hessian just before."""
     value, gradient, neg_hessian = target.derivatives(start)
     finite = _all_finite(value, gradient, neg_hessian)
     status = torch.where(finite, Status.MAX_STEPS, Status.NON_FINITE_START)
     unknown = torch.full_like(value, math.inf)
     reach, struggling = torch.ones_like(value), torch.zeros_like(finite)
+    log_det = unknown if log_det is None else log_det
     state = _Search(
-        start, value, neg_hessian, status, gradient, reach, struggling, unknown, unknown
+        start, value, neg_hessian, status, gradient, reach, struggling, log_det, unknown
     )
+    kinked = ~finite & value.isfinite()
+    if number := count(kinked)[0]:
+        _step_aside(target, state, true_first(kinked)[:number])
     active, eps = ActiveSet(target, state, start), torch.finfo(start.dtype).eps
     for steps_left in range(max_steps, -1, -1):
         s = active.state
-        precision = s.precision
+        precision = DensePrecision(s.neg_hessian)
         step, log_det = precision.solve(s.gradient), precision.half_log_det()
         decrement = (s.gradient * step).sum(-1)
         definite = precision.definite & decrement.isfinite()
@@ -159,7 +203,37 @@ def find_mode(target: Surface, start: Tensor, max_steps: int = 200) -> Mode:
             )
         _advance(active.target, s, step, search, searches)
     end = active.final
-    return Mode(end.point, end.value, end.neg_hessian, end.status)
+    factor, definite = inverse_cholesky(end.neg_hessian)
+    return Mode(end.point, end.value, end.neg_hessian, end.status, factor, definite)
+
+
+def _redo_collinear(target: GLMTarget, start: Tensor, mode: Mode, max_steps: int) -> None:
+    """Search again, with orthogonal columns, where rounding took most of the Hessian's digits."""
+    inflation = (diagonal(mode.neg_hessian) * mode.factor.square().sum(-1)).amax(-1)
+    blurred = ~(mode.definite & (inflation < _COLLINEAR)) & start.sum(-1).isfinite()
+    (number,) = count(blurred)
+    if not number:
+        return
+    index = true_first(blurred)[:number]
+    target, before = target.take(index), mode.take(index)
+    basis = target.white_basis()
+    found = _climb(target.in_basis(basis), solve_lower(basis, start[index]), max_steps)
+    found.point, found.factor = matvec(basis, found.point), basis @ found.factor
+    found.neg_hessian = target.derivatives(found.point)[2]
+    before.update_where(found.status == Status.OK, **vars(found))
+    mode.put(index, before)
+
+
+def find_mode(target: Surface, start: Tensor, max_steps: int = 200) -> Mode:
+    """Climb from ``start`` ``(B, p)``, with one device synchronisation a step."""
+    if isinstance(target, Target) and pays(target, start, max_steps):
+        point, log_det = approach(target, start)
+        mode = _climb(target, point, max_steps - APPROACH_STEPS, log_det)
+    else:
+        mode = _climb(target, start, max_steps)
+    if isinstance(target, GLMTarget):
+        _redo_collinear(target, start, mode, max_steps)
+    return mode
 
 
 def least_determined(mode: Mode, start: Tensor) -> Tensor:

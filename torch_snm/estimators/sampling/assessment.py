@@ -12,14 +12,19 @@ from torch_snm.special.skew_normal_cdf import log_cdf
 from torch_snm.targets.protocol import Target
 
 
+def binned_accuracy(margins: SkewNormal, edges: Tensor, masses: Tensor, size: Tensor) -> Tensor:
+    """L1 accuracy ``(...)`` against histograms ``(..., bins)`` worth ``size`` ``(...)`` draws."""
+    z = (edges - margins.loc.unsqueeze(-1)) / margins.scale.unsqueeze(-1)
+    own = bin_masses(log_cdf(z, margins.slant.unsqueeze(-1)).exp())
+    # Noise alone would set the histogram this far from a perfect fit.
+    noise = (own.clamp(min=0) / size.unsqueeze(-1) / (2 * math.pi)).sqrt().sum(-1)
+    distance = (own - masses).abs().sum(-1) / 2
+    return 1 - (distance.square() - noise.square().clamp(max=0.03**2)).clamp(0, 1).sqrt()
+
+
 def marginal_accuracy(margins: SkewNormal, sample: Sample) -> Tensor:
     """Estimated L1 accuracy ``(..., B, p)`` of ``margins`` with that batch shape, from 0 to 1."""
-    z = (sample.edges - margins.loc.unsqueeze(-1)) / margins.scale.unsqueeze(-1)
-    masses = bin_masses(log_cdf(z, margins.slant.unsqueeze(-1)).exp())
-    # Noise alone would set the histogram this far from a perfect fit.
-    noise = (masses.clamp(min=0) / sample.mass_size[:, None, None] / (2 * math.pi)).sqrt().sum(-1)
-    distance = (masses - sample.masses).abs().sum(-1) / 2
-    return 1 - (distance.square() - noise.square().clamp(max=0.03**2)).clamp(0, 1).sqrt()
+    return binned_accuracy(margins, sample.edges, sample.masses, sample.mass_size.unsqueeze(-1))
 
 
 def joint_diagnostics(target: Target, points: Tensor, log_density: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,10 +1,11 @@
 """Posterior moments at the least cost that gives them precisely.
 
-Every problem gets one small round of importance sampling. Those that need more get a better
-base, then larger re-centred rounds, and, if the weights still collapse, tempering.
+A problem of few coordinates first gets a few hundred draws with a control variate. Any other, or
+one that needs more, gets a round of plain importance sampling; then a better base, larger
+re-centred rounds and, if the weights still collapse, tempering.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -14,11 +15,12 @@ from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.draws import power_of_two, stream
 from torch_snm.estimators.gaussian.proposal import better_base, shifted_laplace
 from torch_snm.estimators.mode.newton import Mode
-from torch_snm.estimators.sampling import tempering
+from torch_snm.estimators.sampling import expansion, tempering
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT, importance_round
 from torch_snm.estimators.sampling.moments import Moments, Sample
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.linalg.factors import cholesky
+from torch_snm.linalg.factors import half_log_det, lower_root, row_norms
+from torch_snm.runtime.executors import spans
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
@@ -27,6 +29,12 @@ _NEEDS_BASE = 0.1
 _NEEDS_TEMPERING = 0.08
 # Below this, Monte Carlo error alone costs about two points of accuracy.
 _TRUSTED_SIZE = 1000
+# A control variate that makes a draw worth fewer than this fits too poorly to be relied on.
+_LEAST_WORTH = 10
+# Past this, a margin has a tail that a few hundred draws miss, and its error is understated.
+_MOST_SKEWNESS = 0.4
+# The size of a group's draws, in the target's blocks.
+_DRAW_BLOCKS = 2
 
 
 @dataclass(frozen=True)
@@ -83,10 +91,11 @@ def _recentre(state: _Progress, efficiency: Tensor) -> None:
     # that can dwarf the variance that there is to remove, so weigh one against the other.
     removable, added = -efficiency.clamp(1e-6, 0.9).log(), p * p / (2 * state.size)
     share = trust.minimum((removable / (removable + added)).unsqueeze(-1)).unsqueeze(-1)
-    blend = torch.lerp(state.factor @ state.factor.mT, state.moments.covariance, share)
-    factor, exists = cholesky(blend)
+    factor = lower_root((1 - share).sqrt() * state.factor, share.sqrt() * state.moments.factor)
     state.update_where(
-        exists, mean=torch.lerp(state.mean, state.moments.mean, trust), factor=factor
+        half_log_det(factor).isfinite(),
+        mean=torch.lerp(state.mean, state.moments.mean, trust),
+        factor=factor,
     )
 
 
@@ -111,7 +120,7 @@ def _rebase(target: Target, state: _Progress, index: Tensor, effort: Effort) -> 
 def _begin(target: Target, start: Tensor, mode: Mode) -> _Progress:
     mean, factor = shifted_laplace(target, mode)
     modeless = mode.status != Status.OK
-    zero = torch.zeros_like(mode.value)
+    zero, blank = torch.zeros_like(mode.value), torch.zeros_like(factor)
     state = _Progress(
         index=torch.arange(len(start), device=start.device),
         start=start,
@@ -120,7 +129,7 @@ def _begin(target: Target, start: Tensor, mode: Mode) -> _Progress:
         factor=factor,
         flags=modeless * Flag.NO_MODE,
         spent=zero.long(),
-        moments=Moments(start, torch.zeros_like(factor), torch.zeros_like(start)),
+        moments=Moments(start, blank, torch.zeros_like(start), blank),
         size=zero,
         ess=zero,
         log_evidence=zero,
@@ -146,11 +155,54 @@ def _temper(target: Target, state: _Progress, effort: Effort) -> Iterator:
         yield state.index[index], sample
 
 
+def _groups(target: Target, state: _Progress, draws: int) -> Iterator[tuple[Target, _Progress]]:
+    """The problems in groups that have room for this many draws each."""
+    total, p = state.mean.shape
+    for span in spans(total, max(1, _DRAW_BLOCKS * target.block // (draws * (p + 2)))):
+        yield (target, state) if span == slice(0, total) else (target.take(span), state.take(span))
+
+
+def _quick_round(
+    target: Target, state: _Progress, draws: int, effort: Effort
+) -> Generator[tuple[Tensor, Sample], None, Tensor]:
+    """Yield the problems that a controlled round settles. Returns the others' positions."""
+    # The control variate absorbs the cost of heavy tails, which steady its fit.
+    df, seed = state.mean.shape[-1] + 8, stream(effort.seed, 5)
+    sample = importance_round(target, state.mean, state.factor, draws, df, seed, controlled=True)
+    effort.tick(draws)
+    skewness = sample.moments.third / row_norms(sample.moments.factor) ** 3
+    done = (state.mode.status == Status.OK) & (sample.pareto_k <= PARETO_K_LIMIT)
+    done &= sample.size >= max(effort.wanted, _LEAST_WORTH * draws)
+    done &= skewness.abs().amax(-1) < _MOST_SKEWNESS
+    (finished,) = count(done)
+    gone, kept = true_first(done).tensor_split([finished])
+    if finished:
+        sample = sample if finished == len(done) else sample.take(gone)
+        yield state.index[gone], sample
+    return state.index[kept]
+
+
 def posterior_samples(
     target: Target, start: Tensor, mode: Mode, effort: Effort
 ) -> Iterator[tuple[Tensor, Sample]]:
     """Yield (positions, sample) for groups of problems as they finish."""
-    state, p, number = _begin(target, start, mode), start.shape[-1], 0
+    state, p = _begin(target, start, mode), start.shape[-1]
+    quick = expansion.draws_needed(p)
+    if quick < round_size(p, 0, effort.budget) and effort.wanted <= expansion.MOST_WORTH * quick:
+        left = []
+        for group in _groups(target, state, quick):
+            left.append((yield from _quick_round(*group, quick, effort)))
+        index = torch.cat(left)
+        if not len(index):
+            return
+        target, state = target.take(index), state.take(index)
+        state.spent = state.spent + quick
+    for group in _groups(target, state, round_size(p, 2, effort.budget)):
+        yield from _escalate(*group, effort)
+
+
+def _escalate(target: Target, state: _Progress, effort: Effort) -> Iterator[tuple[Tensor, Sample]]:
+    p, number = state.mean.shape[-1], 0
     while len(state.index):
         draws = round_size(p, number, effort.budget)
         # The first proposal is nearly Gaussian, which suits the easy posteriors that stop there.

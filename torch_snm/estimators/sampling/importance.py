@@ -8,10 +8,11 @@ from scipy import special
 from torch import Tensor
 
 from torch_snm.estimators.draws import student_draws
+from torch_snm.estimators.sampling.expansion import expand
 from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, bin_masses, histogram
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.linalg.factors import half_log_det, row_norms, select
+from torch_snm.linalg.factors import half_log_det, matvec, row_norms, select
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 
@@ -23,10 +24,27 @@ def finite_or_zero_density(log_density: Tensor) -> Tensor:
     return log_density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
+def _plain_moments(z: Tensor, spread: Tensor, weights: Tensor, factor: Tensor) -> Moments:
+    """The mean and covariance of ``z``, with the third moments of ``spread`` = ``factor`` z."""
+    mean, row = weights @ z, weights.unsqueeze(1)
+    second = (z.mT * row) @ z
+    third = row @ (spread - matvec(factor, mean).unsqueeze(1)).pow_(3)
+    return Moments(mean, second - mean.unsqueeze(-1) * mean.unsqueeze(-2), third[:, 0])
+
+
 def importance_round(
-    target: Target, mean: Tensor, factor: Tensor, draws: int, df: int, seed: int
+    target: Target,
+    mean: Tensor,
+    factor: Tensor,
+    draws: int,
+    df: int,
+    seed: int,
+    controlled: bool = False,
 ) -> Sample:
-    """Weigh ``draws`` draws of a t with this ``mean`` ``(B, p)`` and covariance ``factor``."""
+    """Weigh ``draws`` draws of a t with this ``mean`` ``(B, p)`` and covariance ``factor``.
+
+    If ``controlled``, the moments, masses and evidence use the control variate of ``expansion``.
+    """
     z, log_proposal = student_draws(draws, mean.shape[-1], df, seed, mean)
     spread = z @ factor.mT
     points = spread + mean.unsqueeze(1)
@@ -38,15 +56,23 @@ def importance_round(
     weights = select(landed, (smoothed - log_total.unsqueeze(-1)).exp(), 1 / draws)
     ess = landed / weights.square().sum(-1)
 
-    # Equal weights would give the proposal's known moments and bin masses exactly, so only the
-    # weights' departure from equality adds error.
-    size = landed / (weights - 1 / draws).square().sum(-1).clamp(min=1e-9)
     sd = row_norms(factor)
-    known = constant(special.stdtr(df, np.array(EDGES) * math.sqrt(df / (df - 2))), mean)
-    masses = bin_masses(known) + histogram(spread.div_(sd.unsqueeze(1)), weights - 1 / draws)
+    if controlled:
+        fit = expand(z, log_proposal, log_weights.softmax(-1), factor)
+        white = Moments(fit.mean, fit.covariance, fit.third * sd**3, cube=fit.cube)
+        known, residual, size = fit.masses, fit.residual, fit.size.nan_to_num(0)
+        log_total = log_weights.logsumexp(-1) + fit.total.log()
+    else:
+        # Equal weights would give the proposal's known moments and bin masses exactly, so only
+        # the weights' departure from equality adds error.
+        white, residual = _plain_moments(z, spread, weights, factor), weights - 1 / draws
+        cdf = special.stdtr(df, np.array(EDGES) * math.sqrt(df / (df - 2)))
+        known = bin_masses(constant(cdf, mean))
+        size = landed / residual.square().sum(-1).clamp(min=1e-9)
+    masses = known + histogram(spread.div_(sd.unsqueeze(1)), residual)
     undefined = (values.isnan() | values.isposinf()).any(-1)
     return Sample(
-        moments=Moments.of(points, weights),
+        moments=Moments.coloured(white, mean, factor),
         points=points,
         weights=weights,
         log_weights=log_weights,

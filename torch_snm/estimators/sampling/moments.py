@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record
-from torch_snm.linalg.factors import cholesky, diagonal
+from torch_snm.linalg.factors import cholesky, diagonal, eye_like, lower_root, matvec, select
+from torch_snm.linalg.protocol import SINGULAR
 
+# A standard deviation this far below the proposal's is not a measurement.
+_COLLAPSED = 1e-6
 BIN_WIDTH = 0.5
 EDGES = [BIN_WIDTH * k for k in range(-7, 8)]
 """Histogram edges in standard deviations. The two outer bins are unbounded."""
@@ -20,11 +23,35 @@ class Moments(Record):
     mean: Tensor
     covariance: Tensor
     third: Tensor
+    root: Tensor | None = None
+    """The covariance's lower factor, where it is known more finely than the matrix can hold."""
+    cube: Tensor | None = None
+    """All third central moments ``(B, p, p, p)``, whitened by ``root``, where p is small."""
 
     @property
     def factor(self) -> Tensor:
         """The lower Cholesky factor of the covariance."""
-        return cholesky(self.covariance)[0]
+        if self.root is not None:
+            return self.root
+        # The ridge keeps rounding from deciding whether a singular covariance has a factor.
+        ridge = SINGULAR * torch.finfo(self.covariance.dtype).eps * diagonal(self.covariance)
+        return cholesky(self.covariance + ridge.diag_embed())[0]
+
+    @classmethod
+    def coloured(cls, white: "Moments", mean: Tensor, factor: Tensor) -> "Moments":
+        """Those of ``mean`` + ``factor`` z, from the mean and covariance of z and its own third.
+
+        Where the weights collapsed onto too few draws for a covariance, ``factor`` stands.
+        """
+        tril, exists = cholesky(white.covariance)
+        exists &= diagonal(tril).amin(-1) > _COLLAPSED
+        tril = select(exists, tril, eye_like(tril))
+        root, cube = factor @ tril, white.cube
+        if cube is not None:
+            for _ in range(3):
+                flat = torch.linalg.solve_triangular(tril, cube.flatten(2), upper=False)
+                cube = flat.mT.reshape(cube.shape)
+        return cls(mean + matvec(factor, white.mean), root @ root.mT, white.third, root, cube)
 
     @classmethod
     def of(cls, points: Tensor, weights: Tensor) -> "Moments":
@@ -41,16 +68,22 @@ class Moments(Record):
         a, gap = 1 - b, other.mean - self.mean
         spread = diagonal(other.covariance) - diagonal(self.covariance)
         between = (a * b * gap).unsqueeze(-1) * gap.unsqueeze(-2)
+        root = None
+        if self.root is not None and other.root is not None:
+            parts = ((a, self.root), (b, other.root), (a * b, gap.unsqueeze(-1)))
+            root = lower_root(*(weight.sqrt().unsqueeze(-1) * part for weight, part in parts))
         return Moments(
             self.mean + b * gap,
             torch.lerp(self.covariance, other.covariance, b.unsqueeze(-1)) + between,
             torch.lerp(self.third, other.third, b) + a * b * gap * (3 * spread + (a - b) * gap**2),
+            root,
         )
 
 
 def histogram(standardised: Tensor, weights: Tensor) -> Tensor:
     """The weight ``(B, p, bins)`` that ``standardised`` points ``(B, N, p)`` put in each bin."""
-    bins = (standardised / BIN_WIDTH + (1 - EDGES[0] / BIN_WIDTH)).clamp_(0, len(EDGES)).long()
+    bins = (standardised / BIN_WIDTH).add_(1 - EDGES[0] / BIN_WIDTH)
+    bins = bins.nan_to_num_(0).clamp_(0, len(EDGES)).long()
     total = standardised.new_zeros(len(bins), len(EDGES) + 1, bins.shape[-1])
     return total.scatter_add_(1, bins, weights.unsqueeze(-1).expand_as(bins)).mT
 

@@ -5,17 +5,39 @@ into large skew, and in many dimensions asks for more skew than the family has. 
 least squares instead: to the margins' skewness, and more lightly to the joint third moments.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_snm.distributions.skew_normal import THIRD_MOMENT_FACTOR
 from torch_snm.estimators.sampling.moments import Sample
-from torch_snm.linalg.factors import cholesky, eye_like, matvec, row_norms, solve_lower
+from torch_snm.linalg.factors import cholesky, diagonal, eye_like, matvec, row_norms, solve_lower
 from torch_snm.matching.schemes import MOMENT_LIMIT, cube_root
 
 _JOINT_WEIGHT = 0.01
 _STEPS = 8
+
+
+def joint_third_moments(
+    sample: Sample, factor: Tensor
+) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """For z whitened by ``factor``: u ``(B, K, p)`` ↦ E (uᵀz)² z, and E |z|² z ``(B, 1, p)``."""
+    cube = sample.moments.cube
+    if cube is not None:
+        square = cube.flatten(1, 2)
+        return (
+            lambda u: (u.unsqueeze(-1) * u.unsqueeze(-2)).flatten(2) @ square,
+            diagonal(cube).sum(-1).unsqueeze(1),
+        )
+    weights = sample.weights.unsqueeze(1)
+    centred = sample.points - weights @ sample.points
+    z = torch.linalg.solve_triangular(factor.mT, centred, upper=True, left=False)
+    return (
+        lambda u: (u @ z.mT).square_().mul_(weights) @ z,
+        (z.square().sum(-1).unsqueeze(1) * weights) @ z,
+    )
 
 
 def least_squares_delta(sample: Sample, factor: Tensor) -> Tensor:
@@ -23,14 +45,12 @@ def least_squares_delta(sample: Sample, factor: Tensor) -> Tensor:
     sd = row_norms(factor)
     axes = factor / sd.unsqueeze(-1)
     wanted = (sample.moments.third / sd**3 / THIRD_MOMENT_FACTOR).unsqueeze(1)
-    weights = sample.weights.unsqueeze(1) / THIRD_MOMENT_FACTOR
-    centred = sample.points - sample.weights.unsqueeze(1) @ sample.points
-    z = torch.linalg.solve_triangular(factor.mT, centred, upper=True, left=False)
+    contract, lean = joint_third_moments(sample, factor)
 
     def fit(direction: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For unit directions (B, K, p): margins' loadings, the pull, the best |δ|³, its gain."""
         loadings = direction @ axes.mT
-        joint = ((direction @ z.mT).square_() * weights) @ z
+        joint = contract(direction) / THIRD_MOMENT_FACTOR
         pull = (wanted * loadings.square()) @ axes + _JOINT_WEIGHT * joint
         overlap = (pull * direction).sum(-1, keepdim=True)
         norm = loadings.pow(6).sum(-1, keepdim=True) + _JOINT_WEIGHT
@@ -40,7 +60,6 @@ def least_squares_delta(sample: Sample, factor: Tensor) -> Tensor:
 
     # The loss has local minima. Start from the cube roots, from the overall lean of the draws,
     # and from the most skewed margin.
-    lean = (z.square().sum(-1).unsqueeze(1) * weights) @ z
     strongest = wanted.abs().argmax(-1, keepdim=True)
     starts = [
         solve_lower(axes, cube_root(wanted[:, 0])).unsqueeze(1),

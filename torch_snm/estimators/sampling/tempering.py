@@ -21,6 +21,7 @@ from torch_snm.linalg.factors import cholesky, diagonal, half_log_det, row_norms
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 
+_UNITS = 1 << 52
 _BURN_IN = 5
 _KEPT_SWEEPS = 8
 _FEWEST_SWEEPS = _BURN_IN + _KEPT_SWEEPS
@@ -57,14 +58,15 @@ def _refit_metric(cloud: Cloud) -> None:
 
 def _anneal(target: Target, cloud: Cloud, sweeps: int, seed: int, tick: Callable) -> Cloud:
     active, size = ActiveSet(target, cloud, cloud.power), cloud.points.shape[1]
-    strata = (torch.arange(size, device=cloud.power.device).to(cloud.power.dtype) + 0.5) / size
+    strata = (2 * torch.arange(size, device=cloud.power.device) + 1) * (_UNITS // (2 * size))
     for sweep in range(sweeps):
         c = active.state
         log_ratio = c.values - c.reference(c.points)[0]
         power = _next_power(c, log_ratio)
         c.log_weights = (power - c.power).unsqueeze(-1) * log_ratio
         c.log_evidence = c.log_evidence + c.log_weights.logsumexp(-1) - math.log(size)
-        cumulative = c.log_weights.softmax(-1).cumsum(-1)
+        # Whole numbers add up alike in any order, so CUDA allows this in its deterministic mode.
+        cumulative = (c.log_weights.softmax(-1).nan_to_num(0) * _UNITS).long().cumsum(-1)
         parents = torch.searchsorted(cumulative, strata.expand_as(cumulative).contiguous())
         c.resample(parents.clamp(max=size - 1))
         c.power = power

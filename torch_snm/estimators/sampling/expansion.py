@@ -1,0 +1,132 @@
+"""A control variate for importance sampling: a Gaussian times a cubic, fitted to the weights.
+
+In the proposal's standard coordinates z, a posterior that is close to Gaussian is closer still to
+φ(z) Σ βₐ Heₐ(z), over the products of Hermite polynomials of degree up to 3. That has its moments
+and its margins in closed form, so draws need only measure what it leaves. All problems share z,
+and so share the least squares.
+"""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_snm.estimators.draws import power_of_two
+from torch_snm.estimators.sampling.moments import EDGES, bin_masses
+from torch_snm.linalg.factors import cholesky, eye_like, row_norms
+from torch_snm.special.quadrature import constant
+from torch_snm.special.zeta import log_normal_pdf, ndtr
+
+# A draw counts for at most this many, since a few hundred of them see little of the far tails.
+MOST_WORTH = 200
+
+
+def draws_needed(p: int) -> int:
+    """The size of a round that has three draws for each term."""
+    return max(512, power_of_two(3 * math.comb(p + 3, 3)))
+
+
+@functools.cache
+def _terms(p: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Each term's degrees ``(terms, p)`` and mean square, and the term of each tensor entry.
+
+    The even terms come first.
+    """
+    terms = [t for k in (0, 2, 1, 3) for t in itertools.combinations_with_replacement(range(p), k)]
+    place = {term: i for i, term in enumerate(terms)}
+    degrees = np.array([[term.count(j) for j in range(p)] for term in terms])
+    entries = [
+        np.array([place[tuple(sorted(e))] for e in itertools.product(range(p), repeat=k)])
+        for k in range(4)
+    ]
+    return degrees, np.array([1, 1, 2, 6])[degrees].prod(-1), entries
+
+
+def _regress(features: Tensor, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Coefficients, residuals and the mean square ``(B,)`` of the leave-one-out residuals."""
+    tril, _ = cholesky(features.mT @ features)
+    projector = torch.cholesky_solve(features.mT, tril).mT
+    coefficients = response @ projector
+    residual = response - coefficients @ features.mT
+    leverage = (features * projector).sum(-1)
+    return coefficients, residual, (residual / (1 - leverage)).square().mean(-1)
+
+
+def _tensors(expectations: Tensor, p: int) -> list[Tensor]:
+    """The terms' ``expectations`` ``(B, terms)`` as symmetric tensors ``(B, pᵏ)``, k = 0 to 3."""
+    return [expectations[:, constant(entry, expectations).long()] for entry in _terms(p)[2]]
+
+
+def _along(tensors: list[Tensor], axes: Tensor) -> list[Tensor]:
+    """E Heₖ(uᵀz) ``(B, p)`` for each unit row u of ``axes``, k = 0 to 3."""
+    problems, p, _ = axes.shape
+    results = [tensors[0].expand(-1, p)]
+    for order, tensor in enumerate(tensors[1:]):
+        tensor = axes @ tensor.view(problems, p, -1)
+        for _ in range(order):
+            tensor = (tensor.view(problems, p, p, -1) * axes.unsqueeze(-1)).sum(2)
+        results.append(tensor.squeeze(-1))
+    return results
+
+
+class Expansion(NamedTuple):
+    """What the control variate and the residual weights together say of a posterior."""
+
+    total: Tensor
+    """The integral ``(B,)``, over the sum of the weights."""
+    mean: Tensor
+    covariance: Tensor
+    """Of z, like ``mean``."""
+    third: Tensor
+    """The margins' third central moments ``(B, p)``, in the proposal's standard deviations."""
+    cube: Tensor
+    """All third central moments of z, ``(B, p, p, p)``."""
+    masses: Tensor
+    """The control variate's share of each bin, ``(B, p, bins)``."""
+    residual: Tensor
+    """The weights ``(B, N)`` that it leaves."""
+    size: Tensor
+    """The number of independent draws that would be as precise."""
+
+
+def expand(z: Tensor, log_proposal: Tensor, weights: Tensor, factor: Tensor) -> Expansion:
+    """From mirrored draws ``z`` ``(N, p)``, their log density and ``weights`` ``(B, N)``."""
+    (draws, p), half = z.shape, z[: len(z) // 2]
+    degrees, squares, _ = _terms(p)
+    single = torch.stack([torch.ones_like(half), half, half**2 - 1, half**3 - 3 * half], 1)
+    hermite = single[:, constant(degrees, z).long(), torch.arange(p, device=z.device)].prod(-1)
+    ratio = (log_normal_pdf(half).sum(-1) - log_proposal[: len(half)]).exp().unsqueeze(-1)
+
+    # A mirrored pair splits the fit in two: its mean sees the even terms, and its gap the odd.
+    first, second = (weights * (draws / 2)).chunk(2, -1)
+    blocks = hermite.tensor_split([1 + math.comb(p + 1, 2)], -1)
+    even, even_left, even_error = _regress(blocks[0] * ratio, first + second)
+    odd, odd_left, odd_error = _regress(blocks[1] * ratio, first - second)
+    fitted = torch.cat([even, odd], -1) * constant(squares, z)
+    whole = fitted + torch.cat([even_left @ blocks[0], odd_left @ blocks[1]], -1) / len(half)
+    total = whole[:, :1]
+
+    axes = factor / row_norms(factor).unsqueeze(-1)
+    tensors = _tensors(whole / total, p)
+    mean, second = tensors[1], tensors[2].view(-1, p, p)
+    outer = mean[:, None] * mean[..., None]
+    cross = mean[:, :, None, None] * (second - 2 / 3 * outer).unsqueeze(1)
+    cube = tensors[3].view_as(cross) - cross - cross.transpose(1, 2) - cross.transpose(1, 3)
+    _, h1, h2, h3 = _along(tensors, axes)
+    a0, a1, a2, a3 = (v.unsqueeze(-1) for v in _along(_tensors(fitted / total, p), axes))
+    x = constant(EDGES, z)
+    bend = (a1 + a2 * x / 2 + a3 * (x * x - 1) / 6) * log_normal_pdf(x).exp()
+    return Expansion(
+        total=total[:, 0],
+        mean=mean,
+        covariance=second + eye_like(z) - outer,
+        cube=cube,
+        third=h3 - 3 * h1 * h2 + 2 * h1**3,
+        masses=a0 * bin_masses(ndtr(x)) - torch.nn.functional.pad(bend, (1, 1)).diff(),
+        residual=torch.cat([even_left + odd_left, even_left - odd_left], -1) / (draws * total),
+        size=draws / (even_error + odd_error).clamp(min=1 / MOST_WORTH),
+    )
