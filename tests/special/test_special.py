@@ -53,3 +53,45 @@ def test_factor_shortcuts_agree_with_lapack():
     assert_close(linalg.rank_one_cholesky(v), torch.linalg.cholesky(outer))
     precision = noise @ noise.mT
     assert_close(linalg.inverse_cholesky(precision)[0], torch.linalg.cholesky(precision.inverse()))
+
+
+@pytest.mark.parametrize("x", [-7.9, -5.0, -1.0, 2.0, 12.0])
+def test_log_ndtr_by_plain_operations_is_as_accurate(x):
+    function = log_ndtr
+    for expected in exact_zetas(x):
+        assert_close(torch.func.vmap(function)(torch.tensor([x])), expected, 1e-10)
+        function = torch.func.grad(function)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("x", [-20.0, 0.4])
+def test_forward_mode_nests(x):
+    def twice(function, transform=torch.func.jacfwd):
+        return transform(transform(function))(torch.tensor(x))
+
+    assert_close(twice(log_ndtr), exact_zetas(x)[2])
+    assert_close(twice(lambda v: snm.zeta(1, v)), exact_zetas(x)[3])
+    q = snm.SkewNormal(x - 0.5, 1.0, 2.0, validate_args=False)
+    assert_close(twice(q.cdf), torch.func.grad(lambda v: q.log_prob(v).exp())(torch.tensor(x)))
+
+
+def test_a_kept_graph_can_be_differentiated_again():
+    x = torch.tensor(-1.0, requires_grad=True)
+    value = log_ndtr(x)
+    for _ in range(3):
+        (slope,) = torch.autograd.grad(value, x, create_graph=True)
+        assert_close(torch.autograd.grad(slope, x)[0], exact_zetas(-1)[2])
+
+
+def test_function_modes_see_single_calls():
+    seen = []
+
+    class Names(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            seen.append(func)
+            return func(*args, **kwargs or {})
+
+    x = torch.randn(3)
+    with Names():
+        log_ndtr(x), snm.zeta(2, x)
+    assert seen == [log_ndtr, snm.zeta]

@@ -7,9 +7,22 @@ import torch
 from torch import Tensor
 
 from torch_snm.inputs.arrays import convert_arrays
+from torch_snm.inputs.labels import compare_rows
 from torch_snm.linalg.factors import widen
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import FunctionTarget
+
+# By a word of vmap's own error.
+_REMEDIES = {
+    "control flow": (
+        " Replace branches on parameters with torch.where. Validating a covariance is one: pass "
+        "validate_args=False, or scale_tril."
+    ),
+    ".item()": " Keep what depends on the parameters in tensors.",
+    "data pointer": " Compute with torch, not NumPy.",
+    "autograd.Function": " If that function is yours, give it setup_context and a vmap rule.",
+    "dynamic shape": " Replace indexing by a mask with torch.where.",
+}
 
 
 def _per_problem(arg: Any, name: str, start: Tensor) -> Any:
@@ -24,6 +37,8 @@ def _per_problem(arg: Any, name: str, start: Tensor) -> Any:
         )
     if converted is not arg:
         converted = converted.to(start.device)
+    if converted.layout != torch.strided:
+        converted = converted.to_dense()
     if converted.is_inference():
         converted = converted.clone()
     return converted.detach().reshape(batch.numel(), *converted.shape[len(batch) :])
@@ -38,13 +53,23 @@ def function_target(log_density: Callable[..., Tensor], args: Any, start: Tensor
         )
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For one argument, write args=(data,).")
-    flat = tuple(_per_problem(arg, f"args[{i}]", start) for i, arg in enumerate(args))
+    named = {f"args[{i}]": arg for i, arg in enumerate(args)}
+    if doubt := compare_rows(named, one_table=False):
+        warn(doubt, UserWarning)
+    flat = tuple(_per_problem(arg, name, start) for name, arg in named.items())
     target = FunctionTarget(log_density, flat)
     reason = target.inspect(widen(start.reshape(-1, start.shape[-1])[0].clone()))
     if reason is not None:
         warn(
-            f"vmap cannot run this model, so it is evaluated in a slow loop. The cause: {reason}. "
-            "Replace branches on parameters with torch.where, and avoid .item() and NumPy.",
+            f"vmap cannot run this model, so it is evaluated in a slow loop. The cause: {reason}."
+            + next((remedy for word, remedy in _REMEDIES.items() if word in reason), ""),
+            RuntimeWarning,
+        )
+    if target.exact_orders < 3:
+        warn(
+            f"Autograd has no right {('second', 'third')[target.exact_orders - 1]} derivative of "
+            "this density, so it is taken from differences of gradients, which is slower. Look for "
+            "a custom backward that cannot itself be differentiated.",
             RuntimeWarning,
         )
     return target

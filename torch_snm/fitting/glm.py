@@ -14,7 +14,8 @@ from torch_snm.fitting.pipeline import Job
 from torch_snm.fitting.result import Fit
 from torch_snm.fitting.run import coordinate_names, deliver, gaussian_parts, run
 from torch_snm.inputs.choices import require_choice
-from torch_snm.inputs.regression import find_invalid, read_prior, read_regression
+from torch_snm.inputs.regression import drop_certain_rows, find_invalid, read_prior, read_regression
+from torch_snm.runtime.warning import warn
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.likelihoods import LIKELIHOODS
 
@@ -40,8 +41,8 @@ def fit_glm(
     """Approximate the posterior of a regression's coefficients under a Gaussian prior.
 
     Args:
-        X: ``(..., n, p)``, as a tensor, array, list or data frame. Leading dimensions make a
-            batch, and a frame's column names are kept.
+        X: ``(..., n, p)``, as a tensor, array, list, data frame or sparse matrix. Leading
+            dimensions make a batch, and a frame's column names are kept.
         y: ``(..., n)``: labels 0 and 1, successes out of ``trials``, or Poisson counts.
         likelihood: ``"probit"``, ``"logit"`` or ``"poisson"`` (with a log link).
         prior_scale: one standard deviation, ``(p,)`` of them, or the lower Cholesky factor
@@ -71,6 +72,7 @@ def fit_glm(
     if trials is not None and likelihood == "poisson":
         raise ValueError("trials is for probit and logit. For exposure, pass its log as offset.")
     regression = read_regression(X, y, trials=trials, offset=offset, weights=weights)
+    drop_certain_rows(regression, likelihood)
     design, batch = regression.data["X"], regression.batch
     p = design.shape[-1] + bool(intercept)
     if not p:
@@ -84,6 +86,8 @@ def fit_glm(
     invalid, fault = find_invalid(regression, likelihood)
     if invalid.all():
         raise ValueError(fault)
+    if regression.doubt:
+        warn(regression.doubt, UserWarning)
 
     start, factor = design.new_zeros(batch.numel(), p, dtype=regression.dtype), None
     if base is not None:

@@ -1,5 +1,6 @@
 """Arrays, lists and data frames as tensors, with errors that name the row and column."""
 
+import decimal
 import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,6 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_snm.inputs.labels import require_quantities
+
+
+def is_array(value: Any) -> bool:
+    """Whether ``value`` has a dtype of its own: a tensor, array, frame or SciPy sparse matrix."""
+    return hasattr(value, "__array__") or hasattr(value, "toarray")
 
 
 def column_names(value: Any) -> list[str] | None:
@@ -32,7 +40,7 @@ def _numbers(array: np.ndarray, name: str, columns: list[str] | None) -> np.ndar
     for index, entry in np.ndenumerate(array):
         if entry is None or type(entry).__name__ == "NAType":
             numbers[index] = np.nan
-        elif isinstance(entry, int | float | np.integer | np.floating | np.bool_):
+        elif isinstance(entry, int | float | decimal.Decimal | np.integer | np.floating | np.bool_):
             numbers[index] = entry
         else:
             raise ValueError(
@@ -49,14 +57,18 @@ def as_tensor(value: Any, name: str) -> Tensor:
         return value
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
+    if hasattr(value, "toarray"):
+        value = value.toarray()
     plain = not hasattr(value, "__array__")
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Pad its rows to one length.") from error
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations. Convert them to a unit, such as days.")
     if array.dtype.kind not in "biuf":
         array = _numbers(np.asarray(value, dtype=object), name, column_names(value))
-    if array.dtype.kind == "u":
+    if array.dtype.kind in "iu":  # Small integers overflow, and torch cannot index with them.
         array = array.astype(np.int64)
     tensor = torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
     return tensor.to(torch.get_default_dtype()) if plain and tensor.is_floating_point() else tensor
@@ -65,7 +77,9 @@ def as_tensor(value: Any, name: str) -> Tensor:
 def as_precise_tensor(value: Any, name: str) -> Tensor:
     """Like :func:`as_tensor`, but Python floats keep all their digits."""
     tensor = as_tensor(value, name)
-    if hasattr(value, "__array__") or not tensor.is_floating_point():
+    if tensor.layout != torch.strided:
+        return tensor.to_dense()
+    if is_array(value) or not tensor.is_floating_point():
         return tensor
     return torch.from_numpy(np.array(np.asarray(value, dtype=object), dtype=float))
 
@@ -77,8 +91,9 @@ def convert_arrays(value: Any, name: str, precise: bool = False) -> Any:
         first = first[0]
     if isinstance(value, list) and isinstance(first, int | float):
         return as_precise_tensor(value, name) if precise else as_tensor(value, name)
-    if isinstance(value, np.generic) or not hasattr(value, "__array__"):
+    if isinstance(value, np.generic) or not is_array(value):
         return value
+    require_quantities(value, name, allow_codes=True)
     return as_tensor(value, name)
 
 

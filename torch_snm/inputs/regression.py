@@ -12,10 +12,12 @@ from torch_snm.inputs.arrays import (
     as_tensor,
     column_names,
     first_true,
+    is_array,
     locate,
     require_finite,
     result_dtype,
 )
+from torch_snm.inputs.labels import compare_rows, in_column_order, require_quantities
 
 
 @dataclass
@@ -26,11 +28,15 @@ class Regression:
     batch: torch.Size
     dtype: torch.dtype
     columns: list[str] | None
+    doubt: str | None = None
+    """What the caller should be warned of."""
 
     def add(self, name: str, value: Tensor, event_dim: int) -> None:
         """Store ``value``, whose leading dimensions broadcast to the batch."""
         event = value.shape[value.dim() - event_dim :]
-        if value.numel() != event.numel():
+        size = 1
+        if value.shape[: value.dim() - event_dim].numel() != 1:
+            size = self.batch.numel()
             try:
                 value = value.expand(self.batch + event)
             except RuntimeError:
@@ -39,7 +45,7 @@ class Regression:
                     f"broadcast to the batch shape {tuple(self.batch)} of X and y."
                 ) from None
         device = self.data["X"].device if self.data else value.device
-        self.data[name] = value.detach().reshape(-1, *event).to(device)
+        self.data[name] = value.detach().reshape(size, *event).to(device)
 
 
 def _row_values(value: Any, name: str, X: Tensor) -> Tensor:
@@ -58,11 +64,8 @@ def _row_values(value: Any, name: str, X: Tensor) -> Tensor:
 def read_regression(X: Any, y: Any, **per_row: Any) -> Regression:
     """``X`` ``(..., n, p)``, with ``y`` and each given ``per_row`` argument as ``(..., n)``."""
     given = {"y": y} | {name: value for name, value in per_row.items() if value is not None}
-    for name, value in given.items():
-        if hasattr(X, "iloc") and hasattr(value, "iloc") and len(X) == len(value):
-            same_labels = X.index.sort_values().equals(value.index.sort_values())
-            if same_labels and not X.index.equals(value.index):
-                raise ValueError(f"X and {name} list their rows in different orders. Align them.")
+    doubt = compare_rows({"X": X} | given, one_table=True)
+    require_quantities(X, "X")
     design = as_precise_tensor(X, "X")
     if design.dim() < 2 or not design.shape[:-2].numel() or not design.shape[-2]:
         raise ValueError(
@@ -77,18 +80,41 @@ def read_regression(X: Any, y: Any, **per_row: Any) -> Regression:
             f"X has shape {tuple(design.shape)} and y has shape {tuple(rows['y'].shape)}. Their "
             "leading dimensions must broadcast."
         ) from None
-    leader = design if hasattr(X, "__array__") else as_tensor(X, "X")
+    leader = design if is_array(X) else as_tensor(X, "X")
     typed = [leader] if leader.is_floating_point() or not hasattr(y, "__array__") else [rows["y"]]
-    regression = Regression({}, batch, result_dtype(typed), column_names(X))
+    regression = Regression({}, batch, result_dtype(typed), column_names(X), doubt)
     regression.add("X", design, 2)
     for name, value in rows.items():
-        regression.add(name, value, 1)
+        regression.add(name, _whole(value) if name in ("y", "trials") else value, 1)
     return regression
+
+
+def _whole(counts: Tensor) -> Tensor:
+    """``counts`` without the rounding error of, say, a share times a size."""
+    if not counts.is_floating_point() or torch.equal(nearest := counts.round(), counts):
+        return counts
+    slack = min(max(1e-12, 4 * torch.finfo(counts.dtype).eps), 1e-6) * nearest.abs().clamp(min=1)
+    return nearest.where((counts - nearest).abs() <= slack, counts)
+
+
+def drop_certain_rows(regression: Regression, likelihood: str) -> None:
+    """Give weight 0 to rows whose infinite offset makes y certain, as no exposure does."""
+    data = regression.data
+    if "offset" not in data or not data["offset"].isinf().any():
+        return
+    certain = data["offset"].isneginf() & (data["y"] == 0)
+    if likelihood != "poisson":
+        certain = certain | data["offset"].isposinf() & (data["y"] == data.get("trials", 1))
+    data["weights"] = data.get("weights", 1) * (~certain).to(data["offset"].dtype)
 
 
 def read_prior(regression: Regression, mean: Any, scale: Any, p: int) -> None:
     """Add ``prior_mean`` ``(p,)`` and ``prior_tril`` ``(p, p)`` to the data."""
-    mean, scale = as_precise_tensor(mean, "prior_mean"), as_precise_tensor(scale, "prior_scale")
+    intercept = p > regression.data["X"].shape[-1]
+    mean, scale = (
+        as_precise_tensor(in_column_order(value, name, regression.columns, intercept), name)
+        for name, value in (("prior_mean", mean), ("prior_scale", scale))
+    )
     for name, value, rank in (("prior_mean", mean, 1), ("prior_scale", scale, min(scale.dim(), 2))):
         require_finite(value, name)
         if value.dim() and value.shape[-rank:] != (p,) * rank:
@@ -115,14 +141,23 @@ def _faults(data: dict[str, Tensor], likelihood: str) -> Iterator[tuple[str, Ten
         yield "weights", ~weights.isfinite() | (weights < 0), "Weights are finite and at least 0."
     # Summing first keeps the temporary the size of y.
     yield "X", ~X.sum(-1).isfinite(), missing
-    for name in data.keys() & {"y", "offset", "trials"}:
-        yield name, ~data[name].isfinite(), missing
+    for name in filter(data.__contains__, ("y", "trials", "offset")):
+        yield name, data[name].isnan() if name == "offset" else ~data[name].isfinite(), missing
+    if "offset" in data:
+        impossible = (
+            "That makes the row's y impossible, as events with no exposure are. Correct it."
+        )
+        yield "offset", data["offset"].isinf(), impossible
     if likelihood == "poisson":
-        yield "y", (y < 0) | (y % 1 != 0) if y.dtype != torch.bool else y != y, "Pass counts."
+        yield (
+            "y",
+            (y < 0) | (y % 1 != 0) if y.dtype != torch.bool else y != y,
+            "Pass whole counts, from 0.",
+        )
     elif "trials" in data:
         trials, y = data["trials"] * 1, y * 1
         yield "trials", (trials < 0) | (trials % 1 != 0), "Pass whole numbers of trials."
-        yield "y", (y < 0) | (y > trials) | (y % 1 != 0), "Pass counts from 0 to trials."
+        yield "y", (y < 0) | (y > trials) | (y % 1 != 0), "Pass whole counts from 0 to trials."
     else:
         yield "y", (y != 0) & (y != 1), "Recode the labels as 0 and 1, or pass trials= for counts."
 
@@ -146,5 +181,6 @@ def find_invalid(regression: Regression, likelihood: str) -> tuple[Tensor, str]:
             )
             index = [*map(int, batch[: len(regression.batch)]), *place]
             where = locate(index, len(place), regression.columns)
-            first = f"{name} is {value.item():g} at {where}. {remedy}"
+            digits = str(value.item() * 1).removesuffix(".0")
+            first = f"{name} is {digits} at {where}. {remedy}"
     return invalid, first

@@ -9,16 +9,22 @@ from torch import Tensor
 
 from torch_snm.special.owen import log_skew_normal_cdf
 from torch_snm.special.roots import solve_increasing
-from torch_snm.special.zeta import SQRT_HALF, log_ndtr, log_normal_pdf, ndtri_exp, zeta
+from torch_snm.special.zeta import (
+    SQRT_HALF,
+    log_ndtr,
+    log_normal_pdf,
+    ndtri_exp,
+    outer_tangents,
+    zeta,
+)
 
 _PIECE = 1 << 14
 
 
 def _in_pieces(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, slant: Tensor) -> Tensor:
     # Quadrature multiplies memory by its node count, and its differences need float64.
-    wide = x.dtype if x.device.type == "mps" else torch.float64
     size = _PIECE if x.device.type == "cpu" else 256 * _PIECE
-    pieces = (v.reshape(-1).to(wide).split(size) for v in (x, slant))
+    pieces = (v.reshape(-1).double().split(size) for v in (x, slant))
     return torch.cat(list(map(function, *pieces))).to(x.dtype).reshape(x.shape)
 
 
@@ -71,8 +77,9 @@ class _Elementwise(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, x_tangent: Tensor, slant_tangent: Tensor, *_: None) -> Tensor:
-        by_x, by_slant = ctx.slopes(*ctx.saved_tensors)
-        return x_tangent * by_x + slant_tangent * by_slant
+        with outer_tangents(ctx.saved_tensors) as saved:
+            by_x, by_slant = ctx.slopes(*saved)
+            return x_tangent * by_x + slant_tangent * by_slant
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple, x: Tensor, slant: Tensor, *rules: Callable) -> tuple:

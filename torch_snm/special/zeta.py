@@ -3,11 +3,15 @@
 Autograd through ``torch.special.log_ndtr`` is wrong in the left tail and has no ``vmap`` rule.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+from torch.overrides import handle_torch_function, has_torch_function_unary
 
 SQRT_2_OVER_PI = math.sqrt(2 / math.pi)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -15,6 +19,10 @@ SQRT_HALF = math.sqrt(0.5)
 
 _FRACTION_DEPTH = 30
 _CANCELS_BELOW = -5.0
+# Above this, and in float64, autograd's own derivatives of log erfc are good to about 1e-11.
+_AUTOGRAD_EDGE = -8.0
+# Up to this many elements, a Python autograd function costs more than the passes that it saves.
+_SMALL = 1 << 15
 
 
 def _central(x: Tensor, order: int) -> list[Tensor]:
@@ -53,67 +61,119 @@ def zeta_terms(x: Tensor, order: int) -> list[Tensor]:
     On the right, log Φ has absolute rather than relative accuracy, which is all that a
     log density needs.
     """
-    underflows_below = -36.0 if x.dtype == torch.float64 else -12.0
-    edge, depth = (_CANCELS_BELOW, _FRACTION_DEPTH) if order >= 2 else (underflows_below, 7)
-    terms = _central(x, order)
+    return _with_left_tail(x, _central(x, order), order)
+
+
+def _underflows_below(x: Tensor) -> float:
+    return -36.0 if x.dtype == torch.float64 else -12.0
+
+
+def _with_left_tail(x: Tensor, terms: list[Tensor], order: int) -> list[Tensor]:
+    """``terms``, whose last is of ``order``, mended where the central formulas fail."""
+    edge, depth = (_CANCELS_BELOW, _FRACTION_DEPTH) if order >= 2 else (_underflows_below(x), 7)
     if not _can_look(x):
-        tails = _left_tail(x.clamp(max=edge), order, depth)
+        tails = _left_tail(x.clamp(max=edge), order, depth)[-len(terms) :]
         return [torch.where(x < edge, a, b) for a, b in zip(tails, terms, strict=True)]
     if x.numel() and not x.amin().item() >= edge:
         far = (x < edge).nonzero(as_tuple=True) if x.dim() else ()
         if x.dim() or x < edge:
-            for term, tail in zip(terms, _left_tail(x[far], order, depth), strict=True):
+            tails = _left_tail(x[far], order, depth)[-len(terms) :]
+            for term, tail in zip(terms, tails, strict=True):
                 term[far] = tail
     return terms
 
 
-def _next_derivative(x: Tensor, order: int) -> Tensor:
-    if order < 3:
-        return zeta(order + 1, x)
-    first, second, third = (zeta(k, x) for k in (1, 2, 3))
+class _Series:
+    """log Φ and its derivatives at one tensor, each computed once.
+
+    A Hessian passes through log Φ once for each of its rows. These values carry no graph, so they
+    can be shared among backward passes and among levels of ``torch.func``.
+    """
+
+    def __init__(self) -> None:
+        self.terms: list[Tensor] = []
+
+    def term(self, x: Tensor, order: int) -> Tensor:
+        x, known = x.detach(), self.terms
+        if order == len(known) > 0 and x.dtype == torch.float64:
+            known += _with_left_tail(x, [self._next(x)], order)
+        elif order >= len(known):
+            # ζ₂ and ζ₃ cancel near the edge of the tail by more than float32 can spare.
+            wide = x.double() if order >= 2 else x
+            self.terms = [term.to(x.dtype) for term in zeta_terms(wide, order)]
+        return self.terms[order]
+
+    def _next(self, x: Tensor) -> Tensor:
+        value, *slopes = self.terms
+        if not slopes:
+            return torch.addcmul(value, x, x, value=0.5).add_(LOG_SQRT_2PI).neg_().exp_()
+        if len(slopes) == 1:
+            return (x + slopes[0]).mul_(slopes[0]).neg_()
+        return torch.add(x, slopes[0], alpha=2).mul_(slopes[1]).add_(slopes[0]).neg_()
+
+
+def _derivative(x: Tensor, order: int, series: _Series) -> Tensor:
+    if order <= 3:
+        return _Zeta.apply(x, order, series)
+    first, second, third = (_Zeta.apply(x, k, series) for k in (1, 2, 3))
     return -third * (x + 2 * first) - 2 * second * (1 + second)
+
+
+@contextlib.contextmanager
+def outer_tangents(saved: tuple[Tensor, ...]) -> Iterator[list[Tensor]]:
+    """Within a ``jvp`` rule, ``saved`` as enclosing levels of forward mode must see them.
+
+    torch switches forward mode off there, which makes a nested derivative 0 without an error.
+    """
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [forward_ad.unpack_dual(tensor).primal for tensor in saved]
 
 
 class _Zeta(torch.autograd.Function):
     @staticmethod
-    def forward(x: Tensor, order: int) -> Tensor:
-        # ζ₂ and ζ₃ cancel near the edge of the tail by more than float32 can spare.
-        wide = x.double() if order >= 2 and x.device.type != "mps" else x
-        return zeta_terms(wide, order)[order].to(x.dtype)
+    def forward(x: Tensor, order: int, series: _Series) -> Tensor:
+        return series.term(x, order).detach()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
-        x, ctx.order = inputs
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int, _Series], output: Tensor) -> None:
+        x, ctx.order, ctx.series = inputs
         ctx.save_for_backward(x)
         ctx.save_for_forward(x)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        (x,) = ctx.saved_tensors
-        if torch._C._are_functorch_transforms_active():
-            return grad * _next_derivative(x, ctx.order), None
-        # A Hessian passes through here once for each of its rows.
-        if not hasattr(ctx, "slope"):
-            with torch.enable_grad():
-                ctx.slope = _next_derivative(x, ctx.order)
-        return grad * ctx.slope, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return grad * _derivative(ctx.saved_tensors[0], ctx.order + 1, ctx.series), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        return tangent * _next_derivative(ctx.saved_tensors[0], ctx.order)
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        with outer_tangents(ctx.saved_tensors) as (x,):
+            return tangent * _derivative(x, ctx.order + 1, ctx.series)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int, None], x: Tensor, order: int) -> tuple[Tensor, int]:
-        return _Zeta.apply(x, order), in_dims[0]
+    def vmap(info: Any, in_dims: tuple, x: Tensor, *rest: Any) -> tuple[Tensor, int]:
+        return _Zeta.apply(x, *rest), in_dims[0]
+
+
+def _is_central(x: Tensor) -> bool:
+    """Whether plain operations serve for ``x``, which ``torch.func`` may have wrapped."""
+    if x.dtype != torch.float64 or not _can_look(x):
+        return False
+    values = torch.func.debug_unwrap(x)
+    return 0 < values.numel() <= _SMALL and values.amin().item() >= _AUTOGRAD_EDGE
 
 
 def log_ndtr(x: Tensor) -> Tensor:
     """log Φ(x), elementwise, with accurate derivatives and a ``vmap`` rule."""
+    if has_torch_function_unary(x):
+        return handle_torch_function(log_ndtr, (x,), x)
     if torch.jit.is_tracing():
         # A traced graph cannot be saved with a Python function in it.
         return torch.special.log_ndtr(x)
-    if x.requires_grad or torch._C._are_functorch_transforms_active():
-        return _Zeta.apply(x, 0)
+    transformed = torch._C._are_functorch_transforms_active()
+    if transformed and _is_central(x):
+        return torch.erfc(x * -SQRT_HALF).log() - math.log(2)
+    if transformed or x.requires_grad or forward_ad.unpack_dual(x).tangent is not None:
+        return _Zeta.apply(x, 0, _Series())
     return zeta_terms(x, 0)[0]
 
 
@@ -124,7 +184,9 @@ def zeta(order: int, x: Tensor) -> Tensor:
     """
     if order not in (1, 2, 3):
         raise ValueError(f"order must be 1, 2 or 3, not {order!r}; differentiate ζ₃ for more.")
-    return _Zeta.apply(x, order)
+    if has_torch_function_unary(x):
+        return handle_torch_function(zeta, (x,), order, x)
+    return _Zeta.apply(x, order, _Series())
 
 
 def log_normal_pdf(x: Tensor) -> Tensor:

@@ -1,40 +1,36 @@
 """Any PyTorch log density as a target.
 
-``torch.func.vmap`` batches the density over problems and points, and reverse-mode autograd
-differentiates the batch. Nested forward mode is wrong through ``slogdet`` and ``solve``, and
-``torch.func.grad`` takes over a second on first use and cannot serve the looped fallback.
+``torch.func.vmap`` batches the density over problems and points, and ``torch.func.vjp``, nested,
+differentiates the batch. Plain autograd serves the looped fallback, and densities that the
+transforms cannot take.
 """
 
+import contextlib
+import copy
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 
 from torch_snm.linalg.factors import eye_like
-from torch_snm.special.quadrature import constant
+from torch_snm.targets import differences
+from torch_snm.targets.extra_modes import GuardedZeros, OnDevice, Reattached
 from torch_snm.targets.protocol import Target
+from torch_snm.targets.pullbacks import Staged, autograd_vjp, pulled_back, quiet_vmap, transform_vjp
 from torch_snm.targets.safe_mode import SafeMode
 
 # What a density raises at a point outside its domain.
 _UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+# What a transform raises at an operation that it cannot take.
+_UNSUPPORTED = (RuntimeError, TypeError)
+# A gradient may be off by this much, as that of a numerical solver is.
+_TOLERATED = 1e-2
 
 
 class ModelError(ValueError):
     """The density is unusable as a whole, not just undefined at one point."""
-
-
-def _gradient(
-    output: Tensor, x: Tensor, weights: Tensor | None = None, keep: bool = False
-) -> Tensor:
-    if not output.requires_grad:
-        return torch.zeros_like(x)
-    (result,) = torch.autograd.grad(
-        output, x, weights, retain_graph=True, create_graph=keep, allow_unused=True
-    )
-    return torch.zeros_like(x) if result is None else result
 
 
 class FunctionTarget(Target):
@@ -45,13 +41,23 @@ class FunctionTarget(Target):
         self.constants = [None if isinstance(arg, Tensor) else arg for arg in args]
         self.vectorised = True
         self.fills_in_place = False
+        self.vjp = transform_vjp
+        self.extra_modes: tuple[type, ...] = ()
+        self.exact_orders = 3
+        """How many derivatives autograd gets right. Higher ones come from differences."""
+        self.home: torch.device | None = None
+        """Where the tensors of the density's closure are, once it has been inspected."""
         super().__init__({str(i): a for i, a in enumerate(args) if isinstance(a, Tensor)}, width=1)
 
     def _call(self, mode: SafeMode, theta: Tensor, tensors: tuple[Tensor, ...]) -> Tensor:
         args = list(self.constants)
         for position, tensor in zip(self.data, tensors, strict=True):
             args[int(position)] = tensor
-        with mode:
+        with mode, contextlib.ExitStack() as stack:
+            for extra in self.extra_modes:
+                stack.enter_context(extra())
+            if self.home not in (None, theta.device):
+                stack.enter_context(OnDevice(theta.device))
             value = self.log_density(theta, *args)
         if isinstance(value, float) and not math.isfinite(value):
             value = theta.new_full((), value)
@@ -61,10 +67,11 @@ class FunctionTarget(Target):
                 f"log_density returned {found}. Return one scalar tensor, computed from theta "
                 "with torch operations; sum over observations."
             )
-        value = value.reshape(()).to(theta.dtype)
-        return (
-            torch.where(torch.stack(mode.checks).all(), value, -math.inf) if mode.checks else value
-        )
+        value = (value.reshape(()) if value.dim() else value).to(theta.device, theta.dtype)
+        if not mode.checks:
+            return value
+        valid = torch.stack([check.to(theta.device) for check in mode.checks]).all()
+        return torch.where(valid, value, -math.inf)
 
     def _one(self, differentiating: bool) -> Callable[..., Tensor]:
         def one(theta: Tensor, *tensors: Tensor) -> Tensor:
@@ -106,96 +113,168 @@ class FunctionTarget(Target):
                 pass  # One singular matrix fails the whole batch; the loop isolates it.
         return self._looped(theta)
 
+    @quiet_vmap()
     def inspect(self, theta: Tensor) -> str | None:
-        """Size up the first problem at ``theta`` ``(p,)``. Returns why vmap fails, if it does."""
-        first = self.map_data(lambda v: v[:1]).prepared(theta)
-        tensors = tuple(tensor[0] for tensor in first.data.values())
-        mode = SafeMode(theta.dtype, differentiating=True)
+        """Find how to run and differentiate the first problem near ``theta`` ``(p,)``.
+
+        Returns why vmap fails, if it does.
+        """
+        data, self.home = self.data, theta.device
+        self.data = self.map_data(lambda v: v[:1]).prepared(theta).data
         try:
+            tensors = tuple(tensor[0] for tensor in self.data.values())
+            mode = SafeMode(theta.dtype, differentiating=True)
             with torch.enable_grad():
                 self._call(mode, theta.clone().requires_grad_(), tensors)
+            # A long chain of small tensors holds as much memory in its graph as one large tensor.
+            self.width = max(len(theta), *mode.sizes, sum(mode.sizes) // 16)
+            reason = self._choose_batching(theta)
+            self._choose_derivatives(theta)
         except torch.linalg.LinAlgError:
             return None
-        # A long chain of small tensors holds as much memory in its graph as one large tensor.
-        self.width = max(len(theta), *mode.sizes, sum(mode.sizes) // 16)
-        reason = None
-        for first.fills_in_place in (False, True):
-            try:
-                first._vmapped(theta.expand(1, 2, -1))
-            except (RuntimeError, TypeError, NotImplementedError) as error:
-                reason = reason or str(error).split(". ")[0]
-            else:
-                self.fills_in_place = first.fills_in_place
-                return None
-        self.vectorised = first.vectorised = False
-        first._require_sound_loop(theta)
+        finally:
+            self.data = data
         return reason
 
-    def _require_sound_loop(self, theta: Tensor) -> None:
-        """Catch two faults that vmap would have refused: randomness, and a broken gradient."""
-        direction = torch.arange(1, len(theta) + 1, dtype=theta.dtype, device=theta.device).sin()
-        direction = direction * (1 + theta.abs())
-        steps = constant([0.0, 0.0, 1e-3, 1e-6, 1e-9, -1e-3, -1e-6, -1e-9], theta)
-        values, gradients = self.value_and_gradient((theta + steps[:, None] * direction)[None])
-        values, slopes = values[0], gradients[0] @ direction
-        if not values[0].isfinite():
-            return
-        if not torch.isclose(values[0], values[1], rtol=1e-12, atol=1e-12):
+    @torch.no_grad()
+    def _choose_batching(self, theta: Tensor) -> str | None:
+        twice, reason = theta.expand(1, 2, -1), None
+        for self.fills_in_place in (False, True):
+            try:
+                self._vmapped(twice)
+            except _UNSUPPORTED as error:
+                reason = reason or str(error).split(". ")[0]
+            else:
+                return None
+        self.vectorised, self.fills_in_place, self.vjp = False, False, autograd_vjp
+        first, second = self._looped(twice)[0]
+        if first.isfinite() and not torch.isclose(first, second, rtol=1e-12, atol=1e-12):
             raise ModelError(
                 "log_density gave two values at the same point. Remove the randomness, such as "
                 "minibatches or dropout, or draw it once outside the function."
             )
-        measured, claimed = (values[2:] - values[0]) / steps[2:], (slopes[2:] + slopes[0]) / 2
-        wrong = (measured - claimed).abs() > 0.01 * (measured.abs() + slopes[2:].abs()) + 1e-5
-        if wrong.all():
+        return reason
+
+    @torch.no_grad()
+    def _errors(self, theta: Tensor, orders: int) -> list[float]:
+        """The relative error of each derivative, away from any symmetry or kink at ``theta``."""
+        direction = differences.generic_direction(theta)
+
+        def line(places: list[float]) -> list[list[float]]:
+            points = centre + theta.new_tensor(places)[:, None] * direction
+            parts = self.blocks(points[None], copies=2)
+            found = (self._along(part, direction.expand_as(part), orders) for part in parts)
+            return torch.cat([torch.stack(part, -1)[0] for part in found]).tolist()
+
+        for distance in (0.1, -1e-3, 0.0):
+            centre = theta + distance * direction
+            if (errors := differences.derivative_errors(line)) is not None:
+                return errors
+        return [0.0] * orders
+
+    def _most_errors(self, theta: Tensor) -> list[float]:
+        """:meth:`_errors` by the first ``vjp`` that works, infinite for orders that raise."""
+        failure, engines = None, dict.fromkeys([self.vjp, autograd_vjp])
+        for orders in (3, 2, 1):
+            for self.vjp in engines:
+                try:
+                    return self._errors(theta, orders) + [math.inf] * (3 - orders)
+                except _UNSUPPORTED as error:
+                    failure = error
+        raise ModelError(
+            f"Autograd cannot differentiate the density: {failure} Write that step with other "
+            "torch operations."
+        ) from failure
+
+    def _choose_derivatives(self, theta: Tensor) -> None:
+        errors = self._most_errors(theta)
+        for extra in (GuardedZeros, Reattached):
+            if max(errors) <= differences.EXACT:
+                break
+            trial = copy.copy(self)
+            trial.extra_modes += (extra,)
+            with contextlib.suppress(ModelError):
+                found = trial._most_errors(theta)
+                if _faults(found) < _faults(errors):
+                    errors, self.extra_modes, self.vjp = found, trial.extra_modes, trial.vjp
+        # A gradient that is not finite is for the search to report, problem by problem.
+        if _TOLERATED < errors[0] < math.inf:
             raise ModelError(
-                "The density's gradient disagrees with its values. Compute it with torch alone: "
-                "float(), .item(), math, NumPy and torch.tensor([...]) cut autograd off from the "
-                "parameters. Build tensors from them with torch.stack."
+                "The density's gradient disagrees with its values, so some term is cut off from "
+                "autograd or has a wrong backward. Common causes are float(), .item(), math, NumPy "
+                "and torch.tensor([...]) of the parameters; build tensors with torch.stack."
             )
+        if errors[0] < math.inf:
+            self.exact_orders = next((k for k in (1, 2) if errors[k] > 10 * differences.EXACT), 3)
 
+    @quiet_vmap()
+    @torch.no_grad()
     def _value(self, theta: Tensor) -> Tensor:
-        with torch.no_grad():
-            return self._evaluate(theta)
+        return self._evaluate(theta)
 
-    def _differentiate(self, theta: Tensor, keep: bool) -> tuple[Tensor, Tensor, Tensor]:
-        x = theta.detach().clone().requires_grad_()
-        value = self._evaluate(x if x.dim() == 3 else x.unsqueeze(1))
-        return x, value.detach(), _gradient(value.sum(), x, keep=keep)
+    def _staged(self, x: Tensor) -> tuple[Tensor, tuple]:
+        return self._evaluate(x if x.dim() == 3 else x.unsqueeze(1)), ()
 
-    @torch.enable_grad()
+    def _gradient(self) -> Staged:
+        return pulled_back(self.vjp, self._staged)
+
+    @quiet_vmap()
+    @torch.no_grad()
     def _value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        return self._differentiate(theta, keep=False)[1:]
+        gradient, (value,) = self._gradient()(theta.detach())
+        return value, gradient
 
-    def _hessian_times(self, gradient: Tensor, x: Tensor, directions: Tensor, keep: bool) -> Tensor:
-        def product(direction: Tensor) -> Any:
-            return _gradient(gradient, x, direction, keep)
+    def _along(self, points: Tensor, directions: Tensor, orders: int) -> list[Tensor]:
+        """The value and derivatives, each ``(B, K)``, along each point's own direction."""
+        function = self._gradient()
+        for _ in range(orders - 1):
+            function = pulled_back(self.vjp, function, directions)
+        last, (value, *earlier) = function(points)
+        return [value, *((vector * directions).sum(-1) for vector in (*earlier, last))]
 
+    def _hessian_times(self, pullback: Callable, directions: Tensor) -> Tensor:
         # vmap would copy each problem's own data once for every direction.
         if self.vectorised and all(len(tensor) == 1 for tensor in self.data.values()):
-            return vmap(product, in_dims=1, out_dims=1)(directions)
-        return torch.stack([product(row) for row in directions.transpose(0, 1).contiguous()], 1)
+            # Some backward passes, such as a sparse product's, have no batching rule.
+            with contextlib.suppress(*_UNSUPPORTED):
+                return vmap(pullback, in_dims=1, out_dims=1)(directions)[0]
+        return torch.stack([pullback(row)[0] for row in directions.transpose(0, 1).contiguous()], 1)
 
-    @torch.enable_grad()
+    @quiet_vmap()
+    @torch.no_grad()
     def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, value, gradient = self._differentiate(theta, keep=True)
-        axes = self.blocks(eye_like(theta).expand(len(theta), -1, -1))
-        hessian = torch.cat([self._hessian_times(gradient, x, part, False) for part in axes], 1)
-        return value[:, 0], gradient.detach(), (hessian + hessian.mT).mul_(-0.5)
+        if self.exact_orders < 2:
+            gradient, (value,) = self._gradient()(theta.detach())
+            hessian = differences.hessian(self, theta)
+        else:
+            gradient, pullback, (value,) = self.vjp(self._gradient(), theta.detach())
+            axes = self.blocks(eye_like(theta).expand(len(theta), -1, -1))
+            hessian = torch.cat([self._hessian_times(pullback, part) for part in axes], 1)
+        return value[:, 0], gradient, (hessian + hessian.mT).mul_(-0.5)
 
-    @torch.enable_grad()
+    @quiet_vmap()
+    @torch.no_grad()
     def third_along(self, theta: Tensor, directions: Tensor) -> Tensor:
-        results = []
-        for part in self.blocks(directions, copies=2):
-            x, _, first = self._differentiate(theta.unsqueeze(1).expand_as(part), keep=True)
-            third = _gradient(_gradient(first, x, part, keep=True), x, part)
-            results.append((third * part).sum(-1))
-        return torch.cat(results, 1)
+        if self.exact_orders < 3:
+            return (differences.gradient_curvature(self, theta, directions) * directions).sum(-1)
+        point, parts = theta.detach().unsqueeze(1), self.blocks(directions, copies=2)
+        return torch.cat([self._along(point.expand_as(v).clone(), v, 3)[3] for v in parts], 1)
 
-    @torch.enable_grad()
+    @quiet_vmap()
+    @torch.no_grad()
     def third_trace(self, theta: Tensor, factor: Tensor) -> Tensor:
-        x, _, gradient = self._differentiate(theta, keep=True)
+        if self.exact_orders < 3:
+            return differences.gradient_curvature(self, theta, factor.mT).sum(1)
+
+        def products(x: Tensor) -> tuple[Tensor, tuple]:
+            return self._hessian_times(self.vjp(self._gradient(), x)[1], part), ()
+
         total = torch.zeros_like(theta)
         for part in self.blocks(factor.mT.contiguous()):
-            total += _gradient((self._hessian_times(gradient, x, part, True) * part).sum(), x)
+            total += pulled_back(self.vjp, products, part)(theta.detach())[0]
         return total
+
+
+def _faults(errors: list[float]) -> list[int]:
+    """A rank for each derivative, lowest order first: exact, inexact or missing."""
+    return [(error > differences.EXACT) + (error == math.inf) for error in errors]
