@@ -3,6 +3,7 @@ import torch
 from problems import assert_close, grid_moments, random_copula, random_msn
 from scipy import stats
 
+import torch_snm as snm
 from torch_snm import MultivariateSkewNormal, SkewNormal, SkewNormalCopula
 
 
@@ -81,3 +82,24 @@ def test_copula_density_is_finite_deep_in_the_short_tail():
     margins = SkewNormal(torch.zeros(2), 1.0, torch.tensor([50.0, -50.0]))
     x = torch.tensor([[-3.0, 3.0], [40.0, -40.0]])
     assert_close(SkewNormalCopula(margins, torch.eye(2)).log_prob(x), margins.log_prob(x).sum(-1))
+
+
+def test_draws_follow_an_update_through_data():
+    skew, tril = torch.tensor([4.0, 0.0]), torch.eye(2)
+    q = snm.MultivariateSkewNormal(torch.zeros(2), skew, scale_tril=tril)
+    q.sample(), q.to_azzalini()
+    skew.data.mul_(-0.5)
+    tril.data.mul_(2)
+    assert_close(q.sample((40_000,)).mean(0), [-2 * (2 / torch.pi * 16 / 17) ** 0.5, 0], 0.05)
+    assert_close(q.to_azzalini()[1], 4 * torch.eye(2))
+
+
+@pytest.mark.parametrize(("p", "other"), [(1, 2), (2, 1)])
+def test_kl_needs_equal_dimensions(p, other):
+    diagonal = torch.distributions.Independent(torch.distributions.Normal(torch.zeros(other), 1), 1)
+    full = torch.distributions.MultivariateNormal(torch.zeros(other), torch.eye(other))
+    copula = snm.SkewNormalCopula(snm.SkewNormal(torch.zeros(p), 1.0, 1.0), torch.eye(p))
+    for ours in (random_msn(p, 1.0), copula):
+        for gaussian in (diagonal, full):
+            with pytest.raises(ValueError, match="event shapes"):
+                torch.distributions.kl_divergence(ours, gaussian)

@@ -65,7 +65,6 @@ class MultivariateSkewNormal(Joint):
         "scale_matrix": constraints.positive_definite,
         "scale_tril": constraints.lower_cholesky,
     }
-    _kept_map: tuple = (None, None)
 
     def __init__(
         self,
@@ -124,7 +123,7 @@ class MultivariateSkewNormal(Joint):
 
     def to_azzalini(self) -> tuple[Tensor, Tensor, Tensor]:
         """Azzalini's ξ ``(..., p)``, Ω ``(..., p, p)`` and α ``(..., p)``."""
-        return self.loc, self.scale_matrix, self.skew * row_norms(self._tril)
+        return self.loc, self._outer_factor(), self.skew * row_norms(self._tril)
 
     @lazy_property
     def scale_tril(self) -> Tensor:
@@ -132,6 +131,9 @@ class MultivariateSkewNormal(Joint):
 
     @lazy_property
     def scale_matrix(self) -> Tensor:
+        return self._outer_factor()
+
+    def _outer_factor(self) -> Tensor:
         return (self._tril @ self._tril.mT).expand(self.loc.shape + self.event_shape)
 
     @property
@@ -180,20 +182,10 @@ class MultivariateSkewNormal(Joint):
     def _noise_map(self) -> Tensor:
         """``(..., p, p + 1)``: takes p standard normals and one half-normal to θ − μ."""
         tril, skew = self._tril, self._skew
-        constant = not (
-            tril.requires_grad or skew.requires_grad or torch.is_inference_mode_enabled()
-        )
-        constant = constant and not (tril.is_inference() or skew.is_inference())
-        versions = (tril._version, skew._version) if constant else None
-        if constant and self._kept_map[0] == versions:
-            return self._kept_map[1]
         u = skew.unsqueeze(-2) @ tril
         r = (1 + u @ u.mT).sqrt()
         delta = tril @ u.mT / r
-        matrix = torch.cat([torch.addcmul(tril, delta, u / (r + 1), value=-1), delta], -1)
-        if constant:
-            self._kept_map = versions, matrix
-        return matrix
+        return torch.cat([torch.addcmul(tril, delta, u / (r + 1), value=-1), delta], -1)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, self.event_shape[0] + 1)

@@ -4,8 +4,9 @@ from torch_snm.estimators.status import Flag, Status
 
 FAILURES = {
     Status.NON_FINITE_START: (
-        "The log density or its derivatives are not finite at init. Start inside the support, "
-        "and check the data for NaN."
+        "The log density or its derivatives are not finite at init. Start inside the support and "
+        "away from kinks; if no start helps, look for a term that overflows or is undefined, such "
+        "as a log of 0 or a missing value."
     ),
     Status.MAX_STEPS: (
         "The search ran out of steps, with {name} moving most. Raise max_steps, or check that the "
@@ -13,12 +14,13 @@ FAILURES = {
     ),
     Status.STALLED: (
         "The search stalled, with {name} moving most: the density is unbounded there, or its "
-        "peak is a kink or lies on a boundary. Write it on an unconstrained scale, with a proper "
-        "prior."
+        "peak is a kink, lies on a boundary or is lost in rounding. Write it smoothly and on an "
+        "unconstrained scale, with a proper prior."
     ),
     Status.FLAT: (
-        "The posterior is flat along {name}, so it may be improper or not identified. Give "
-        "{name} a proper prior, or remove it."
+        "The posterior is flat along {name}, to the precision of the arithmetic: the data do not "
+        "identify it, and its prior is improper or too wide. Give {name} a narrower, proper prior, "
+        "or remove it."
     ),
     Status.IMPROPER: (
         "The posterior is improper: it is flat or unbounded along {name}. Give {name} a proper "

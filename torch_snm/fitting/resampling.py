@@ -57,9 +57,15 @@ def resampled_draws(
         log_proposal = torch.logaddexp(q.log_prob(points), wide.log_prob(points))
         log_weights = finite_or_zero_density(target.value(points[None])[0] - log_proposal)
         if not log_weights.isfinite().any():
-            raise ValueError("The density is zero at every draw. Pass the data that was fitted.")
+            raise ValueError(
+                "The density is zero or undefined at every draw. Pass the density and data that "
+                "were fitted."
+            )
         log_weights, pareto_k = pareto_smooth(log_weights)
         chosen = torch.multinomial(log_weights.softmax(0), n, replacement=True)
     if pareto_k > PARETO_K_LIMIT:
-        warn(f"The resampled draws are unreliable (Pareto k {pareto_k:.2f}). Use NUTS instead.")
+        warn(
+            f"The resampled draws are unreliable (Pareto k {pareto_k:.2f}). Check that the density "
+            "and data are those that were fitted; if they are, use NUTS."
+        )
     return points[chosen].to(dtype)

@@ -72,6 +72,8 @@ class Layout:
     takes_arguments: bool = False
     takes_tensors: bool = True
     """False for a model that wants its data frames and lists as they are."""
+    signature: tuple[float, ...] = ()
+    """Two values of the matched log density, by which other data are noticed."""
 
     @property
     def dim(self) -> int:

@@ -1,6 +1,7 @@
 """``AutoSkewNormal``: a Pyro guide that starts at a matched skew-normal posterior."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -19,10 +20,11 @@ from torch_snm.fitting.options import Options
 from torch_snm.fitting.result import Fit
 from torch_snm.pyro.guide import export, matching, state
 from torch_snm.pyro.guide.core import GuideCore
-from torch_snm.pyro.model import draws
+from torch_snm.pyro.model import draws, prediction
 from torch_snm.pyro.model.density import Arguments
 from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.pyro.model.inspection import InitFunction
+from torch_snm.pyro.model.signature import require_same_data
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import QUANTILES, Summary, probabilities
 from torch_snm.runtime.warning import warn
@@ -48,6 +50,9 @@ class AutoSkewNormal(GuideCore):
         family: ``"msn"`` or ``"copula"``.
         init_loc_fn: a Pyro initialiser for where the mode search starts. By default it starts at
             0 on the unconstrained scale or at the prior means, whichever is more probable.
+        init_scale: as for Pyro's guides, but only where there is nothing to match, as in part of
+            an ``AutoGuideList``. A match finds its own scales.
+        create_plates: as for Pyro's guides.
         **options: as in :func:`torch_snm.fit`, such as ``seed`` and ``budget``.
 
     Attributes:
@@ -61,11 +66,16 @@ class AutoSkewNormal(GuideCore):
         family: str = "msn",
         *,
         init_loc_fn: InitFunction | None = None,
+        init_scale: float = 0.1,
+        create_plates: Callable | None = None,
         **options: Any,
     ) -> None:
         parsed = Options.parse(METHODS, method=method, family=family, **options)
+        if not isinstance(init_scale, int | float) or not 0 < init_scale < math.inf:
+            raise ValueError(f"init_scale must be a positive number, not {init_scale!r}.")
         super().__init__(model, method, family)
-        self._settings = _Settings(parsed, init_loc_fn)
+        self.create_plates = create_plates
+        self._settings = _Settings(parsed, init_loc_fn, init_scale)
 
     def _options(self) -> Options:
         return dataclasses.replace(self._settings.options, method=self.method, family=self.family)
@@ -83,21 +93,28 @@ class AutoSkewNormal(GuideCore):
         Returns:
             The ``Fit`` on the unconstrained space.
         """
-        return self._match(self._prepare(Arguments(args, kwargs)))
+        with self._outside_own_call():
+            return self._match(self._prepare(Arguments(args, kwargs)))
 
     def _match(self, prepared: matching.Prepared) -> Fit:
         fit = prepared.fit(self._options())
-        self._adopt(prepared.density.layout, fit, prepared.density.arguments)
+        self._adopt(prepared.density, fit)
         return fit
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        with self._outside_own_call():
+            self._start(Arguments(args, kwargs))
+
+    def _start(self, arguments: Arguments) -> None:
         try:
-            prepared = self._prepare(Arguments(args, kwargs))
+            prepared = self._prepare(arguments)
         except matching.PartialModelError as error:
             if self.master is None:
                 raise
             warn(f"{error} It trains from an ordinary start instead.")
-            self._install(error.layout, *ordinary_start(error.start), None)
+            reference, offsets = ordinary_start(error.start)
+            offsets[2:].diagonal().fill_(math.log(self._settings.init_scale))
+            self._install(error.layout, reference, offsets, None)
             return
         if poutine.get_mask() is False:  # As under Predictive.
             matching.require_observations(prepared)
@@ -111,6 +128,7 @@ class AutoSkewNormal(GuideCore):
         Returns:
             A ``Fit`` with batch shape ``(B,)``. :meth:`from_fit` makes a guide of any one.
         """
+        matching.require_same_rows(Arguments(args, kwargs))
         stacked = Arguments(args, kwargs).converted()
         return matching.fit_stack(
             self._require_model(), stacked, self._settings.init, self._options()
@@ -127,7 +145,7 @@ class AutoSkewNormal(GuideCore):
                 "Pass the model and data that were fitted."
             )
         guide = cls(model, family=fit.family)
-        guide._adopt(density.layout, fit, density.arguments)
+        guide._adopt(density, fit)
         return guide
 
     @classmethod
@@ -162,7 +180,7 @@ class AutoSkewNormal(GuideCore):
         layout, arguments = prepared.density.layout, prepared.density.arguments
         mean, factor = matching.gaussian_of(gaussian_guide, layout, arguments)
         guide = cls(model, family=family)
-        guide._adopt(layout, prepared.fit(options, mean, factor=factor), arguments)
+        guide._adopt(prepared.density, prepared.fit(options, mean, factor=factor))
         return guide
 
     @torch.no_grad()
@@ -190,12 +208,30 @@ class AutoSkewNormal(GuideCore):
         levels, density = probabilities(quantiles, q.mean), self._density_if_needed(args, kwargs)
         return draws.site_quantiles(self._require_layout(), q, levels, density)
 
-    def _values(self, theta: Tensor, args: tuple, kwargs: dict) -> dict[str, Tensor]:
-        layout = self._require_layout()
-        runnable = self.model is not None and (args or kwargs or not layout.takes_arguments)
-        if layout.deterministic and runnable:
-            return draws.site_values(self._density(args, kwargs), theta)
-        return draws.latent_values(layout, theta, self._density_if_needed(args, kwargs))
+    def _latents(self, theta: Tensor, args: tuple, kwargs: dict) -> draws.Named:
+        density = self._density_if_needed(args, kwargs)
+        return draws.latent_values(self._require_layout(), theta, density)
+
+    def _can_run(self, args: tuple, kwargs: dict) -> bool:
+        given = args or kwargs or not self._require_layout().takes_arguments
+        return self.model is not None and bool(given)
+
+    def _values(self, theta: Tensor, args: tuple, kwargs: dict) -> draws.Named:
+        layout, latents = self._require_layout(), self._latents(theta, args, kwargs)
+        if not self._can_run(args, kwargs):
+            return latents
+        if not layout.deterministic and not any(site.plates for site in layout.sites):
+            return latents
+        try:
+            density = self._density(args, kwargs)
+            first = prediction.first_run(density, latents)
+        except Exception:
+            if layout.deterministic:
+                raise
+            return latents  # The fitted latents need no run, so partial arguments are no fault.
+        if not layout.deterministic and not prediction.has_new_groups(first, latents):
+            return latents
+        return prediction.predict(density, latents, first)[0]
 
     @torch.no_grad()
     def _draw(self, n: int, args: tuple, kwargs: dict, resample: bool) -> Tensor:
@@ -203,9 +239,9 @@ class AutoSkewNormal(GuideCore):
             with poutine.mask(mask=False):
                 self._setup_prototype(*args, **kwargs)
         if resample:
-            return resampling.resampled_draws(
-                self.get_posterior(), self._density(args, kwargs), (), n, None
-            )
+            density = self._density(args, kwargs)
+            require_same_data(density, self.fit, refined=bool(self.offsets.any()))
+            return resampling.resampled_draws(self.get_posterior(), density, (), n, None)
         return resampling.draw(self.get_posterior(), n, None)
 
     @torch.no_grad()
@@ -214,8 +250,9 @@ class AutoSkewNormal(GuideCore):
     ) -> dict[str, Tensor]:
         """``n`` draws ``(n, *shape)`` of each latent site, on the constrained scale.
 
-        Given the model's arguments, deterministic sites are included. ``resample=True`` corrects
-        the draws toward the exact posterior by importance resampling, and needs the training data.
+        Given the model's arguments, deterministic sites are included, and so are new groups in a
+        plate that has grown. ``resample=True`` corrects the draws toward the exact posterior by
+        importance resampling, and needs the arguments of the match.
         """
         return self._values(self._draw(n, args, kwargs, resample), args, kwargs)
 
@@ -238,10 +275,10 @@ class AutoSkewNormal(GuideCore):
         log likelihood too. ``resample`` is as in :meth:`sample_posterior`.
         """
         theta = self._draw(num_samples, args, kwargs, resample)
-        layout = self._require_layout()
-        if self.model is None or (layout.takes_arguments and not (args or kwargs)):
-            return to_inference_data({"posterior": self._values(theta, args, kwargs)}, {}, {})
-        return export.to_arviz(self._density(args, kwargs), theta)
+        latents = self._latents(theta, args, kwargs)
+        if not self._can_run(args, kwargs):
+            return to_inference_data({"posterior": latents}, {}, {})
+        return export.to_arviz(self._density(args, kwargs), latents)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the guide to ``path``, without the model or its data.
@@ -275,9 +312,10 @@ class _Settings:
 
     options: Options
     init: InitFunction | None
+    init_scale: float = 0.1
 
     def __deepcopy__(self, memo: dict) -> Self:
         return self
 
     def __reduce__(self) -> tuple:
-        return _Settings, (dataclasses.replace(self.options, executor=None), None)
+        return _Settings, (dataclasses.replace(self.options, executor=None), None, self.init_scale)

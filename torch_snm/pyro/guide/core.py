@@ -1,10 +1,11 @@
 """The part of ``AutoSkewNormal`` that Pyro and torch call: state, sampling, copying, loading."""
 
 import copy
+import dataclasses
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pyro
@@ -25,6 +26,7 @@ from torch_snm.pyro.layout import Layout, Site
 from torch_snm.pyro.model import draws
 from torch_snm.pyro.model.density import Arguments, ModelDensity, constrain
 from torch_snm.pyro.model.execution import without_handlers
+from torch_snm.pyro.model.signature import signature
 from torch_snm.runtime.warning import warn
 
 _REFERENCE = "reference_"
@@ -75,6 +77,20 @@ class GuideCore(AutoContinuous):
             raise RuntimeError("The guide is not matched yet. Call guide.match(*args) first.")
         return self._layout
 
+    @contextmanager
+    def _outside_own_call(self) -> Iterator[None]:
+        """Let a model under the same ``PyroModule`` sample afresh on each run.
+
+        They share one context, which caches every ``PyroSample`` until the outermost call ends.
+        """
+        context: Any = vars(self._pyro_context)
+        held = {k: context[k] for k in ("active", "cache", "_param_ctx") if k in context}
+        context.update(active=0, cache={})
+        try:
+            yield
+        finally:
+            context.update(held)
+
     def _density(self, args: tuple, kwargs: dict) -> ModelDensity:
         """The model with these arguments, or with the match's own if there are none."""
         layout, arguments = self._require_layout(), Arguments(args, kwargs)
@@ -88,7 +104,10 @@ class GuideCore(AutoContinuous):
         return ModelDensity(whole, layout, arguments)
 
     def _density_if_needed(self, args: tuple, kwargs: dict) -> ModelDensity | None:
-        return self._density(args, kwargs) if self._require_layout().dependent else None
+        """The model, if supports move. The match's own arguments fix them, where they are kept."""
+        if not self._require_layout().dependent:
+            return None
+        return self._density(args, kwargs) if self._arguments is None else self._density((), {})
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -118,12 +137,13 @@ class GuideCore(AutoContinuous):
         self._unconstrained_shapes = {s.name: torch.Size(s.free_shape) for s in layout.sites}
         self._layout, self.latent_dim, self.fit = layout, layout.dim, fit
 
-    def _adopt(self, layout: Layout, fit: Fit, arguments: Arguments) -> None:
+    def _adopt(self, density: ModelDensity, fit: Fit) -> None:
+        layout = dataclasses.replace(density.layout, signature=signature(density, fit))
         with torch.inference_mode(False), torch.no_grad():
             q = map_parameters(fit.distribution, widen)
             reference = {k: v.to(fit.mode.dtype) for k, v in family_of(q).reference(q).items()}
         self._install(layout, reference, torch.zeros_like(reference["steps"]), fit)
-        self._arguments = arguments if layout.dependent else None
+        self._arguments = density.arguments if layout.dependent else None
 
     def _claim_name(self) -> None:
         """Pyro would hand us whatever the param store holds under our name, so find a free one."""
@@ -180,9 +200,12 @@ class GuideCore(AutoContinuous):
             for site, free in layout.split(latent):
                 yield site, *constrain(site, site.support, _in_plates(free, batch, site))
             return
-        pairs = draws.values_and_jacobians(
-            self._density(args, kwargs), latent.reshape(-1, layout.dim)
-        )
+        if pyro.poutine.get_mask() is False and self._arguments is not None:  # Under Predictive.
+            args, kwargs = self._arguments
+        with self._outside_own_call():
+            pairs = draws.values_and_jacobians(
+                self._density(args, kwargs), latent.reshape(-1, layout.dim)
+            )
         for site in layout.sites:
             yield (
                 site,

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from torch_snm.fitting.result import Fit
 from torch_snm.pyro.layout import element_names
-from torch_snm.pyro.model import draws, scoring
+from torch_snm.pyro.model import draws, prediction, scoring
 from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import Summary, describe_draws
-from torch_snm.targets.safe_mode import SafeMode
 
 
 def summarise(
@@ -41,21 +40,41 @@ def _dims(site: dict, shape: torch.Size, batch_dim: int) -> list[str]:
     return names
 
 
-def to_arviz(density: ModelDensity, theta: Tensor) -> Any:
-    """Posterior, observed data and pointwise log likelihood, for draws ``theta`` ``(n, p)``."""
-    with SafeMode(theta.dtype, differentiating=False):
-        sites, _ = density.run(theta[0], enumerate_sites=False)
-    posterior = draws.site_values(density, theta)
-    observed = {name: site["value"] for name, site in sites.items() if scoring.is_data(site)}
+def _counted(site: dict, shape: torch.Size) -> Tensor | None:
+    """Which of the site's terms, of ``shape``, are observations; None if they all are."""
+    mask = scoring.unwrap(site)[1]
+    if not isinstance(mask, Tensor) or mask.all():
+        return None
+    if len(shape) < mask.dim():  # An enumerated mixture has one term for each whole event.
+        mask = mask.flatten(len(shape) - mask.dim()).any(-1)
+    return mask.expand(shape)
+
+
+def to_arviz(density: ModelDensity, latents: draws.Named) -> Any:
+    """Posterior, observed data and pointwise log likelihood, for draws ``(n, *shape)``."""
+    sites = prediction.first_run(density, latents)
+    data = {
+        k: s for k, s in sites.items() if scoring.is_data(s) and scoring.unwrap(s)[1] is not False
+    }
+    posterior, likelihood = prediction.predict(density, latents, sites, likelihood=bool(data))
+    observed = {name: site["value"] for name, site in data.items()}
+    likelihood = {name: terms for name, terms in likelihood.items() if name in data}
     dims = {}
-    for name in posterior | observed:
-        site = sites[name]
-        shape, event_dim = site["value"].shape, len(site["fn"].event_shape)
+    for name in (posterior | observed).keys() & sites.keys():
+        site, event_dim = sites[name], len(sites[name]["fn"].event_shape)
+        shape = posterior[name].shape[1:] if name in posterior else site["value"].shape
         if scoring.is_deterministic(site) and event_dim == len(shape):
             event_dim = 0  # pyro.deterministic counts plates' axes as event axes by default.
         dims[name] = _dims(site, shape, len(shape) - event_dim)
     # ArviZ forbids a dimension with the name of a variable.
     dims = {k: [f"{d}_plate" if d in dims else d for d in axes] for k, axes in dims.items()}
-    likelihood = draws.pointwise_log_likelihood(density, theta)
+    coords = {}
+    for name, terms in likelihood.items():
+        if (counted := _counted(data[name], terms.shape[1:])) is not None:
+            # Masked rows go, and those that stay are labelled by their flat positions.
+            event = observed[name].shape[counted.dim() :]
+            observed[name] = observed[name].expand(counted.shape + event)[counted]
+            likelihood[name], dims[name] = terms[:, counted], [f"{name}_row"]
+            coords[f"{name}_row"] = counted.flatten().nonzero()[:, 0].tolist()
     groups = {"posterior": posterior, "observed_data": observed, "log_likelihood": likelihood}
-    return to_inference_data(groups, dims, coords={})
+    return to_inference_data(groups, dims, coords)

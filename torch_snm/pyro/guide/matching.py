@@ -14,12 +14,14 @@ from torch_snm.fitting.general import fit_density
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.result import Fit
 from torch_snm.fitting.run import gaussian_parts
+from torch_snm.inputs.labels import compare_rows
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.pyro.model.inspection import InitFunction, Survey, inspect_model, layout_of, survey
+from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import ModelError
 
 
@@ -47,6 +49,9 @@ class Prepared(NamedTuple):
         factor: Tensor | None = None,
     ) -> Fit:
         start = self.start if start is None else start
+        if options.device is not None and not args:
+            # As the target's data they are moved once, and not at every evaluation.
+            args = tuple(self.density.arguments.tensors())
         return fit_density(self.density, args, start, factor, self.density.layout.names(), options)
 
 
@@ -81,6 +86,12 @@ def _whole_model(visible: Survey, whole: Callable) -> Survey:
     )
 
 
+def require_same_rows(arguments: Arguments) -> None:
+    """Refuse, or warn of, frames and series whose row labels conflict."""
+    if doubt := compare_rows(arguments.named(), one_table=False):
+        warn(doubt, UserWarning)
+
+
 @torch.inference_mode(False)
 @torch.no_grad()
 def prepare(
@@ -91,6 +102,7 @@ def prepare(
     whole: Callable | None = None,
 ) -> Prepared:
     """Inspect ``model``. ``whole`` is the model that it is a blocked view of, if known."""
+    require_same_rows(arguments)
     whole = without_handlers(whole or model, BlockMessenger)
     with _private_randomness(seed):
         found = survey(model, arguments)

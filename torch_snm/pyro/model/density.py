@@ -1,6 +1,7 @@
 """A Pyro model as a log density on the unconstrained space."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,11 +13,13 @@ from torch.distributions.utils import _sum_rightmost
 from torch.utils import _pytree as pytree
 
 from torch_snm.inputs.arrays import convert_arrays
+from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout, Site
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.execution import Recorder, isolated
 from torch_snm.pyro.supports import base_support, bijection
 from torch_snm.targets.function import ModelError
+from torch_snm.targets.safe_mode import SafeMode
 
 
 class Arguments(NamedTuple):
@@ -29,6 +32,9 @@ class Arguments(NamedTuple):
         """With arrays, data frames and lists of numbers as tensors."""
         args = tuple(convert_arrays(value, f"argument {i}") for i, value in enumerate(self.args))
         return Arguments(args, {name: convert_arrays(v, name) for name, v in self.kwargs.items()})
+
+    def named(self) -> dict[str, Any]:
+        return {f"argument {i}": value for i, value in enumerate(self.args)} | self.kwargs
 
     def tensors(self) -> list[Tensor]:
         return [leaf for leaf in pytree.tree_leaves(tuple(self)) if isinstance(leaf, Tensor)]
@@ -57,7 +63,7 @@ def changed_structure(name: str, change: str) -> ModelError:
 
 
 class _AllLatentsSeen(Exception):
-    """Stops a model early."""
+    """Stops a model early, and carries its last site."""
 
 
 @dataclass
@@ -94,24 +100,50 @@ class ModelDensity:
                 return None
             site, free = waiting.pop(name)
             # Enumeration adds dimensions on the left of a distribution's shape.
-            if not self.layout.enumerated and fn.batch_shape + fn.event_shape != site.shape:
-                raise changed_structure(name, "changes shape")
+            shape = tuple(fn.batch_shape + fn.event_shape)
+            if not self.layout.enumerated and shape != site.shape:
+                raise changed_structure(name, f"changes shape from {site.shape} to {shape}")
             value, jacobians[name] = constrain(site, fn.support, free)
             if latents_only and not waiting:
-                recorder.sites[name] = {"value": value}
-                raise _AllLatentsSeen
+                raise _AllLatentsSeen({name: {"value": value}})
             return value
 
+        sites = self.execute(choose, theta.device, tensors, enumerate_sites)
+        if waiting:
+            raise changed_structure(next(iter(waiting)), "appears and disappears")
+        return sites, jacobians
+
+    def execute(
+        self,
+        choose: Callable[[dict], Tensor | None],
+        device: torch.device,
+        tensors: tuple = (),
+        enumerate_sites: bool = True,
+    ) -> dict[str, dict]:
+        """Every site, where ``choose`` gives each latent its value, or None to draw it."""
         recorder = Recorder(choose, self.params)
         args, kwargs = self.arguments.with_tensors(tensors) if tensors else self.arguments
         enumeration: Any = contextlib.nullcontext()
         if self.layout.enumerated and enumerate_sites:
             enumeration = poutine.enum(first_available_dim=-1 - self.layout.plate_nesting)
-        with isolated(theta.device), contextlib.suppress(_AllLatentsSeen), recorder, enumeration:
-            self.model(*args, **kwargs)
-        if waiting:
-            raise changed_structure(next(iter(waiting)), "appears and disappears")
-        return recorder.sites, jacobians
+        try:
+            with isolated(device), recorder, enumeration:
+                self.model(*args, **kwargs)
+        except _AllLatentsSeen as stop:
+            return recorder.sites | stop.args[0]
+        return recorder.sites
+
+    def score(self, theta: Tensor) -> float:
+        """The log density at ``theta`` ``(dim,)``, or −∞ where it is undefined."""
+        theta = widen(theta)
+        try:
+            with SafeMode(theta.dtype, differentiating=False) as mode:
+                value = self(theta).item()
+        except ModelError:
+            raise
+        except (ValueError, torch.linalg.LinAlgError):
+            return -math.inf
+        return value if math.isfinite(value) and all(mode.checks) else -math.inf
 
     def __call__(self, theta: Tensor, *tensors: Tensor) -> Tensor:
         sites, jacobians = self.run(theta, tensors)

@@ -1,37 +1,41 @@
 """Unconstrained draws as named values on the model's own scale."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.families.table import family_of, map_parameters
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout
-from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import ModelDensity
-from torch_snm.pyro.model.execution import isolated
 from torch_snm.pyro.supports import base_support, bijection
 from torch_snm.reporting.summary import empirical_quantiles
+from torch_snm.targets.pullbacks import quiet_vmap
 from torch_snm.targets.safe_mode import SafeMode
 
 Named = dict[str, Tensor]
 _CHUNK = 256
 
 
-def over_draws(function: Callable[[Tensor], Named], theta: Tensor) -> Named:
-    """``function`` of each row of ``theta``, stacked: by ``vmap`` if it can, or else by a loop."""
+def over_draws(function: Callable[[Any], Any], draws: Tensor | Named) -> Any:
+    """``function`` of each of ``draws``, stacked: by ``vmap`` if it can, or else by a loop."""
 
-    def guarded(row: Tensor) -> Named:
-        with SafeMode(row.dtype, differentiating=False, batched_zero=row.new_zeros(())):
-            return function(row)
+    def guarded(draw: Any) -> Any:
+        like = pytree.tree_leaves(draw)[0]
+        with SafeMode(like.dtype, differentiating=False, batched_zero=like.new_zeros(())):
+            return function(draw)
 
     try:
-        return torch.func.vmap(guarded, randomness="different", chunk_size=_CHUNK)(theta)
-    except (RuntimeError, TypeError, NotImplementedError):
-        rows = [guarded(row) for row in theta]
-        return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+        with quiet_vmap():
+            return torch.func.vmap(guarded, randomness="different", chunk_size=_CHUNK)(draws)
+    except (RuntimeError, TypeError):
+        leaves, structure = pytree.tree_flatten(draws)
+        rows = [guarded(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+        return pytree.tree_map(lambda *values: torch.stack(values), *rows)
 
 
 def values_and_jacobians(density: ModelDensity, theta: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
@@ -54,35 +58,6 @@ def latent_values(layout: Layout, theta: Tensor, density: ModelDensity | None) -
     if density is None:
         return {site.name: bijection(site.support)(free) for site, free in layout.split(theta)}
     return {name: value for name, (value, _) in values_and_jacobians(density, theta).items()}
-
-
-def site_values(density: ModelDensity, theta: Tensor) -> Named:
-    """Latent and deterministic sites ``(n, *shape)``, less any that enumerated sites affect."""
-    layout = density.layout
-    wanted = {site.name for site in layout.sites} | set(layout.deterministic)
-    unaffected = {}
-    if layout.enumerated:
-        with SafeMode(theta.dtype, differentiating=False):
-            plain, _ = density.run(theta[0], strict=False, enumerate_sites=False)
-        unaffected = {name: site["value"].shape for name, site in plain.items()}
-
-    def values(row: Tensor) -> Named:
-        sites, _ = density.run(row, strict=False)
-        found = {name: site["value"] for name, site in sites.items() if name in wanted}
-        return {k: v for k, v in found.items() if unaffected.get(k, v.shape) == v.shape}
-
-    return over_draws(values, theta)
-
-
-def pointwise_log_likelihood(density: ModelDensity, theta: Tensor) -> Named:
-    """Each observed site's log density ``(n, ...)``, with one entry for each observation."""
-
-    def terms(row: Tensor) -> Named:
-        sites, _ = density.run(row)
-        with isolated():
-            return scoring.pointwise(sites, density.layout.enumerated)
-
-    return over_draws(terms, theta)
 
 
 def even_draws(q: Joint) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from pyro import poutine
+from pyro.distributions import hmm
 from pyro.distributions import util as distribution_util
 from pyro.poutine import util as poutine_util
 from pyro.poutine.messenger import Messenger
@@ -15,6 +16,11 @@ from pyro.poutine.runtime import _ENUM_ALLOCATOR
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 from torch.distributions import Distribution
+
+from torch_snm.inputs.arrays import as_tensor, is_array
+
+IMPOSSIBLE = -1e30
+"""Stands for log 0 in a sum over states, where −∞ would make derivatives NaN."""
 
 # Pyro keeps its handlers and settings in globals, so only one thread may run a model at a time.
 _LOCK = threading.RLock()
@@ -28,6 +34,13 @@ def _setting(owner: Any, name: str, value: Any) -> Iterator[None]:
         yield
     finally:
         setattr(owner, name, previous)
+
+
+def _safe_log(x: Tensor) -> Tensor:
+    """For ``DiscreteHMM``, whose own is an autograd function that ``vmap`` cannot run."""
+    # Below this, the third derivative of a log overflows.
+    empty = x < torch.finfo(x.dtype).tiny ** 0.25
+    return torch.where(empty, x.detach().log().clamp(min=IMPOSSIBLE), x.masked_fill(empty, 1).log())
 
 
 @contextlib.contextmanager
@@ -53,7 +66,9 @@ def isolated(device: torch.device | None = None) -> Iterator[set[str]]:
         _LOCK,
         poutine.block(),
         _setting(SubsampleMessenger, "_subsample", staticmethod(everything)),
-        _setting(Distribution, "_validate_args", False),
+        _setting(hmm, "safe_log", _safe_log),
+        # 0, so that a distribution's own validate_args=False can be told from this.
+        _setting(Distribution, "_validate_args", 0),
         _setting(distribution_util, "_VALIDATION_ENABLED", False),
         _setting(poutine_util, "_VALIDATION_ENABLED", False),
     ):
@@ -84,9 +99,11 @@ def is_enumerated(site: dict) -> bool:
 
 
 def _as_observation(value: Any, fn: Any) -> Any:
-    """A number as a tensor, and a column as the vector that ``fn`` describes."""
+    """A number or array as a tensor, and a column as the vector that ``fn`` describes."""
     if isinstance(value, int | float):
         return torch.tensor(value)
+    if is_array(value):
+        value = as_tensor(value, "An observation")
     if isinstance(value, Tensor) and value.dim() == 2 and value.shape[1] == 1 < len(value):
         # Left alone, it would broadcast against the vector and count every row n times.
         return value.squeeze(1) if fn.batch_shape + fn.event_shape == value.shape[:1] else value

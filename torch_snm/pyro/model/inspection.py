@@ -16,10 +16,11 @@ from torch_snm.fitting.options import require_dimension
 from torch_snm.inputs.arrays import result_dtype
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout, Site
-from torch_snm.pyro.model import refusals, scoring
+from torch_snm.pyro.model import broadcasting, refusals, scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import Recorder, is_enumerated, isolated
 from torch_snm.pyro.supports import bijection
+from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.safe_mode import SafeMode
 
@@ -64,8 +65,10 @@ class Survey:
                 self.model(*self.arguments.args, **self.arguments.kwargs)
                 for msg in self.recorder.sites.values():
                     refusals.require_all_rows(msg, self.subsampled)
-                    refusals.require_aligned(msg)
-            except (IndexError, RuntimeError) as error:
+                    broadcasting.require_counted_once(msg)
+            except ModelError:
+                raise
+            except (IndexError, RuntimeError, ValueError) as error:
                 error.add_note(refusals.subsampling_hint(self.subsampled))
                 raise
 
@@ -151,22 +154,10 @@ def _start_from(init: InitFunction, density: ModelDensity, zero: Tensor) -> Tens
     return torch.cat(parts)
 
 
-def _score(density: ModelDensity, theta: Tensor) -> float:
-    mode = SafeMode(widen(theta).dtype, differentiating=False)
-    try:
-        with mode:
-            value = density(widen(theta)).item()
-    except ModelError:
-        raise
-    except (ValueError, torch.linalg.LinAlgError):
-        return -math.inf
-    return value if math.isfinite(value) and all(mode.checks) else -math.inf
-
-
 def _best_start(density: ModelDensity, zero: Tensor) -> Tensor:
     """The better of 0 and the prior means. Draws from a wide prior would start far too far out."""
     candidates = [zero, _start_from(_prior_mean, density, zero)]
-    scores = [_score(density, theta) for theta in candidates[: 1 + bool(candidates[1].any())]]
+    scores = [density.score(theta) for theta in candidates[: 1 + bool(candidates[1].any())]]
     if max(scores) == -math.inf:
         shifts = (candidates[1] + sign * step for step in (1, 3, 10) for sign in (1, -1))
         candidates = [
@@ -174,8 +165,27 @@ def _best_start(density: ModelDensity, zero: Tensor) -> Tensor:
             *shifts,
             *3 * normal_draws(16, len(zero), 0, zero),
         ]
-        scores = [_score(density, theta) for theta in candidates]
+        scores = [density.score(theta) for theta in candidates]
     return candidates[scores.index(max(scores))]
+
+
+def _has_slope(density: ModelDensity, start: Tensor) -> bool:
+    theta = widen(start).clone().requires_grad_()
+    with torch.enable_grad(), SafeMode(theta.dtype, differentiating=True):
+        total = density(theta) + 0 * theta.sum()
+    # A norm that is clamped at 0 has a finite slope there, but an absurd one.
+    return bool((torch.autograd.grad(total, theta)[0].abs() < 1e100).all())
+
+
+def _off_any_kink(density: ModelDensity, start: Tensor) -> Tensor:
+    """``start``, or a point nearby if the gradient is undefined there."""
+    if _has_slope(density, start):
+        return start
+    nearby = start + 0.1 * generic_direction(start)
+    if density.score(nearby) == -math.inf:
+        nearby = start
+    refusals.require_slope(density, widen(nearby))
+    return nearby
 
 
 def _with_masks_and_supports(density: ModelDensity, first: dict[str, dict], zero: Tensor) -> Layout:
@@ -224,8 +234,14 @@ def inspect_model(found: Survey, init: InitFunction | None) -> tuple[ModelDensit
     density = ModelDensity(found.model, layout_of(found), found.arguments, found.recorder.params)
     zero = torch.zeros(density.layout.dim, dtype=found.dtype, device=found.device)
     density.layout = _with_masks_and_supports(density, found.recorder.sites, zero)
+    if not density.layout.dim:
+        names = [site.name for site in density.layout.sites]
+        raise ModelError(
+            f"The latent sites {names} are masked and nothing depends on them, so there is no "
+            "posterior. Take the mask off the model, or mask only its observations."
+        )
     require_dimension(density.layout.dim)
     zero = zero[: density.layout.dim]
     start = _best_start(density, zero) if init is None else _start_from(init, density, zero)
     refusals.require_usable(density, widen(start))
-    return density, start
+    return density, _off_any_kink(density, start)

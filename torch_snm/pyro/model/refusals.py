@@ -1,5 +1,7 @@
 """Models that cannot be matched. Each error names a site and a remedy."""
 
+import math
+
 import torch
 from pyro.distributions import Delta
 from torch import Tensor
@@ -10,6 +12,7 @@ from torch_snm.pyro.layout import Site
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import isolated
+from torch_snm.targets.extra_modes import GuardedZeros
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.safe_mode import SafeMode
 
@@ -53,51 +56,53 @@ def require_all_rows(msg: dict, subsampled: set[str]) -> None:
                 raise ModelError(f"Site {msg['name']!r} has only a minibatch. {_ALL_ROWS}")
 
 
-def require_aligned(msg: dict) -> None:
-    """Refuse observations that broadcasting would count many times, outside any plate."""
-    if not scoring.is_data(msg) or not isinstance(msg["value"], Tensor) or msg["value"].numel() < 2:
-        return
-    fn, given = msg["fn"], tuple(msg["value"].shape)
-    declared = {frame.dim for frame in msg["cond_indep_stack"]}
-    padded = (1,) * len(fn.batch_shape) + given[: len(given) - len(fn.event_shape)]
-    for dim in range(-len(fn.batch_shape), 0):
-        if fn.batch_shape[dim] > 1 == padded[dim] and dim not in declared:
-            raise ModelError(
-                f"Site {msg['name']!r} observes shape {given} under a distribution of shape "
-                f"{tuple(fn.batch_shape + fn.event_shape)}, which counts the data "
-                f"{fn.batch_shape[dim]} times. Squeeze the extra axis, or declare it with a plate."
-            )
-
-
 def subsampling_hint(subsampled: set[str]) -> str:
     """A note for an error that the model raised while it was being surveyed."""
     if subsampled:
-        return f"The plates {sorted(subsampled)} are subsampled. {_ALL_ROWS}"
+        return f"The plates {sorted(subsampled)} take a minibatch. {_ALL_ROWS}"
     return "The model raised this when it was run with every latent at a feasible value."
 
 
-def _missing_argument(arguments: Arguments) -> str:
-    named = [
-        *((f"Argument {i}", v) for i, v in enumerate(arguments.args)),
-        *arguments.kwargs.items(),
-    ]
-    for name, value in named:
-        if isinstance(value, Tensor) and value.isnan().any():
-            return f" {name} is NaN at {locate(first_true(value.isnan()), 2)}."
+def _missing_value(arguments: Arguments) -> str:
+    """Words for the first NaN in the arguments, if there is one."""
+    for name, value in arguments.named().items():
+        if isinstance(value, Tensor) and value.layout == torch.strided and value.isnan().any():
+            return (
+                f"There is a NaN in {name} at {locate(first_true(value.isnan()), 2)}. Predictors "
+                "may have none, even in masked rows."
+            )
     return ""
 
 
-def _require_valid(site: dict, arguments: Arguments) -> None:
+def _over_states(outside: Tensor, own: int) -> Tensor:
+    """Where ``outside`` holds in every state, which its dimensions left of the last ``own`` are."""
+    return outside.flatten(0, -own - 1).all(0) if outside.dim() > own else outside
+
+
+def _require_valid(site: dict, arguments: Arguments, plates: int) -> None:
+    """Batch dimensions to the left of the last ``plates`` are those of enumerated states."""
     name, (fn, mask) = site["name"], scoring.unwrap(site)
     outside = scoring.outside_support(site) if scoring.is_data(site) else None
+    if outside is not None:
+        outside = _over_states(outside, plates + len(site["fn"].event_shape) - len(fn.event_shape))
     if outside is not None and outside.any():
-        index = first_true(outside)
-        value = site["value"].expand(outside.shape + fn.event_shape)[tuple(index)]
+        index, given = first_true(outside), site["value"]
+        shape = torch.broadcast_shapes(outside.shape + fn.event_shape, given.shape)
+        value = given.expand(shape).reshape(-1, *outside.shape, *fn.event_shape)[0][tuple(index)]
+        remedy = "Recode that value, or drop or mask the row."
+        if fn.support.is_discrete and (value % 1 > 0).any() and not scoring.is_unvalidated(fn):
+            remedy = "Round it, or pass validate_args=False to the distribution to allow fractions."
+        elif scoring.is_unvalidated(fn):
+            remedy += " It has no density there, even with validate_args=False."
         raise ModelError(
             f"Site {name!r} observes {value.tolist()} at {locate(index, 2)}, outside its support "
-            f"{fn.support}. Recode that value, or drop or mask the row."
+            f"{fn.support}. {remedy}"
         )
-    rules = getattr(fn, "arg_constraints", {}) if mask is None else {}
+    rules = (
+        getattr(fn, "arg_constraints", {})
+        if mask is None and not scoring.is_unvalidated(fn)
+        else {}
+    )
     for parameter in rules.keys() & vars(fn).keys():
         rule, value = rules[parameter], getattr(fn, parameter)
         if (
@@ -105,40 +110,56 @@ def _require_valid(site: dict, arguments: Arguments) -> None:
             and not constraints.is_dependent(rule)
             and not rule.check(value).all()
         ):
+            remedy = _missing_value(arguments) or "Correct it, or start elsewhere with init_loc_fn."
             raise ModelError(
-                f"The {parameter} of site {name!r} breaks the constraint {rule} at the start."
-                f"{_missing_argument(arguments)} Correct the data, or pass init_loc_fn."
+                f"The {parameter} of site {name!r} breaks the constraint {rule} at the start. "
+                f"{remedy}"
             )
 
 
 def _terms(density: ModelDensity, theta: Tensor) -> tuple[dict[str, dict], dict[str, Tensor]]:
-    with torch.enable_grad(), SafeMode(theta.dtype, differentiating=True), isolated():
+    with SafeMode(theta.dtype, differentiating=False), isolated():
         sites, _ = density.run(theta)
+        if density.layout.enumerated:
+            return sites, scoring.state_terms(sites)
         return sites, {name: scoring.log_prob(site) for name, site in sites.items()}
+
+
+def require_slope(density: ModelDensity, theta: Tensor) -> None:
+    """Refuse a density whose gradient is not finite at ``theta``, naming the first such site."""
+    theta = theta.clone().requires_grad_()
+    with torch.enable_grad(), SafeMode(theta.dtype, True), GuardedZeros(), isolated():
+        sites, _ = density.run(theta)
+        totals = {name: scoring.log_prob(site).sum() for name, site in sites.items()}
+    for name, total in totals.items():
+        if total.requires_grad and total.isfinite():
+            (slope,) = torch.autograd.grad(total, theta, retain_graph=True, materialize_grads=True)
+            if not slope.isfinite().all():
+                remedy = _missing_value(density.arguments) or (
+                    "Look for an undefined value that a mask or torch.where hides: it still has a "
+                    "gradient."
+                )
+                raise ModelError(
+                    f"The gradient of site {name!r} is not finite at the start or near it. {remedy}"
+                )
 
 
 def require_usable(density: ModelDensity, start: Tensor) -> None:
     """Refuse a density that is invalid at ``start``, or that changes from run to run."""
-    theta, state = start.clone().requires_grad_(), torch.get_rng_state()
-    with torch.enable_grad(), SafeMode(theta.dtype, differentiating=True), isolated():
-        sites, _ = density.run(theta)
+    layout, state = density.layout, torch.get_rng_state()
+    sites, terms = _terms(density, start)
+    plates = layout.plate_nesting if layout.enumerated else max(t.dim() for t in terms.values())
+    with SafeMode(start.dtype, differentiating=False), isolated():
         for site in sites.values():
-            _require_valid(site, density.arguments)
-    _, terms = _terms(density, theta)
+            _require_valid(site, density.arguments, plates)
     for name, term in terms.items():
-        with torch.enable_grad():
-            total = (
-                term.logsumexp(0).sum() if density.layout.enumerated and term.dim() else term.sum()
+        impossible = _over_states(term.isneginf(), plates)
+        if impossible.any() or not (term < math.inf).all():
+            remedy = _missing_value(density.arguments) or (
+                "Check its parameters and observations, or start elsewhere with init_loc_fn."
             )
-        finite = bool(total.isfinite())
-        if finite and total.requires_grad and not density.layout.enumerated:
-            (slope,) = torch.autograd.grad(total, theta, retain_graph=True, materialize_grads=True)
-            finite = bool(slope.isfinite().all())
-        if not finite:
             raise ModelError(
-                f"The log density of site {name!r}, or its gradient, is not finite at the start."
-                f"{_missing_argument(density.arguments)} Remove missing values, even from masked "
-                "rows of predictors, or pass init_loc_fn."
+                f"The log density of site {name!r} is not finite at the start. {remedy}"
             )
     # A hidden discrete site can repeat itself by chance, so a model that draws is run more often.
     for _ in range(1 if torch.equal(state, torch.get_rng_state()) else 30):

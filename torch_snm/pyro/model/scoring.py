@@ -1,20 +1,18 @@
 """The log density of recorded sites: masks, supports and enumeration."""
 
 import math
-from collections import OrderedDict
 from typing import Any
 
 import pyro.distributions as dist
 import torch
-from pyro.ops.contract import contract_to_tensor
-from pyro.ops.rings import LogRing
-from pyro.poutine import Trace
 from torch import Tensor
 from torch.distributions import Independent, constraints
 from torch.nn.functional import logsigmoid
 
-from torch_snm.pyro.model import log_einsum
+from torch_snm.pyro.model import enumeration
+from torch_snm.pyro.model.execution import is_enumerated
 from torch_snm.pyro.supports import base_support
+from torch_snm.targets.extra_modes import GuardedZeros
 
 
 def unwrap(site: dict) -> tuple[Any, Tensor | bool | None]:
@@ -40,6 +38,20 @@ def is_data(site: dict) -> bool:
     return site["is_observed"] and not isinstance(unwrap(site)[0], dist.Delta | dist.Unit)
 
 
+def is_unvalidated(fn: Any) -> bool:
+    """Whether ``fn`` was made with ``validate_args=False``."""
+    return vars(fn).get("_validate_args") is False
+
+
+def _without_integrality(support: Any) -> Any:
+    """The range of a count, for a distribution that is asked to take fractions too."""
+    if isinstance(support, type(constraints.boolean)):
+        return constraints.unit_interval
+    if support.is_discrete and hasattr(support, "lower_bound"):
+        return constraints.interval(support.lower_bound, getattr(support, "upper_bound", math.inf))
+    return support
+
+
 def outside_support(site: dict) -> Tensor | None:
     """Where an unmasked observation is impossible, if the distribution can tell."""
     fn, mask = unwrap(site)
@@ -49,34 +61,49 @@ def outside_support(site: dict) -> Tensor | None:
         return None
     if mask is False or support is None or constraints.is_dependent(support):
         return None
+    if is_unvalidated(fn):
+        support = _without_integrality(support)
     outside = ~support.check(site["value"])
     return outside & mask if isinstance(mask, Tensor) else outside
 
 
 def _harmless_value(fn: Any, value: Tensor) -> Tensor:
-    support = base_support(fn.support)
-    if support.is_discrete:
-        return torch.zeros_like(value) + getattr(support, "lower_bound", 0)
-    return torch.distributions.transform_to(support)(torch.zeros_like(value))
+    """A value in the support of ``fn``, to stand in for masked observations."""
+    if isinstance(fn, torch.distributions.MixtureSameFamily):
+        axis = -1 - len(fn.event_shape)
+        return _harmless_value(fn.component_distribution, value.unsqueeze(axis)).select(axis, 0)
+    try:
+        support = base_support(fn.support)
+        if support.is_discrete:
+            return torch.zeros_like(value) + getattr(support, "lower_bound", 0)
+        return torch.distributions.transform_to(support)(torch.zeros_like(value))
+    except (NotImplementedError, AttributeError):  # It declares no support that torch knows.
+        return value.nan_to_num(0, 0, 0)
 
 
 def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
-    """``fn.log_prob(value)``, by shorter routes for the two commonest discrete likelihoods."""
+    """``fn.log_prob(value)``, by shorter or safer routes for the commonest counts."""
+    # Reading .probs caches it beside the logits, which are the more precise.
     if type(fn) is dist.Bernoulli:
         value = value.to(fn._param.dtype)
-        if "probs" not in vars(fn):
+        if is_unvalidated(fn):
+            return value * fn.logits + logsigmoid(-fn.logits)
+        if "logits" in vars(fn):
             return logsigmoid((2 * value - 1) * fn.logits)
         likelihood = torch.addcmul(1 - value, 2 * value - 1, fn.probs)
         return likelihood.clamp(torch.finfo(value.dtype).eps, 1).log()
-    if type(fn) is dist.Binomial and "probs" not in vars(fn):
+    if type(fn) is dist.Binomial and "logits" in vars(fn):
         n = fn.total_count
         ways = torch.lgamma(n + 1) - torch.lgamma(value + 1) - torch.lgamma(n - value + 1)
         return torch.addcmul(ways, n, logsigmoid(-fn.logits)) + value * fn.logits
+    if type(fn) is dist.Poisson:
+        # With no exposure and no events, the slope of 0 log 0 would be NaN.
+        return value * (fn.rate + (value == 0)).log() - fn.rate - torch.lgamma(value + 1)
     return fn.log_prob(value)
 
 
-def log_prob(site: dict, by_element: bool = False) -> Tensor:
-    """The site's scaled and masked log density. ``by_element`` undoes ``to_event``."""
+def _elements(site: dict, summing_out: bool = False) -> Tensor:
+    """The site's masked log density, unscaled and with ``to_event`` undone."""
     (fn, mask), value = unwrap(site), site["value"]
     if mask is False:
         return torch.zeros((), device=value.device)
@@ -86,39 +113,47 @@ def log_prob(site: dict, by_element: bool = False) -> Tensor:
             mask[(...,) + (None,) * len(fn.event_shape)], value, _harmless_value(fn, value)
         )
     result = _base_log_prob(fn, value)
+    if summing_out and is_data(site) and (outside := outside_support(site)) is not None:
+        result = torch.where(outside, -math.inf, result)  # Perhaps in only some states.
     if isinstance(mask, Tensor):
-        result = torch.where(mask, result, 0)
-    extra = len(site["fn"].event_shape) - len(fn.event_shape)
-    if extra and not by_element:
-        result = result.sum(tuple(range(-extra, 0)))
-    unscaled = isinstance(site["scale"], float | int) and site["scale"] == 1
-    return result if unscaled else result * site["scale"]
+        # The states of a masked site must still sum to 1.
+        states = (
+            value.numel() // fn.event_shape.numel() if summing_out and is_enumerated(site) else 1
+        )
+        result = torch.where(mask, result, -math.log(states))
+    return result
 
 
-class _VmapLogRing(LogRing):
-    _backend = log_einsum.__name__
+def _event_axes(site: dict) -> int:
+    """How many axes ``to_event`` has taken."""
+    fn, mask = unwrap(site)
+    return 0 if mask is False else len(site["fn"].event_shape) - len(fn.event_shape)
 
 
-def _marginalise(sites: dict[str, dict]) -> Tensor:
-    trace = Trace()
-    for name, site in sites.items():
-        term = log_prob(site)
-        trace.add_node(name, **site, log_prob=term, unscaled_log_prob=term)
-    trace.pack_tensors()
-    factors: OrderedDict[frozenset, list] = OrderedDict()
-    for site in trace.nodes.values():
-        plates = (trace.plate_to_symbol[f.name] for f in site["cond_indep_stack"] if f.vectorized)
-        factors.setdefault(frozenset(plates), []).append(site["packed"]["log_prob"])
-    summed = set(trace.symbol_to_dim) - set(trace.plate_to_symbol.values())
-    return contract_to_tensor(factors, summed, ring=_VmapLogRing())
+def _unscaled(site: dict, summing_out: bool = False) -> Tensor:
+    result, extra = _elements(site, summing_out), _event_axes(site)
+    return result.sum(tuple(range(-extra, 0))) if extra else result
+
+
+def log_prob(site: dict, by_element: bool = False) -> Tensor:
+    """The site's scaled and masked log density. ``by_element`` undoes ``to_event``."""
+    result, scale = _elements(site) if by_element else _unscaled(site), site["scale"]
+    if by_element and isinstance(scale, Tensor):
+        scale = scale[(...,) + (None,) * _event_axes(site)]
+    return result if enumeration.is_unscaled(scale) else result * scale
+
+
+def state_terms(sites: dict[str, dict]) -> dict[str, Tensor]:
+    """Each site's unscaled log density in each enumerated state; −∞ in the impossible ones."""
+    with GuardedZeros():
+        return {name: _unscaled(site, summing_out=True) for name, site in sites.items()}
 
 
 def log_joint(sites: dict[str, dict], enumerated: bool) -> Tensor:
     """The sum over all sites, with enumerated ones summed out; −∞ if any datum is impossible."""
     if enumerated:
-        total = _marginalise(sites)
-    else:
-        total = sum(log_prob(site).sum() for site in sites.values())  # type: ignore[assignment]
+        return enumeration.marginalise(sites, state_terms(sites))
+    total: Any = sum(log_prob(site).sum() for site in sites.values())
     for site in filter(is_data, sites.values()):
         if (outside := outside_support(site)) is not None:
             total = total.masked_fill(outside.any(), -math.inf)
@@ -134,9 +169,14 @@ def pointwise(sites: dict[str, dict], enumerated: tuple[str, ...]) -> dict[str, 
     data = {name: site for name, site in sites.items() if is_data(site)}
     if not enumerated:
         return {name: log_prob(site, by_element=True) for name, site in data.items()}
-    plates = {sites[name]["cond_indep_stack"] for name in (*enumerated, *data)}
+    related = {name: sites[name] for name in (*enumerated, *data) if name in sites}
+    plates = {site["cond_indep_stack"] for site in related.values()}
     if len(data) != 1 or len(plates) != 1 or not (frames := plates.pop()):
         return {}
-    (name,) = data
-    joint = sum((log_prob(sites[k]) for k in enumerated), log_prob(data[name]))
-    return {name: joint.logsumexp(tuple(range(joint.dim() - len(frames))))}
+    outer = next(iter(related.values()))["scale"]
+    joint: Any = sum(
+        term * enumeration.relative_scale(sites[name]["scale"], outer)
+        for name, term in state_terms(related).items()
+    )
+    states = tuple(range(joint.dim() - len(frames)))
+    return {next(iter(data)): outer * (joint.logsumexp(states) if states else joint)}
