@@ -42,6 +42,19 @@ def test_a_new_group_is_drawn_from_its_prior(matched):
     assert_close(infer.Predictive(groups, few, return_sites=["mean"])(new)["mean"], few["mean"])
 
 
+def test_a_new_group_with_its_rows_in_a_nested_plate():
+    def model(size, y=None):
+        with pyro.plate("groups", size):
+            rate = pyro.sample("rate", dist.Gamma(4.0, 2.0))
+            with pyro.plate("visits", 5):
+                pyro.sample("y", dist.Poisson(rate), obs=y)
+
+    guide = snm.AutoSkewNormal(model, "laplace")
+    guide.match(2, torch.full((5, 2), 9.0))
+    rates = guide.sample_posterior(4000, 3)["rate"]
+    assert_close(rates.mean(0), [7, 7, 2], 0.2)
+
+
 def test_fewer_groups_leave_the_posterior_whole(matched):
     draws = matched[0].sample_posterior(5, torch.tensor([1, 0]))
     assert draws["level"].shape == (5, 3)
@@ -52,7 +65,10 @@ def test_fewer_groups_leave_the_posterior_whole(matched):
 def test_small_integer_codes(matched):
     guide, codes, y = matched
     narrow = pd.Series(codes.tolist(), dtype="category").cat.codes
-    assert_close(snm.AutoSkewNormal(groups, "laplace").match(narrow, y).mode, guide.fit.mode)
+    for given in (narrow, narrow.astype("Int16"), codes.to(torch.int8)):
+        assert_close(snm.AutoSkewNormal(groups, "laplace").match(given, y).mode, guide.fit.mode)
+    with pytest.warns(UserWarning, match="missing category"):
+        guide.match(narrow.replace(2, -1), y)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -150,6 +166,25 @@ def test_a_model_and_guide_under_one_module(local):
         loss = infer.Trace_ELBO().loss(parent.model, parent.guide, torch.tensor(3.0))
     assert_close(-loss, dist.Normal(0.0, 2**0.5).log_prob(torch.tensor(3.0)), 0.02)
     assert_close(parent.guide.median()["model.loc"], 1.5)
+
+
+def test_a_guide_used_within_its_parents_call():
+    class Parent(PyroModule):
+        def __init__(self):
+            super().__init__()
+            self.loc = PyroSample(dist.Normal(2.0, 1.0))
+            self.guide = snm.AutoSkewNormal(self.model, "laplace")
+
+        @pyro.nn.pyro_method
+        def model(self):
+            pyro.deterministic("twice", 2 * self.loc)
+
+        def forward(self):
+            return self.guide.sample_posterior(2000, resample=True)
+
+    draws = Parent()()
+    assert_close(draws["twice"], 2 * draws["loc"])
+    assert_close(draws["loc"].mean(), 2, 0.12)
 
 
 def test_pyros_guide_keywords():

@@ -93,6 +93,8 @@ def convert_arrays(value: Any, name: str, precise: bool = False) -> Any:
         return as_precise_tensor(value, name) if precise else as_tensor(value, name)
     if isinstance(value, np.generic) or not is_array(value):
         return value
+    if isinstance(value, Tensor) and value.dtype in (torch.int8, torch.int16):
+        return value.long()
     require_quantities(value, name, allow_codes=True)
     return as_tensor(value, name)
 

@@ -51,6 +51,19 @@ def compare_rows(named: Mapping[str, Any], one_table: bool) -> str | None:
     return doubt
 
 
+def missing_codes(named: Mapping[str, Any]) -> str | None:
+    """A doubt about what looks like ``cat.codes`` of a column with missing values."""
+    for name, value in named.items():
+        small = is_labelled(value) and value.ndim == 1 and str(value.dtype) in ("int8", "int16")
+        if small and value.min() == -1 and (value == 0).any():
+            return (
+                f"There is a −1 in {name}, which is pandas' code for a missing category. As an "
+                "index it picks the last group, so drop those rows; if it is a quantity, convert "
+                "it with .astype(int)."
+            )
+    return None
+
+
 def require_quantities(frame: Any, name: str, allow_codes: bool = False) -> None:
     """Refuse a frame's categorical columns, but for indicators and, if allowed, codes 0, 1, …"""
     for column, dtype in frame.dtypes.items() if is_labelled(frame) and frame.ndim == 2 else ():

@@ -95,10 +95,10 @@ class _Series:
 
     def term(self, x: Tensor, order: int) -> Tensor:
         x, known = x.detach(), self.terms
-        if order == len(known) > 0 and x.dtype == torch.float64:
+        if order == len(known) > 0 and (order < 3 or x.dtype == torch.float64):
             known += _with_left_tail(x, [self._next(x)], order)
         elif order >= len(known):
-            # ζ₂ and ζ₃ cancel near the edge of the tail by more than float32 can spare.
+            # Near the edge of the tail, float32 would lose two digits of ζ₂ and five of ζ₃.
             wide = x.double() if order >= 2 else x
             self.terms = [term.to(x.dtype) for term in zeta_terms(wide, order)]
         return self.terms[order]

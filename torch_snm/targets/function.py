@@ -27,6 +27,7 @@ _UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 _UNSUPPORTED = (RuntimeError, TypeError)
 # A gradient may be off by this much, as that of a numerical solver is.
 _TOLERATED = 1e-2
+_BLOCKS_IN_A_GRAPH = 3
 
 
 class ModelError(ValueError):
@@ -266,12 +267,15 @@ class FunctionTarget(Target):
         if self.exact_orders < 3:
             return differences.gradient_curvature(self, theta, factor.mT).sum(1)
 
-        def products(x: Tensor) -> tuple[Tensor, tuple]:
-            return self._hessian_times(self.vjp(self._gradient(), x)[1], part), ()
+        def curvature(x: Tensor) -> tuple[Tensor, tuple]:
+            pullback = self.vjp(self._gradient(), x)[1]
+            return torch.stack([(self._hessian_times(pullback, v) * v).sum() for v in group]), ()
 
-        total = torch.zeros_like(theta)
-        for part in self.blocks(factor.mT.contiguous()):
-            total += pulled_back(self.vjp, products, part)(theta.detach())[0]
+        parts, total = self.blocks(factor.mT.contiguous()), torch.zeros_like(theta)
+        # Each group costs a run of the density, and keeps the graphs of all its blocks.
+        for first in range(0, len(parts), _BLOCKS_IN_A_GRAPH):
+            group = parts[first : first + _BLOCKS_IN_A_GRAPH]
+            total += pulled_back(self.vjp, curvature)(theta.detach())[0]
         return total
 
 

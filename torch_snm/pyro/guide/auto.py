@@ -19,7 +19,7 @@ from torch_snm.fitting.methods import METHODS
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.result import Fit
 from torch_snm.pyro.guide import export, matching, state
-from torch_snm.pyro.guide.core import GuideCore
+from torch_snm.pyro.guide.core import GuideCore, runs_model
 from torch_snm.pyro.model import draws, prediction
 from torch_snm.pyro.model.density import Arguments
 from torch_snm.pyro.model.execution import without_handlers
@@ -28,6 +28,7 @@ from torch_snm.pyro.model.signature import require_same_data
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import QUANTILES, Summary, probabilities
 from torch_snm.runtime.warning import warn
+from torch_snm.targets.function import ModelError
 
 _GAUSSIAN_GUIDES = (
     autoguide.AutoNormal,
@@ -85,6 +86,7 @@ class AutoSkewNormal(GuideCore):
         init, seed = self._settings.init, self._settings.options.seed
         return matching.prepare(self._require_model(), arguments, init, seed, whole)
 
+    @runs_model
     def match(self, *args: Any, **kwargs: Any) -> Fit:
         """Match the posterior of ``model(*args, **kwargs)``, replacing any earlier state.
 
@@ -93,21 +95,17 @@ class AutoSkewNormal(GuideCore):
         Returns:
             The ``Fit`` on the unconstrained space.
         """
-        with self._outside_own_call():
-            return self._match(self._prepare(Arguments(args, kwargs)))
+        return self._match(self._prepare(Arguments(args, kwargs)))
 
     def _match(self, prepared: matching.Prepared) -> Fit:
         fit = prepared.fit(self._options())
         self._adopt(prepared.density, fit)
         return fit
 
+    @runs_model
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
-        with self._outside_own_call():
-            self._start(Arguments(args, kwargs))
-
-    def _start(self, arguments: Arguments) -> None:
         try:
-            prepared = self._prepare(arguments)
+            prepared = self._prepare(Arguments(args, kwargs))
         except matching.PartialModelError as error:
             if self.master is None:
                 raise
@@ -120,6 +118,7 @@ class AutoSkewNormal(GuideCore):
             matching.require_observations(prepared)
         self._match(prepared)
 
+    @runs_model
     def match_batch(self, *args: Any, **kwargs: Any) -> Fit:
         """Fit the model to a stack of data sets, without changing this guide.
 
@@ -128,7 +127,7 @@ class AutoSkewNormal(GuideCore):
         Returns:
             A ``Fit`` with batch shape ``(B,)``. :meth:`from_fit` makes a guide of any one.
         """
-        matching.require_same_rows(Arguments(args, kwargs))
+        matching.check_labels(Arguments(args, kwargs))
         stacked = Arguments(args, kwargs).converted()
         return matching.fit_stack(
             self._require_model(), stacked, self._settings.init, self._options()
@@ -184,6 +183,7 @@ class AutoSkewNormal(GuideCore):
         return guide
 
     @torch.no_grad()
+    @runs_model
     def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Each site's value ``(*shape)`` at the marginal medians of the unconstrained space.
 
@@ -198,6 +198,7 @@ class AutoSkewNormal(GuideCore):
         return {name: value[0] for name, value in values.items()}
 
     @torch.no_grad()
+    @runs_model
     def quantiles(self, quantiles: Any, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Each site's marginal quantiles ``(len(quantiles), *shape)``.
 
@@ -225,9 +226,11 @@ class AutoSkewNormal(GuideCore):
         try:
             density = self._density(args, kwargs)
             first = prediction.first_run(density, latents)
-        except Exception:
+        except Exception as error:
             if layout.deterministic:
                 raise
+            if isinstance(error, ModelError):
+                warn(f"{error} These draws are of the matched latents alone.", UserWarning)
             return latents  # The fitted latents need no run, so partial arguments are no fault.
         if not layout.deterministic and not prediction.has_new_groups(first, latents):
             return latents
@@ -245,6 +248,7 @@ class AutoSkewNormal(GuideCore):
         return resampling.draw(self.get_posterior(), n, None)
 
     @torch.no_grad()
+    @runs_model
     def sample_posterior(
         self, n: int, *args: Any, resample: bool = False, **kwargs: Any
     ) -> dict[str, Tensor]:
@@ -257,6 +261,7 @@ class AutoSkewNormal(GuideCore):
         return self._values(self._draw(n, args, kwargs, resample), args, kwargs)
 
     @torch.no_grad()
+    @runs_model
     def summary(self, *args: Any, quantiles: Sequence[float] = QUANTILES, **kwargs: Any) -> Summary:
         """A table on the constrained scale, from fixed Sobol draws, with the match's diagnostics.
 
@@ -266,6 +271,7 @@ class AutoSkewNormal(GuideCore):
         return export.summarise(values, quantiles, self.fit, refined=bool(self.offsets.any()))
 
     @torch.no_grad()
+    @runs_model
     def to_arviz(
         self, *args: Any, num_samples: int = 1000, resample: bool = False, **kwargs: Any
     ) -> Any:

@@ -2,11 +2,12 @@
 
 import copy
 import dataclasses
+import functools
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, TypeVar, cast
 
 import pyro
 import pyro.distributions as dist
@@ -29,6 +30,7 @@ from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.pyro.model.signature import signature
 from torch_snm.runtime.warning import warn
 
+_Method = TypeVar("_Method", bound=Callable)
 _REFERENCE = "reference_"
 # Tells another guide's tensor in the param store from one that was loaded into it.
 _GUIDE_TENSORS: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
@@ -46,6 +48,25 @@ def _in_plates(value: Tensor, batch: torch.Size, site: Site) -> Tensor:
     return value.reshape(
         torch.broadcast_shapes(batch, own[: site.batch_dim]) + own[site.batch_dim :]
     )
+
+
+def runs_model(method: _Method) -> _Method:
+    """Let a model that is under one ``PyroModule`` with the guide sample afresh on each run.
+
+    They share one context, which caches every ``PyroSample`` until the outermost call ends.
+    """
+
+    @functools.wraps(method)
+    def outside_own_call(guide: "GuideCore", /, *args: Any, **kwargs: Any) -> Any:
+        context: Any = vars(guide._pyro_context)
+        held = {k: context[k] for k in ("active", "cache", "_param_ctx") if k in context}
+        context.update(active=0, cache={})
+        try:
+            return method(guide, *args, **kwargs)
+        finally:
+            context.update(held)
+
+    return cast(_Method, outside_own_call)
 
 
 class GuideCore(AutoContinuous):
@@ -76,20 +97,6 @@ class GuideCore(AutoContinuous):
         if self._layout is None:
             raise RuntimeError("The guide is not matched yet. Call guide.match(*args) first.")
         return self._layout
-
-    @contextmanager
-    def _outside_own_call(self) -> Iterator[None]:
-        """Let a model under the same ``PyroModule`` sample afresh on each run.
-
-        They share one context, which caches every ``PyroSample`` until the outermost call ends.
-        """
-        context: Any = vars(self._pyro_context)
-        held = {k: context[k] for k in ("active", "cache", "_param_ctx") if k in context}
-        context.update(active=0, cache={})
-        try:
-            yield
-        finally:
-            context.update(held)
 
     def _density(self, args: tuple, kwargs: dict) -> ModelDensity:
         """The model with these arguments, or with the match's own if there are none."""
@@ -193,6 +200,12 @@ class GuideCore(AutoContinuous):
         for site, free in self._require_layout().split(latent):
             yield self.prototype_trace.nodes[site.name], _in_plates(free, latent.shape[:-1], site)
 
+    @runs_model
+    def _on_moving_supports(self, theta: Tensor, args: tuple, kwargs: dict) -> dict:
+        if pyro.poutine.get_mask() is False and self._arguments is not None:  # Under Predictive.
+            args, kwargs = self._arguments
+        return draws.values_and_jacobians(self._density(args, kwargs), theta)
+
     def _constrained(self, latent: Tensor, args: tuple, kwargs: dict) -> Iterator[tuple]:
         """Each site with its value and log Jacobian, shaped for the plates."""
         layout, batch = self._require_layout(), latent.shape[:-1]
@@ -200,12 +213,7 @@ class GuideCore(AutoContinuous):
             for site, free in layout.split(latent):
                 yield site, *constrain(site, site.support, _in_plates(free, batch, site))
             return
-        if pyro.poutine.get_mask() is False and self._arguments is not None:  # Under Predictive.
-            args, kwargs = self._arguments
-        with self._outside_own_call():
-            pairs = draws.values_and_jacobians(
-                self._density(args, kwargs), latent.reshape(-1, layout.dim)
-            )
+        pairs = self._on_moving_supports(latent.reshape(-1, layout.dim), args, kwargs)
         for site in layout.sites:
             yield (
                 site,

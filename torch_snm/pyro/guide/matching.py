@@ -14,7 +14,7 @@ from torch_snm.fitting.general import fit_density
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.result import Fit
 from torch_snm.fitting.run import gaussian_parts
-from torch_snm.inputs.labels import compare_rows
+from torch_snm.inputs.labels import compare_rows, missing_codes
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout
 from torch_snm.pyro.model import scoring
@@ -86,9 +86,10 @@ def _whole_model(visible: Survey, whole: Callable) -> Survey:
     )
 
 
-def require_same_rows(arguments: Arguments) -> None:
-    """Refuse, or warn of, frames and series whose row labels conflict."""
-    if doubt := compare_rows(arguments.named(), one_table=False):
+def check_labels(arguments: Arguments) -> None:
+    """Refuse, or warn of, frames and series that would be misread as plain arrays."""
+    named = arguments.named()
+    for doubt in filter(None, (compare_rows(named, one_table=False), missing_codes(named))):
         warn(doubt, UserWarning)
 
 
@@ -102,7 +103,7 @@ def prepare(
     whole: Callable | None = None,
 ) -> Prepared:
     """Inspect ``model``. ``whole`` is the model that it is a blocked view of, if known."""
-    require_same_rows(arguments)
+    check_labels(arguments)
     whole = without_handlers(whole or model, BlockMessenger)
     with _private_randomness(seed):
         found = survey(model, arguments)

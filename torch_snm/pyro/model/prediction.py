@@ -6,6 +6,7 @@ groups, which are drawn from their prior given the rest.
 
 import torch
 from torch import Tensor
+from torch.distributions import Independent
 
 from torch_snm.pyro.layout import Site
 from torch_snm.pyro.model import scoring
@@ -83,17 +84,20 @@ def first_run(density: ModelDensity, latents: Named) -> dict[str, dict]:
         sites = run_at(density, first, enumerate_sites=False)
     fitted = {site.name for site in density.layout.sites}
     rows = {
-        frame.name
+        frozenset(frame.name for frame in msg["cond_indep_stack"])
         for name, msg in sites.items()
-        if name not in fitted and not scoring.is_deterministic(msg)
-        for frame in msg["cond_indep_stack"]
+        if name not in fitted
+        and name not in density.layout.enumerated
+        and not scoring.is_deterministic(msg)
+        and not isinstance(msg["fn"], Independent)
     }
     for site in density.layout.sites:
         if site.name not in sites or site.name.endswith(_IMPUTED):
             continue
+        by_row = frozenset(plate for plate, _, _ in site.plates) in rows
         for plate, dim, size in site.plates:
             now = sites[site.name]["value"].shape[dim - site.event_dim]
-            if plate in rows and now != size:
+            if by_row and now != size:
                 raise ModelError(
                     f"Latent site {site.name!r} has a value for each observation in the plate "
                     f"{plate!r}, which had size {size} in the match and has {now} now, so nothing "
