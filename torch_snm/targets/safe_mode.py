@@ -44,6 +44,7 @@ FACTORIES = frozenset(
     }
 )
 _PRODUCTS = frozenset({"matmul", "__matmul__", "mv", "mm", "dot", "linear"})
+_VECTOR_PRODUCTS = frozenset({"matmul", "__matmul__", "mv"})
 _UNARY = frozenset(
     {"special_log_ndtr", "special_ndtr", "erf", "special_erf", "float", "double", "abs", "__abs__"}
 )
@@ -112,9 +113,11 @@ class SafeMode(TorchFunctionMode):
             and any(a.is_floating_point() for a in args[:2])
         ):
             args = (*(a.to(self.dtype) for a in args[:2]), *args[2:])  # An integer design matrix.
-        if name in ("matmul", "__matmul__", "mv") and [a.dim() for a in args] == [2, 1]:
-            if args[0].layout != torch.strided:
-                return func(*args)
+        dense = name in _VECTOR_PRODUCTS and all(a.layout == torch.strided for a in args)
+        ranks = [a.dim() for a in args] if dense else None
+        if ranks == [1, 1] and args[0].shape == args[1].shape:
+            return (args[0] * args[1]).sum()  # Batched, it would be a product of 1 × 1 matrices.
+        if ranks == [2, 1]:
             # Batched, a row times a matrix is several times faster than a matrix times a column.
             return (args[1].unsqueeze(0) @ args[0].mT).squeeze(0)
         if name == "logaddexp" and self.differentiating and len(args) == 2:
