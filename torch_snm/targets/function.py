@@ -85,6 +85,8 @@ class FunctionTarget(Target):
         one = self._one(theta.requires_grad)
         shared = [len(tensor) == 1 for tensor in self.data.values()]
         tensors = [t[0] if s else t for t, s in zip(self.data.values(), shared, strict=True)]
+        if theta.shape[:2] == (1, 1):  # A step of a single fit, where vmap would only add overhead.
+            return one(theta.reshape(-1), *tensors).view(1, 1)
         over_points = vmap(one, (0, *(None for _ in shared)))
         if all(shared):
             return over_points(theta.flatten(0, 1), *tensors).reshape(theta.shape[:2])

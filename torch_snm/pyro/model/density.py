@@ -149,4 +149,4 @@ class ModelDensity:
         sites, jacobians = self.run(theta, tensors)
         with isolated():
             total = scoring.log_joint(sites, bool(self.layout.enumerated))
-        return total + sum(j.sum() for j in jacobians.values() if isinstance(j, Tensor))
+        return sum((j.sum() for j in jacobians.values() if isinstance(j, Tensor)), total)

@@ -153,7 +153,8 @@ def log_joint(sites: dict[str, dict], enumerated: bool) -> Tensor:
     """The sum over all sites, with enumerated ones summed out; −∞ if any datum is impossible."""
     if enumerated:
         return enumeration.marginalise(sites, state_terms(sites))
-    total: Any = sum(log_prob(site).sum() for site in sites.values())
+    first, *others = (log_prob(site).sum() for site in sites.values())
+    total = sum(others, first)
     for site in filter(is_data, sites.values()):
         if (outside := outside_support(site)) is not None:
             total = total.masked_fill(outside.any(), -math.inf)
