@@ -80,7 +80,7 @@ def test_svi_learns_skew_from_a_symmetric_start(family):
         pyro.sample("x", dist.Exponential(1.0))
 
     guide = snm.AutoSkewNormal(model, "laplace", family)
-    train(model, guide, 250, particles=32)
+    train(model, guide, 250, particles=1024)
     assert guide.get_posterior().skewness < -0.55
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from problems import assert_close, assert_same_fit
 from scipy import stats
-from torch.distributions import LogNormal, MultivariateNormal, Normal
+from torch.distributions import Bernoulli, LogNormal, MultivariateNormal, Normal
 
 import torch_snm as snm
 from torch_snm.fitting.densities import function_target
@@ -128,6 +128,22 @@ def test_rounding_and_kinks_raise_no_alarm(term):
     for start in (torch.zeros(3), 3 * torch.randn(3)):
         target = function_target(lambda t: term(t).sum() - t @ t, (), start)
         assert target.exact_orders == 3
+
+
+@pytest.mark.parametrize("link", [torch.sigmoid, lambda eta: Normal(0.0, 1.0).cdf(eta)])
+def test_predictors_that_saturate_a_link_raise_no_alarm(link):
+    for _ in range(25):
+        X, y = torch.randn(20, 2) * 10 ** (6 * torch.rand(2)), torch.randn(20).gt(0).double()
+        target = function_target(
+            lambda t, X, y: Bernoulli(link(X @ t)).log_prob(y).sum(), (X, y), torch.zeros(2)
+        )
+        assert target.exact_orders == 3
+
+
+def test_a_lost_prior_is_noticed_where_it_has_no_slope():
+    y = 3 + torch.randn(10)
+    with pytest.raises(ValueError, match="gradient disagrees"):
+        snm.fit(lambda t: -(y - t).square().sum() - 50 * t.item() ** 2, torch.zeros(1))
 
 
 @pytest.mark.parametrize("p", [1, 2])

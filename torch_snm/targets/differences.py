@@ -13,7 +13,9 @@ from torch_snm.targets.protocol import Target
 EXACT = 1e-6
 """A relative error in a derivative that differences cannot tell from none."""
 
-_FIRST_STEP, _STEPS = 1e-5, (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+_DISTANCES = [10.0**-k for k in range(1, 12)]
+# As fractions of the distance.
+_FIRST_STEP, _STEPS = 1e-4, [10.0**-k for k in range(1, 8)]
 
 Line = Callable[[list[float]], list[list[float]]]
 """Takes places on a line to the value and successive derivatives along it at each."""
@@ -31,7 +33,7 @@ def _compare(ahead: list[float], behind: list[float], step: float) -> list[tuple
         (
             (ahead[k] - behind[k]) / (2 * step),
             (ahead[k + 1] + behind[k + 1]) / 2,
-            1e-14 * (1 + abs(ahead[k])) / step,
+            1e-14 * (1 + abs(ahead[k])) / abs(step),
         )
         for k in range(len(ahead) - 1)
     ]
@@ -47,23 +49,53 @@ def _established_error(rows: tuple[tuple[float, ...], ...]) -> float:
     return 0.0
 
 
-def derivative_errors(line: Line) -> list[float] | None:
-    """The relative error of each derivative at 0 on ``line``, or None if it has no value there.
-
-    A derivative that is not finite has an infinite error. A sound density costs two points.
-    """
-    ahead, behind = line([_FIRST_STEP, -_FIRST_STEP])
+def _errors_at(line: Line, place: float, quick: bool = False) -> list[float] | None:
+    """The relative errors at ``place``; None if it has no value, or if ``quick`` and in doubt."""
+    step = _FIRST_STEP * place
+    ahead, behind = line([place + step, place - step])
     if not math.isfinite(ahead[0] + behind[0]):
         return None
-    first = _compare(ahead, behind, _FIRST_STEP)
+    first = _compare(ahead, behind, step)
     if all(abs(m - c) <= EXACT * abs(m) + noise for m, c, noise in first):
         return [0.0] * len(first)
-    found = line([sign * step for step in _STEPS for sign in (1, -1)])
-    orders = zip(*map(_compare, found[::2], found[1::2], _STEPS), strict=True)
+    if quick:
+        return None
+    steps = [fraction * place for fraction in _STEPS]
+    found = line([place + sign * step for step in steps for sign in (1, -1)])
+    orders = zip(*map(_compare, found[::2], found[1::2], steps), strict=True)
     return [
         _established_error(rows) if math.isfinite(claimed) else math.inf
         for rows, (_, claimed, _) in zip(orders, first, strict=True)
     ]
+
+
+def _gentle_distance(line: Line) -> float:
+    """How far the curvature keeps its size. Further out, a sound density may saturate."""
+    nearest, *found = line(_DISTANCES[::-1])
+    curved, gentle = len(nearest) > 2 and math.isfinite(nearest[2]), _DISTANCES[-1]
+    for distance, (value, *slopes) in zip(_DISTANCES[-2::-1], found, strict=True):
+        changed = curved and not abs(slopes[1] - nearest[2]) <= abs(nearest[2]) / 2
+        if changed or not math.isfinite(value):
+            break
+        gentle = distance
+    return gentle
+
+
+def derivative_errors(line: Line) -> list[float] | None:
+    """The relative error of each derivative near 0 on ``line``, or None if it has no value there.
+
+    A derivative that is not finite has an infinite error. A sound density mostly costs two
+    points, and a fault counts only if it shows on both sides of 0.
+    """
+    if (errors := _errors_at(line, _DISTANCES[0], quick=True)) is not None:
+        return errors
+    distance, found = _gentle_distance(line), []
+    for place in (distance, -0.7 * distance):
+        if (errors := _errors_at(line, place)) is not None:
+            found.append(errors)
+            if max(errors) <= EXACT:
+                break
+    return [min(order) for order in zip(*found, strict=True)] or None
 
 
 def _gradients(target: Target, theta: Tensor, steps: Tensor) -> tuple[Tensor, ...]:

@@ -164,16 +164,12 @@ class FunctionTarget(Target):
         direction = differences.generic_direction(theta)
 
         def line(places: list[float]) -> list[list[float]]:
-            points = centre + theta.new_tensor(places)[:, None] * direction
+            points = theta + theta.new_tensor(places)[:, None] * direction
             parts = self.blocks(points[None], copies=2)
             found = (self._along(part, direction.expand_as(part), orders) for part in parts)
             return torch.cat([torch.stack(part, -1)[0] for part in found]).tolist()
 
-        for distance in (0.1, -1e-3, 0.0):
-            centre = theta + distance * direction
-            if (errors := differences.derivative_errors(line)) is not None:
-                return errors
-        return [0.0] * orders
+        return differences.derivative_errors(line) or [0.0] * orders
 
     def _most_errors(self, theta: Tensor) -> list[float]:
         """:meth:`_errors` by the first ``vjp`` that works, infinite for orders that raise."""
