@@ -74,9 +74,9 @@ def _gentle_distance(line: Line) -> float:
     nearest, *found = line(_DISTANCES[::-1])
     curved, gentle = len(nearest) > 2 and math.isfinite(nearest[2]), _DISTANCES[-1]
     for distance, (value, *slopes) in zip(_DISTANCES[-2::-1], found, strict=True):
-        changed = curved and not abs(slopes[1] - nearest[2]) <= abs(nearest[2]) / 2
+        changed = curved and not abs(slopes[1] - nearest[2]) <= abs(nearest[2]) / 20
         if changed or not math.isfinite(value):
-            break
+            return gentle / 10  # Single terms saturate before their sum shows it.
         gentle = distance
     return gentle
 
