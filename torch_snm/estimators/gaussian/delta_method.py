@@ -14,7 +14,8 @@ from torch import Tensor
 from torch_snm.estimators.batches import ActiveSet, count
 from torch_snm.estimators.gaussian.variational import Gaussian
 from torch_snm.estimators.status import Status
-from torch_snm.linalg.factors import eye_like, half_log_det, inverse_cholesky, matvec
+from torch_snm.linalg.factors import eye_like, half_log_det, inverse_cholesky, matvec, solve_lower
+from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
 
@@ -55,6 +56,15 @@ def _step(target: Target, s: _Search, direction: Tensor) -> None:
 
 def delta_method_vb(target: Target, mode: Tensor, max_steps: int) -> Gaussian:
     """The nearest maximum to ``mode`` ``(B, p)``."""
+    if not isinstance(target, GLMTarget):
+        return _maximise(target, mode, max_steps)
+    # The maximum does not depend on the axes, and in these collinear columns cost no digits.
+    basis = target.white_basis()
+    found = _maximise(target.in_basis(basis), solve_lower(basis, mode), max_steps)
+    return Gaussian(matvec(basis, found.mean), basis @ found.factor, found.status, found.steps)
+
+
+def _maximise(target: Target, mode: Tensor, max_steps: int) -> Gaussian:
     objective, gradient, factor = _evaluate(target, mode)
     steps, rate = torch.zeros_like(objective, dtype=torch.long), torch.full_like(objective, 0.5)
     state = _Search(

@@ -159,7 +159,8 @@ def maximise_bound(
         # Rounding can stop an ill-conditioned ascent short of the tolerance, yet very near the top.
         ending = (s.status == Status.STALLED) | (steps_left == 0)
         s.status = s.status.masked_fill((gap < tolerance) | (ending & (gap < 1e-5)), Status.OK)
-        s.status = s.status.masked_fill(runaway, Status.IMPROPER)
+        if not isinstance(target, GLMTarget):  # Its prior makes it proper, however thin.
+            s.status = s.status.masked_fill(runaway, Status.IMPROPER)
         done = (s.status != Status.MAX_STEPS) | (steps_left == 0)
         active.retire(done, *count(done))
         if not active:

@@ -17,7 +17,7 @@ APPROACH_STEPS = 8
 # Below these, the cost of calling torch outweighs the arithmetic that float32 saves.
 _FEWEST_PROBLEMS, _FEWEST_ELEMENTS = 32, 1 << 13
 # From a Newton decrement below this, one full step and two with the same Hessian reach rounding.
-_CLOSE = 3e-3
+_CLOSE = 1e-2
 
 
 def pays(target: Target, start: Tensor, max_steps: int) -> bool:

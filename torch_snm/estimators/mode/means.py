@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_snm.estimators.mode.newton import find_mode
 from torch_snm.estimators.sampling.importance import finite_or_zero_density
 from torch_snm.estimators.status import Status
-from torch_snm.linalg.factors import matvec, row_norms
+from torch_snm.linalg.factors import eye_like, matvec, row_norms, solve_lower
+from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.pinned import PinnedTarget
 from torch_snm.targets.protocol import Target
 
@@ -17,7 +18,7 @@ _GRID = 15
 _HALF_WIDTH = 5.5
 
 LogMarginal = Callable[[Target, Tensor, Tensor, Tensor], Tensor]
-"""Given points ``(M, p)``, their pinned coordinates and the Laplace covariances: ``(M,)``."""
+"""Given points ``(M, p)``, their slices' unit normals and the Laplace covariances: ``(M,)``."""
 
 
 def taylor_mean(target: Target, mode: Tensor, factor: Tensor) -> Tensor:
@@ -30,15 +31,15 @@ def marginal_axes(factor: Tensor) -> Tensor:
     return factor @ factor.mT / row_norms(factor).unsqueeze(-1)
 
 
-def _jensen(target: Target, points: Tensor, pinned: Tensor, covariance: Tensor) -> Tensor:
-    column = covariance.take_along_dim(pinned[:, None, None], -1)
-    variance = column.take_along_dim(pinned[:, None, None], -2)
+def _jensen(target: Target, points: Tensor, normals: Tensor, covariance: Tensor) -> Tensor:
+    column = covariance @ normals.unsqueeze(-1)
+    variance = normals.unsqueeze(-2) @ column
     value, _, neg_hessian = target.derivatives(points)
     return value - (neg_hessian * (covariance - column * column.mT / variance)).sum((-1, -2)) / 2
 
 
-def _improved_laplace(target: Target, points: Tensor, pinned: Tensor, _: Tensor) -> Tensor:
-    mode = find_mode(PinnedTarget(target, pinned), points, max_steps=50)
+def _improved_laplace(target: Target, points: Tensor, normals: Tensor, _: Tensor) -> Tensor:
+    mode = find_mode(PinnedTarget(target, normals), points, max_steps=50)
     value = mode.value - mode.precision.half_log_det()
     return value.where(mode.status == Status.OK, -math.inf)
 
@@ -48,7 +49,15 @@ def _marginal_means(
 ) -> Tensor:
     """Integrate each approximate marginal on a grid, then again on a grid fitted to the first."""
     problems, p = mode.shape
-    axes, covariance = marginal_axes(factor), factor @ factor.mT
+    sd, identity = row_norms(factor), eye_like(mode).expand_as(factor)
+    if isinstance(target, GLMTarget):
+        # Whitened, collinear columns cost the Hessians no digits.
+        target, origin = target.in_basis(factor), solve_lower(factor, mode)
+        axes = normals = factor / sd.unsqueeze(-1)
+        covariance = identity
+    else:
+        origin, normals = mode, identity
+        axes, covariance = marginal_axes(factor), factor @ factor.mT
     grid = torch.linspace(-_HALF_WIDTH, _HALF_WIDTH, _GRID, dtype=mode.dtype, device=mode.device)
     cells = torch.arange(problems * p * _GRID, device=mode.device)
     block = max(1, 8 * target.block // (p * (target.width + p)))
@@ -58,12 +67,13 @@ def _marginal_means(
         values = []
         for cell in cells.split(block):
             problem, pinned = cell // (p * _GRID), cell // _GRID % p
-            points = mode[problem] + t.flatten()[cell, None] * axes[problem, pinned]
-            values.append(log_marginal(target.take(problem), points, pinned, covariance[problem]))
+            points = origin[problem] + t.flatten()[cell, None] * axes[problem, pinned]
+            slices = points, normals[problem, pinned], covariance[problem]
+            values.append(log_marginal(target.take(problem), *slices))
         weights = finite_or_zero_density(torch.cat(values)).view_as(t).softmax(-1)
         centre = (weights * t).sum(-1, keepdim=True)
         spread = (weights * (t - centre).square()).sum(-1, keepdim=True).sqrt().clamp(min=0.3)  # type: ignore[assignment]
-    return mode + centre.squeeze(-1) * row_norms(factor)
+    return mode + centre.squeeze(-1) * sd
 
 
 def jensen_mean(target: Target, mode: Tensor, factor: Tensor) -> Tensor:

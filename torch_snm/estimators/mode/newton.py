@@ -164,7 +164,8 @@ def _climb(target: Surface, start: Tensor, max_steps: int, log_det: Tensor | Non
         start, value, neg_hessian, status, gradient, reach, struggling, log_det, unknown
     )
     kinked = ~finite & value.isfinite()
-    if number := count(kinked)[0]:
+    # Another surface may hold part of its start fixed.
+    if isinstance(target, Target) and (number := count(kinked)[0]):
         _step_aside(target, state, true_first(kinked)[:number])
     active, eps = ActiveSet(target, state, start), torch.finfo(start.dtype).eps
     for steps_left in range(max_steps, -1, -1):

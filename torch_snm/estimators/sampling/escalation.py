@@ -34,7 +34,7 @@ _LEAST_WORTH = 10
 # Past this, a margin has a tail that a few hundred draws miss, and its error is understated.
 _MOST_SKEWNESS = 0.4
 # The size of a group's draws, in the target's blocks.
-_DRAW_BLOCKS = 2
+_DRAW_BLOCKS = 4
 
 
 @dataclass(frozen=True)
