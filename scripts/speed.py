@@ -1,18 +1,28 @@
-"""Speed as ratios to peers in the same run, in float64. Run it on an idle machine."""
+"""Speed as ratios to peers in the same run, in float64. Run it on an idle machine.
+
+Without a data folder it skips the parts that need one. With --device and no folder, it only
+compares that device with the CPU.
+"""
 
 import argparse
+import dataclasses
 import functools
 import statistics
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from unittest import mock
 
 import pyro
+import pyro.distributions as dist
 import torch
 from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
-from study import datasets, memory, report, training
+from study import calls, datasets, memory, report, training
 from study.simulations import PRIOR_SCALE
 
 import torch_snm as snm
+from torch_snm.fitting import chunks
+from torch_snm.fitting.methods import GLM_METHODS
+from torch_snm.runtime.devices import require_present
 from torch_snm.targets.glm import GLMTarget
 
 NUTS_DRAWS = (1000, 2000, 4000, 8000, 16_000, 32_000, 64_000)
@@ -116,9 +126,26 @@ def _log_density(theta: torch.Tensor, X: torch.Tensor, y: torch.Tensor) -> torch
     return torch.special.log_ndtr((2 * y - 1) * (X @ theta)).sum() - theta @ theta / 2
 
 
+def _model(X: torch.Tensor, y: torch.Tensor) -> None:
+    beta = pyro.sample("beta", dist.Normal(X.new_zeros(X.shape[1]), 1.0).to_event(1))
+    pyro.factor("y", torch.special.log_ndtr((2 * y - 1) * (X @ beta)).sum())
+
+
 def _fit_batch(X: torch.Tensor, y: torch.Tensor, method: str = "mmh-taylor", **options) -> snm.Fit:
     settings = {"likelihood": "probit", "prior_scale": 1.0, "seed": 0, "progress": False}
     return snm.fit_glm(X, y, method=method, **settings, **options)
+
+
+def _batch_works(X: torch.Tensor, y: torch.Tensor, **options) -> dict[str, Callable[[], snm.Fit]]:
+    start, taylor = torch.zeros_like(X[:, 0]), {"method": "mmh-taylor", "progress": False} | options
+    return {
+        "`fit_glm`, `mmh-taylor`": lambda: _fit_batch(X, y, **options),
+        "`fit`, `mmh-taylor`": lambda: snm.fit(_log_density, start, args=(X, y), **taylor),
+        "`match_batch`, `mmh-taylor`": lambda: snm.AutoSkewNormal(_model, **taylor).match_batch(
+            X, y
+        ),
+        "`fit_glm`, `auto`": lambda: _fit_batch(X, y, "auto", **options),
+    }
 
 
 def batch(options: argparse.Namespace) -> None:
@@ -127,22 +154,54 @@ def batch(options: argparse.Namespace) -> None:
 
     X, y = _probit_batch(100 if options.quick else 10_000, options.device)
     arrays = [jax.numpy.asarray(v.cpu().numpy()) for v in (X, y)]
-    start = torch.zeros_like(X[:, 0])
-    works = {
-        "JAX Laplace": lambda: jax_laplace.laplace(*arrays),
-        "`fit_glm`, `mmh-taylor`": lambda: _fit_batch(X, y),
-        "`fit`, `mmh-taylor`": lambda: snm.fit(
-            _log_density, start, args=(X, y), method="mmh-taylor"
-        ),
-    }
-    times = report.race(*works.values(), repeats=7)
+    works = {"JAX Laplace": lambda: jax_laplace.laplace(*arrays)} | _batch_works(X, y)
+    times = report.race(*works.values(), repeats=1 if options.quick else 5)
     modes = torch.tensor(jax.device_get(jax_laplace.laplace(*arrays)[0]))
     torch.testing.assert_close(_fit_batch(X, y).mode.cpu(), modes)
     rows = [
-        [name, f"{first:.2f}", f"{warm:.3f}", f"{times[0][1] / warm:.2f}"]
+        [name, f"{first:.2f}", f"{warm:.3f}", f"{times[0][1] / warm:.2f}", warm / times[0][1]]
         for name, (first, warm) in zip(works, times, strict=True)
     ]
-    report.table(f"{len(X):,} problems", ["work", "first, s", "warm, s", "throughput / JAX"], rows)
+    header = ["work", "first, s", "warm, s", "throughput / JAX", "time / JAX"]
+    report.table(f"{len(X):,} problems", header, rows)
+
+
+def device(options: argparse.Namespace) -> None:
+    X, y = _probit_batch(40 if options.quick else 10_000, "cpu")
+    here, there = _batch_works(X, y), _batch_works(X.to(options.device), y.to(options.device))
+
+    def row(name: str) -> list:
+        (_, cpu), (_, other) = report.race(here[name], there[name], repeats=1)
+        expected, found = here[name](), there[name]()
+        gap = found.distribution.mean.cpu() - expected.distribution.mean
+        ratio = found.distribution.stddev.cpu() / expected.distribution.stddev
+        return [
+            name,
+            f"{(gap / expected.distribution.stddev).abs().max():.0e}",
+            f"{(ratio - 1).abs().max():.0e}",
+            int((found.status.cpu() != expected.status).sum()),
+            *(f"{len(X) / seconds:,.0f}" for seconds in (cpu, other)),
+        ]
+
+    header = ["work", "largest gap of a mean, in sd", "of an sd, relative", "other statuses"]
+    header += ["cpu, problems/s", f"{options.device}, problems/s"]
+    report.table(f"{len(X):,} problems, against the CPU", header, map(row, here))
+
+
+def operations(options: argparse.Namespace) -> None:
+    X, y = _probit_batch(4 if options.quick else 64, "cpu")
+
+    def row(method: str) -> list:
+        work = functools.partial(_fit_batch, X, y, method)
+        with mock.patch.object(chunks, "plan", wraps=chunks.plan) as plan:
+            work()
+        job, settings = plan.call_args.args
+        with mock.patch("torch_snm.fitting.memory.free_memory", return_value=16 << 30):
+            size, _ = chunks.plan(job, dataclasses.replace(settings, device="cuda"))
+        return [f"`{method}`", *(f"{v:,}" for v in (*calls.count(work), size))]
+
+    header = ["method", "operations", "waits", "problems in a chunk, with 16 GB free"]
+    report.table(f"A GPU's path, for one chunk of {len(X)}", header, map(row, GLM_METHODS))
 
 
 def precision(options: argparse.Namespace) -> None:
@@ -209,9 +268,9 @@ def _distribution_rows(options: argparse.Namespace) -> Iterator[list]:
             for draws in (1, 1000, 100_000):
                 given = pair[0].sample((draws,)) if name == "log_prob" else (draws,)
                 works = (functools.partial(getattr(q, name), given) for q in pair)
-                calls = 1 if options.quick else 1 + 200_000 // (draws + 1000)
+                laps = 1 if options.quick else 1 + 200_000 // (draws + 1000)
                 (_, ours), (_, theirs) = report.race(
-                    *works, repeats=1 if options.quick else 9, calls=calls
+                    *works, repeats=1 if options.quick else 9, calls=laps
                 )
                 row.append(f"{ours / theirs:.2f}")
             yield row
@@ -245,18 +304,40 @@ def svi(options: argparse.Namespace) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (single, batch, precision, compilation, scaling, distributions, svi)
+    for part in (
+        single,
+        batch,
+        device,
+        operations,
+        precision,
+        compilation,
+        scaling,
+        distributions,
+        svi,
+    )
 }
 
 
 def main() -> None:
-    parser = report.parser(__doc__, data=True)
+    parser = report.parser(__doc__)
+    parser.add_argument("data", type=Path, nargs="?", help="the data sets (see docs/paper.md)")
     parser.add_argument("--device", default="cpu", help="where torch runs; JAX picks its own")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--only", nargs="+", choices=PARTS)
     options = parser.parse_args()
+    try:
+        require_present(torch.device(options.device))
+    except (ValueError, RuntimeError) as error:
+        parser.error(str(error))
+    possible = [name for name in PARTS if options.data or name not in ("single", "svi")]
+    if options.device == "cpu":
+        usual = [name for name in possible if name != "device"]
+    else:
+        usual = possible if options.data else ["device"]
+    if missing := set(options.only or ()) - set(possible):
+        parser.error(f"{' and '.join(sorted(missing))} cannot run without the data folder")
     report.configure()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {options.device}")
-    for name in options.only:
+    for name in options.only or usual:
         PARTS[name](options)
 
 

@@ -12,10 +12,12 @@ from problems import (
 )
 
 import torch_snm as snm
-from torch_snm.estimators.sampling.moments import Moments
+from torch_snm.estimators.sampling.importance import importance_round
+from torch_snm.estimators.sampling.moments import Moments, bin_masses
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.sampling.tempering import tempered_samples
 from torch_snm.targets.function import FunctionTarget
+from torch_snm.targets.likelihoods import probit_total
 
 
 @pytest.mark.cpu_only
@@ -40,6 +42,55 @@ def test_pooled_moments_equal_those_of_the_joined_draws():
     pooled = first.pooled(second, torch.full((2,), 2 / 3))
     for name in ("mean", "covariance", "third", "factor"):
         assert_close(getattr(pooled, name), getattr(whole, name))
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize("seed", range(3))
+def test_the_control_variate_beats_plain_draws_on_known_moments(seed):
+    # Logs of independent gamma variables, mixed by a lower-triangular map.
+    shape, p = torch.tensor(30.0), 4
+    mix = torch.eye(p) + 0.5 * torch.randn(p, p).tril(-1)
+    unmix, (mean, variance, third) = mix.inverse(), (shape.polygamma(k) for k in range(3))
+    target = FunctionTarget(lambda t: (shape * (unmix @ t) - (unmix @ t).exp()).sum(), ())
+    factor, centre = mix[None] / shape.sqrt(), (mix.sum(1) * shape.log())[None]
+    sd = (variance * mix.square().sum(1)).sqrt()
+
+    def errors(sample):
+        moments = sample.moments
+        return torch.stack(
+            [
+                ((moments.mean - mean * mix.sum(1)) / sd).abs().max(),
+                ((moments.covariance - variance * mix @ mix.T) / sd.outer(sd)).abs().max(),
+                ((moments.third - third * mix.pow(3).sum(1)) / sd**3).abs().max(),
+            ]
+        )
+
+    plain, controlled = (
+        importance_round(target, centre, factor, 512, 12, seed, c) for c in (False, True)
+    )
+    assert (errors(controlled) < torch.tensor([0.01, 0.015, 0.03])).all()
+    assert errors(controlled).sum() < errors(plain).sum() / 2
+    assert_close(controlled.log_evidence, p * shape.lgamma(), 0.003)
+    cdf = torch.special.gammainc(shape, controlled.edges[0, 0].exp())
+    assert_close(controlled.masses[0, 0], bin_masses(cdf), 0.002)
+    root = controlled.moments.factor[0]
+    diagonal = torch.einsum("abc,ja,jb,jc->j", controlled.moments.cube[0], root, root, root)
+    assert_close(diagonal, controlled.moments.third[0], 1e-12)
+
+
+def test_a_larger_ess_gets_more_draws():
+    X, y = binary_data(200, 3)
+    easy, exacting = fit_probit(X, y), fit_probit(X, y, ess=300_000)
+    assert len(easy.log_weights) == 512
+    assert exacting.evaluations > 2 * easy.evaluations
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_quick_probit_sums_hold_in_both_tails(weighted):
+    eta = torch.randn(3, 50, 21) * torch.logspace(-1, 2, 50)[:, None]
+    weights = torch.rand(3, 1, 21).round() * 2 if weighted else None
+    exact = (torch.special.log_ndtr(eta) * (1 if weights is None else weights)).sum(-1)
+    assert_close(probit_total(eta, weights), exact, 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize("method", ["auto", "mm", "mmc"])

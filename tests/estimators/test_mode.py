@@ -2,9 +2,11 @@ import math
 
 import pytest
 import torch
-from problems import assert_close
+from problems import assert_close, binary_data, fit_probit
 
 import torch_snm as snm
+from torch_snm.fitting.methods import GLM_METHODS
+from torch_snm.linalg.factors import inverse_cholesky
 
 PROBLEMS = {
     "indefinite start": (lambda t: -torch.log1p((t - 2).square()).sum(), [40.0, -300.0], [2, 2]),
@@ -58,3 +60,40 @@ def test_running_out_of_steps_exposes_the_last_iterate():
         snm.fit(lambda t: (t - t.exp()).sum(), torch.tensor([3.0]), max_steps=1)
     assert caught.value.fit.status == snm.Status.MAX_STEPS
     assert_close(caught.value.fit.mode, 2 + math.exp(-3))
+
+
+@pytest.mark.parametrize("method", ["laplace", "auto"])
+def test_a_start_without_derivatives_is_left(method):
+    def log_density(t):
+        # The length has no derivative at 0. Along (3, 4) the peak is at distance 6.
+        return t.square().sum().sqrt() - (t - t.new_tensor([3.0, 4.0])).square().sum() / 2
+
+    assert_close(snm.fit(log_density, torch.zeros(2), method=method, seed=0).mode, [3.6, 4.8])
+
+
+@pytest.mark.parametrize("size", [1e3, 1e6])
+@pytest.mark.parametrize("method", [name for name in GLM_METHODS if name != "dm"])
+def test_collinear_columns_leave_their_difference_to_the_prior(method, size):
+    X, y = binary_data(200)
+    x, settings = size * X[:, 1:], {"method": method, "prior_scale": 1e4}
+    one = fit_probit(x, y, **settings).distribution
+    two = fit_probit(x.repeat(1, 2), y, **settings).distribution
+    assert_close((two.mean.sum() - one.mean) / one.stddev, 0, 0.03)
+    assert_close(two.stddev, 1e4 / 2**0.5, rtol=0.03)
+    assert_close(two.sample((20_000,)).sum(-1).std(), one.stddev[0], rtol=0.04)
+
+
+@pytest.mark.parametrize("size", [1e-60, 1e60])
+@pytest.mark.parametrize("method", ["auto", "ep", "mmh-taylor"])
+def test_a_glm_does_not_depend_on_its_units(method, size):
+    (X, y), unit = binary_data(60), torch.tensor([1.0, size])
+    plain = fit_probit(X, y, method=method).distribution
+    scaled = fit_probit(X * unit, y, method=method, prior_scale=3 / unit).distribution
+    assert_close(scaled.mean * unit, plain.mean)
+    assert_close(scaled.stddev * unit, plain.stddev)
+
+
+def test_a_singular_precision_never_has_a_factor():
+    root = torch.randn(500, 4, 8)
+    root[:, 3] = root[:, 0]
+    assert not inverse_cholesky(root @ root.mT)[1].any()

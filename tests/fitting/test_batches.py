@@ -1,9 +1,20 @@
+import re
 import sys
 import warnings
 
 import pytest
 import torch
-from problems import assert_close, assert_same_fit, binary_data, fit_probit, probit_log_density
+from problems import (
+    assert_close,
+    assert_same_fit,
+    binary_data,
+    fit_probit,
+    logistic_model,
+    probit_log_density,
+)
+from study import memory
+from torch.nn.functional import logsigmoid
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_snm as snm
 from torch_snm.fitting import chunks
@@ -113,16 +124,98 @@ def test_float32_draws_keep_the_accuracy():
     assert_same_fit(generic, exact, 1e-4)
 
 
-def test_backs_off_when_memory_runs_out(monkeypatch):
+def raise_gpu_error():
+    raise torch.OutOfMemoryError
+
+
+@pytest.mark.parametrize(
+    "exhaust",
+    [raise_gpu_error, lambda: torch.empty(1 << 58, device="cpu"), lambda: bytearray(1 << 61)],
+)
+def test_backs_off_when_memory_runs_out(exhaust, monkeypatch):
     def cramped(job, *rest):
         if len(job.start) > 2:
-            raise torch.OutOfMemoryError
+            exhaust()
         return solve(job, *rest)
 
     X, y = binary_data(30, 2, (7,))
     expected, solve = fit_probit(X, y), chunks.solve
     monkeypatch.setattr(chunks, "solve", cramped)
     assert_same_fit(fit_probit(X, y), expected)
+
+
+def test_too_little_memory_is_refused_with_a_value_that_does():
+    X, y = binary_data(500, 3)
+    with pytest.raises(ValueError, match="Pass memory=") as caught:
+        fit_probit(X, y, memory=1000)
+    least = int(re.findall(r"memory=([\d_]+)", str(caught.value))[0])
+    assert_same_fit(fit_probit(X, y, memory=least), fit_probit(X, y))
+
+
+def test_a_tall_design_is_worked_through_in_blocks():
+    class Largest(TorchDispatchMode):
+        size = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **kwargs or {})
+            if torch.is_tensor(result) and result.untyped_storage().data_ptr() != X.data_ptr():
+                self.size = max(self.size, result.numel())
+            return result
+
+    X, y = binary_data(10_000, 30)
+    with Largest() as largest:
+        small = fit_probit(X, y, method="mmh-taylor", memory=1 << 22)
+    assert largest.size < X.numel() / 8
+    assert_same_fit(small, fit_probit(X, y, method="mmh-taylor"))
+
+
+def prepare_tall_match(allowed):
+    X, y = binary_data(100_000, 20)
+    snm.AutoSkewNormal(logistic_model).match(X[:100], y[:100])
+    return lambda: bool(snm.AutoSkewNormal(logistic_model, memory=allowed).match(X, y).converged)
+
+
+@pytest.mark.slow
+@pytest.mark.cpu_only
+@pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
+def test_peak_memory_keeps_to_the_option():
+    converged, _, megabytes = memory.measure(prepare_tall_match, 128 << 20)
+    assert converged
+    assert megabytes < 1.25 * 128
+
+
+@pytest.mark.parametrize("general", [False, True])
+def test_float32_first_steps_leave_no_trace(general):
+    def fit(**options):
+        if general:
+            return snm.fit(probit_log_density, torch.zeros(160, 4), args=(X, y), **options)
+        return fit_probit(X, y, **options)
+
+    X, y = binary_data(64, 4, (160,))
+    # These are beyond float32: in range, and in digits.
+    X[0, :, 1] *= 1e25
+    X[1, :, 1] += 1e4
+    whole, pieces = fit(method="mmh-taylor"), fit(method="mmh-taylor", chunk_size=20)
+    assert whole.converged.all()
+    sd = pieces.distribution.stddev
+    assert_close((whole.mode - pieces.mode) / sd, 0, 1e-8)
+    assert_close((whole.distribution.mean - pieces.distribution.mean) / sd, 0, 1e-6)
+    assert_close(whole.distribution.stddev / sd, 1, 1e-6)
+
+
+def test_a_large_batch_reaches_the_modes_and_failures_of_small_ones():
+    def log_density(theta, centres, depth):
+        bumps = -(theta - centres).square().sum(-1) / 2
+        return (bumps.logsumexp(0) * depth).sum() + logsigmoid(theta[0]) * (depth == 0)
+
+    centres, depth = 3 * torch.randn(200, 30, 2), torch.arange(200.0).clamp(max=1)
+    with pytest.warns(snm.ApproximationWarning, match="1 of 200"):
+        whole, pieces = (
+            snm.fit(log_density, torch.zeros(200, 2), args=(centres, depth), method="laplace", **o)
+            for o in ({}, {"chunk_size": 25})
+        )
+    assert torch.equal(whole.status, pieces.status)
+    assert_close(whole.mode[1:], pieces.mode[1:])
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -9,15 +9,19 @@ from problems import (
     funnel,
     logistic_model,
 )
+from study import calls
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_snm as snm
 from torch_snm.estimators.gaussian import propagation, variational
 from torch_snm.estimators.mode import newton as mode
-from torch_snm.estimators.sampling import importance
+from torch_snm.estimators.sampling import escalation, importance
+from torch_snm.families.calibration import calibrated_msn
+from torch_snm.fitting import memory
 from torch_snm.fitting.methods import GLM_METHODS
+from torch_snm.fitting.options import Options
+from torch_snm.fitting.pipeline import Job
 from torch_snm.matching import schemes
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.special import zeta
@@ -69,37 +73,6 @@ def test_branch_free_code_runs_on_fake_cuda_tensors():
     assert {output.device.type for output in outputs} == {"cuda"}
 
 
-class Reads(TorchFunctionMode):
-    """Counts calls that would make the host wait for a GPU, with no tensor owning to the CPU."""
-
-    NAMES = frozenset(
-        {
-            "item",
-            "tolist",
-            "__bool__",
-            "__int__",
-            "__float__",
-            "nonzero",
-            "numpy",
-            "linalg_eigh",
-            "linalg_cholesky",
-        }
-    )
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        if func == torch.Tensor.is_cpu.__get__:
-            return False
-        name = getattr(func, "__name__", "")
-        index = args[1] if name in ("__getitem__", "__setitem__") else ()
-        masked = any(
-            getattr(i, "dtype", None) == torch.bool
-            for i in (index if isinstance(index, tuple) else [index])
-        )
-        self.count += name in self.NAMES or masked
-        return func(*args, **kwargs or {})
-
-
 @pytest.mark.parametrize("algorithm", ["newton", "indefinite newton", "ep", "gvb", "importance"])
 def test_one_synchronisation_an_iteration(algorithm):
     target, start = glm_target(*binary_data(30, 2, (4,))), torch.zeros(4, 2)
@@ -116,9 +89,9 @@ def test_one_synchronisation_an_iteration(algorithm):
         ),
         "importance": (lambda: importance.importance_round(target, start, factor, 256, 8, 0), 0),
     }[algorithm]
-    with Reads() as reads:
+    with calls.Waits() as waits:
         work()
-    assert reads.count == allowed
+    assert waits.count == allowed
 
 
 def test_the_branch_free_path_gives_the_same_fit(monkeypatch):
@@ -126,6 +99,67 @@ def test_the_branch_free_path_gives_the_same_fit(monkeypatch):
     expected = fit_probit(X, y, prior_mean=20.0)
     monkeypatch.setattr(zeta, "_can_look", lambda x: False)
     assert_same_fit(fit_probit(X, y, prior_mean=20.0), expected)
+
+
+def test_a_gpu_chunk_is_sized_from_its_free_memory(monkeypatch):
+    def size(free, cached=0, **options):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free, 1 << 40))
+        monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: cached + 99)
+        monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 99)
+        return memory.plan(job, Options(device="cuda", **options))[0]
+
+    X, y = binary_data(64, 8, (2,))
+    job = Job(GLMTarget("probit", {"X": X, "y": y}), torch.zeros(2, 8))
+    assert size(16 << 30) > 10_000
+    assert size(16 << 30) == size(12 << 30, cached=4 << 30)
+    assert size(16 << 30) / size(1 << 30) == pytest.approx(16, rel=0.01)
+    assert size(16 << 30, memory=1 << 30) == size(2 << 30)
+
+
+@pytest.mark.parametrize(("device", "words"), [("mps", "float64"), ("cuda:99", "not available")])
+def test_an_unusable_device_is_refused_by_name(device, words):
+    with pytest.raises(ValueError, match=words):
+        fit_probit(*binary_data(), device=device)
+
+
+def test_a_file_from_a_missing_gpu_opens_on_the_cpu(tmp_path, monkeypatch):
+    fit, path = fit_probit(*binary_data(), method="dm"), tmp_path / "fit.pt"
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:99")
+        fit.save(path)
+    assert b"cuda:99" in path.read_bytes()
+    assert_same_fit(snm.Fit.load(path), fit, 0)
+    with pytest.raises(ValueError, match="not available"):
+        snm.Fit.load(path, device="cuda:99")
+
+
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
+def test_the_deterministic_mode_meets_nothing_that_cuda_refuses():
+    def fits():
+        yield from (fit_probit(X, y, method=m) for m in GLM_METHODS if not GLM_METHODS[m].draws)
+        yield fit_probit(X, y, method="dm", family="copula")
+
+    X, y = binary_data(30, 2, (2,))
+    expected, start = list(fits()), torch.ones(1, 4)
+    hard, effort = FunctionTarget(funnel, ()), escalation.Effort(20_000, 250_000, 0, int)
+    torch.use_deterministic_algorithms(True)
+    try:
+        with calls.Operations() as seen:
+            found = list(fits())
+            for target, at in ((hard, start), (glm_target(X, y), torch.zeros(2, 2))):
+                samples = escalation.posterior_samples(
+                    target, at, mode.find_mode(target, at), effort
+                )
+                for _, sample in samples:
+                    calibrated_msn(sample, sample.moments.factor, Remedy())
+                    assert bool(sample.flags[0] & snm.Flag.TEMPERED) == (target is hard)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    # From the documentation of torch.use_deterministic_algorithms.
+    refused = {"cumsum", "median.dim", "put", "put_", "histc", "bincount", "scatter_reduce.two"}
+    assert not {(f"aten::{name}", True) for name in refused} & seen.names
+    for pair in zip(found, expected, strict=True):
+        assert_same_fit(*pair)
 
 
 def test_no_cubic_tensor():

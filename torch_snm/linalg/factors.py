@@ -1,5 +1,7 @@
 """Batched operations on Cholesky factors. None raises or synchronises the device."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -69,7 +71,7 @@ def solve_transposed(tril: Tensor, vector: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor, with the identity where there is none, and where there is one."""
     tril, info = torch.linalg.cholesky_ex(matrix)
-    exists = (info == 0) & diagonal(tril).sum(-1).isfinite()
+    exists = (info == 0) & (diagonal(tril).sum(-1) < math.inf)
     return select(exists, tril, eye_like(matrix)), exists
 
 

@@ -18,7 +18,7 @@ from torch_snm.targets.likelihoods import probit_total, row_terms
 from torch_snm.targets.protocol import Target
 
 # Elements that stay in a CPU's nearest large cache.
-_CACHED = 1 << 18
+_CACHED = 3 << 17
 
 
 class GLMTarget(Target):

@@ -55,10 +55,6 @@ class Target(ABC):
             lambda v: v.to(like.device, like.dtype if v.is_floating_point() else v.dtype)
         )
 
-    def cast(self, like: Tensor) -> Self:
-        """A copy of a prepared target, in the precision of ``like``."""
-        return Target.prepared(self, like)
-
     def blocks(self, points: Tensor, copies: int = 1) -> tuple[Tensor, ...]:
         """``points`` ``(B, K, p)`` split along K, so that temporaries stay within ``block``."""
         return points.split(max(1, self.block // (len(points) * self.width * copies)), dim=1)
@@ -67,7 +63,7 @@ class Target(ABC):
         if not rough or self.draws_dtype in (None, theta.dtype):
             return self, theta
         theta = theta.to(self.draws_dtype)
-        return self.cast(theta), theta
+        return Target.prepared(self, theta), theta
 
     def value(self, theta: Tensor, rough: bool = False) -> Tensor:
         """Log densities ``(B, K)`` at ``theta`` ``(B, K, p)``; ``rough`` allows ``draws_dtype``."""

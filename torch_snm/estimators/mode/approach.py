@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import count
-from torch_snm.linalg.factors import half_log_det
 from torch_snm.targets.protocol import Target
 
 APPROACH_STEPS = 8
@@ -27,14 +26,25 @@ def pays(target: Target, start: Tensor, max_steps: int) -> bool:
     return large and start.is_cpu and start.dtype == torch.float64 and max_steps >= 100
 
 
+def _narrowed(data: Tensor) -> Tensor:
+    """``data`` in float32. A matrix has its longer side innermost, for quicker products."""
+    if not data.is_floating_point():
+        return data
+    if data.dim() != 3 or data.layout != torch.strided:
+        return data.float()
+    if data.shape[1] > data.shape[2]:
+        return _narrowed(data.mT).mT
+    return data.to(torch.float32, memory_format=torch.contiguous_format)
+
+
 def _solve(tril: Tensor, gradient: Tensor) -> Tensor:
     return torch.cholesky_solve(gradient.unsqueeze(-1), tril).squeeze(-1)
 
 
 def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
-    """Points ``(B, p)`` nearer the modes, and ½ log det of the last Hessian (∞ if not close)."""
+    """Points ``(B, p)`` nearer the modes, and where ``(B,)`` the curvature is seen to be steady."""
     point = trial = start.float()
-    rough, going = target.cast(point), torch.ones_like(start[:, 0], dtype=torch.bool)
+    rough, going = target.map_data(_narrowed), torch.ones_like(start[:, 0], dtype=torch.bool)
     level = torch.full_like(point[:, 0], -math.inf)
     decrement, moved = -level, ~going
     for number in range(APPROACH_STEPS):
@@ -42,7 +52,7 @@ def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
             value, gradient, neg_hessian = rough.derivatives(trial)
         except (RuntimeError, TypeError, ValueError):
             # Not every density runs in float32. A fault of its own comes up again in the search.
-            return start, torch.full_like(start[:, 0], math.inf)
+            return start, torch.zeros_like(going)
         tril, info = torch.linalg.cholesky_ex(neg_hessian)
         step = _solve(tril, gradient)
         forecast = (gradient * step).sum(-1)
@@ -57,7 +67,7 @@ def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
         # A few stragglers cost less in the search than another step for all.
         if 8 * count(going & (decrement > _CLOSE))[0] <= len(start):
             break
-    close = going & (decrement < 10 * _CLOSE)
+    close = going & (decrement < 1)
     near, tril = trial.double(), tril.double()
     for surface in (rough, target):
         at = near.unsqueeze(1).to(torch.float32 if surface is rough else torch.float64)
@@ -69,4 +79,4 @@ def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
     close &= (gradient * step).sum(-1) < (1e-3 * decrement).clamp(min=1e-10)
     fallback = torch.where((moved & (decrement > _CLOSE)).unsqueeze(-1), point.double(), start)
     points = torch.where(close.unsqueeze(-1), near, fallback)
-    return points, half_log_det(tril).where(close, math.inf)
+    return points, close

@@ -63,7 +63,7 @@ class _Search(_Point):
 
 
 def _all_finite(value: Tensor, gradient: Tensor, neg_hessian: Tensor) -> Tensor:
-    return (value + gradient.sum(-1) + neg_hessian.sum((-1, -2))).isfinite()
+    return (value + gradient.sum(-1) + neg_hessian.sum((-1, -2))).abs() < math.inf
 
 
 def _shifted_step(gradient: Tensor, neg_hessian: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,11 +124,13 @@ def _advance(target: Surface, s: _Search, step: Tensor, search: Tensor, searches
     s.update_where(accepted, point=point, value=value, gradient=gradient, neg_hessian=neg_hessian)
     # A gain well above the quadratic's forecast means an exponential wall: stride down it.
     s.struggling = ~accepted | ((gain > 0.62 * slope) & (slope > 100))
-    s.reach = torch.where(
-        accepted, length.clamp(min=1e-2), torch.where(search, s.reach * 1e-5, 1.0)
-    )
-    stalled = search & ~accepted & ~(s.reach * (slope + 1) > eps * (1 + s.value.abs()))
-    s.status = s.status.masked_fill(stalled, Status.STALLED)
+    if searches:
+        reach = torch.where(search, s.reach * 1e-5, 1.0)
+        s.reach = torch.where(accepted, length.clamp(min=1e-2), reach)
+        stalled = search & ~accepted & ~(s.reach * (slope + 1) > eps * (1 + s.value.abs()))
+        s.status = s.status.masked_fill(stalled, Status.STALLED)
+    else:
+        s.reach = length
     s.last_decrement = s.last_decrement.masked_fill(~accepted, math.inf)
 
 
@@ -152,16 +154,15 @@ def _step_aside(target: Surface, s: _Search, index: Tensor) -> None:
     s.put(index, here)
 
 
-def _climb(target: Surface, start: Tensor, max_steps: int, log_det: Tensor | None = None) -> Mode:
-    """The search proper. ``log_det`` is half the log determinant of a Hessian just before."""
+def _climb(target: Surface, start: Tensor, max_steps: int, settled: Tensor | None = None) -> Mode:
+    """The search proper. Where ``settled``, the curvature is already known to be steady."""
     value, gradient, neg_hessian = target.derivatives(start)
     finite = _all_finite(value, gradient, neg_hessian)
     status = torch.where(finite, Status.MAX_STEPS, Status.NON_FINITE_START)
     unknown = torch.full_like(value, math.inf)
     reach, struggling = torch.ones_like(value), torch.zeros_like(finite)
-    log_det = unknown if log_det is None else log_det
     state = _Search(
-        start, value, neg_hessian, status, gradient, reach, struggling, log_det, unknown
+        start, value, neg_hessian, status, gradient, reach, struggling, unknown, unknown
     )
     kinked = ~finite & value.isfinite()
     # Another surface may hold part of its start fixed.
@@ -173,23 +174,26 @@ def _climb(target: Surface, start: Tensor, max_steps: int, log_det: Tensor | Non
         precision = DensePrecision(s.neg_hessian)
         step, log_det = precision.solve(s.gradient), precision.half_log_det()
         decrement = (s.gradient * step).sum(-1)
-        definite = precision.definite & decrement.isfinite()
+        definite = precision.definite & (decrement < math.inf)
 
         # On a plateau the decrement vanishes too, but the curvature keeps fading with it.
         steady = (log_det - s.last_log_det).abs() < 0.01
+        if settled is not None and steps_left == max_steps:
+            steady |= settled
         at_floor = (decrement < 1e-6) & (decrement > 0.25 * s.last_decrement)
         running = s.status == Status.MAX_STEPS
-        converged = definite & steady & ((decrement < 50 * eps) | at_floor)
-        converged |= definite & ~running & (decrement < 1e-6) & (s.status == Status.STALLED)
-        flat = definite & ~steady & (decrement < eps**2) & s.last_log_det.isfinite()
+        converged = steady & ((decrement < 50 * eps) | at_floor)
+        converged = definite & (converged | (decrement < 1e-6) & (s.status == Status.STALLED))
+        flat = definite & ~steady & (decrement < eps**2) & (s.last_log_det < math.inf)
         s.status = s.status.masked_fill(flat & running, Status.FLAT)
         s.status = s.status.masked_fill(converged, Status.OK)
         s.update_where(converged, point=s.point + step)
         s.last_log_det, s.last_decrement = log_det, decrement
 
-        done = (s.status != Status.MAX_STEPS) | (steps_left == 0)
-        search = (s.struggling | ~definite) & ~done
-        finished, searches, shifts = count(done, search, ~definite & ~done)
+        going = (s.status == Status.MAX_STEPS) if steps_left else torch.zeros_like(running)
+        done, shifted = ~going, going & ~definite
+        search = (s.struggling & going) | shifted
+        finished, searches, shifts = count(done, search, shifted)
         kept = active.retire(done, finished)
         if not active:
             break
@@ -228,8 +232,8 @@ def _redo_collinear(target: GLMTarget, start: Tensor, mode: Mode, max_steps: int
 def find_mode(target: Surface, start: Tensor, max_steps: int = 200) -> Mode:
     """Climb from ``start`` ``(B, p)``, with one device synchronisation a step."""
     if isinstance(target, Target) and pays(target, start, max_steps):
-        point, log_det = approach(target, start)
-        mode = _climb(target, point, max_steps - APPROACH_STEPS, log_det)
+        point, settled = approach(target, start)
+        mode = _climb(target, point, max_steps - APPROACH_STEPS, settled)
     else:
         mode = _climb(target, start, max_steps)
     if isinstance(target, GLMTarget):

@@ -5,6 +5,7 @@ one that needs more, gets a round of plain importance sampling; then a better ba
 re-centred rounds and, if the weights still collapse, tempering.
 """
 
+import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
@@ -35,6 +36,8 @@ _LEAST_WORTH = 10
 _MOST_SKEWNESS = 0.4
 # The size of a group's draws, in the target's blocks.
 _DRAW_BLOCKS = 4
+# The quick round does so little with each draw that a CPU's cache sets its speed.
+_CACHED = 5 << 18
 
 
 @dataclass(frozen=True)
@@ -155,10 +158,12 @@ def _temper(target: Target, state: _Progress, effort: Effort) -> Iterator:
         yield state.index[index], sample
 
 
-def _groups(target: Target, state: _Progress, draws: int) -> Iterator[tuple[Target, _Progress]]:
-    """The problems in groups that have room for this many draws each."""
-    total, p = state.mean.shape
-    for span in spans(total, max(1, _DRAW_BLOCKS * target.block // (draws * (p + 2)))):
+def _groups(
+    target: Target, state: _Progress, draws: int, most: float = math.inf
+) -> Iterator[tuple[Target, _Progress]]:
+    """The problems in groups with room for ``draws`` draws each, in ``most`` elements or less."""
+    (total, p), room = state.mean.shape, int(min(_DRAW_BLOCKS * target.block, most))
+    for span in spans(total, max(1, room // (draws * (p + 2)))):
         yield (target, state) if span == slice(0, total) else (target.take(span), state.take(span))
 
 
@@ -190,7 +195,7 @@ def posterior_samples(
     quick = expansion.draws_needed(p)
     if quick < round_size(p, 0, effort.budget) and effort.wanted <= expansion.MOST_WORTH * quick:
         left = []
-        for group in _groups(target, state, quick):
+        for group in _groups(target, state, quick, _CACHED if start.is_cpu else math.inf):
             left.append((yield from _quick_round(*group, quick, effort)))
         index = torch.cat(left)
         if not len(index):

@@ -9,14 +9,14 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from torch_snm.distributions.skew_normal import THIRD_MOMENT_FACTOR
 from torch_snm.estimators.sampling.moments import Sample
-from torch_snm.linalg.factors import cholesky, diagonal, eye_like, matvec, row_norms, solve_lower
+from torch_snm.linalg.factors import diagonal, eye_like, matvec, row_norms, solve_lower
 from torch_snm.matching.schemes import MOMENT_LIMIT, cube_root
 
 _JOINT_WEIGHT = 0.01
+_JOINT_PULL = _JOINT_WEIGHT / THIRD_MOMENT_FACTOR
 _STEPS = 8
 
 
@@ -47,16 +47,23 @@ def least_squares_delta(sample: Sample, factor: Tensor) -> Tensor:
     wanted = (sample.moments.third / sd**3 / THIRD_MOMENT_FACTOR).unsqueeze(1)
     contract, lean = joint_third_moments(sample, factor)
 
-    def fit(direction: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For unit directions (B, K, p): margins' loadings, the pull, the best |δ|³, its gain."""
+    p, limit, identity = sd.shape[-1], MOMENT_LIMIT**1.5, eye_like(axes)
+
+    def fit(direction: Tensor) -> Tensor:
+        """Unit directions (B, K, p), the margins' loadings, the pull, the best |δ|³ and its gain.
+
+        They lie side by side in one tensor, so that a step is kept or dropped in one operation.
+        """
+        direction = direction / row_norms(direction).clamp(min=1e-12).unsqueeze(-1)
         loadings = direction @ axes.mT
-        joint = contract(direction) / THIRD_MOMENT_FACTOR
-        pull = (wanted * loadings.square()) @ axes + _JOINT_WEIGHT * joint
+        joint = contract(direction)
+        pull = torch.baddbmm(joint, wanted * loadings.square(), axes, beta=_JOINT_PULL)
         overlap = (pull * direction).sum(-1, keepdim=True)
         norm = loadings.pow(6).sum(-1, keepdim=True) + _JOINT_WEIGHT
         size = overlap / norm
-        possible = size.clamp(-(MOMENT_LIMIT**1.5), MOMENT_LIMIT**1.5)
-        return loadings, pull, size, possible * (2 * overlap - possible * norm)
+        possible = size.clamp(-limit, limit)
+        gain = possible * torch.addcmul(overlap, possible, norm, value=-0.5)
+        return torch.cat([direction, loadings, pull, size, gain], -1)
 
     # The loss has local minima. Start from the cube roots, from the overall lean of the draws,
     # and from the most skewed margin.
@@ -66,27 +73,22 @@ def least_squares_delta(sample: Sample, factor: Tensor) -> Tensor:
         lean,
         axes.take_along_dim(strongest, 1),
     ]
-    direction = normalize(torch.cat(starts, 1), dim=-1)
-    loadings, pull, size, gain = fit(direction)
-    rate = torch.ones_like(size)
+    state = fit(torch.cat(starts, 1))
+    rate = torch.full_like(state[..., :1], 1 / 3)
     for _ in range(_STEPS):
         # A Gauss-Newton step in the whitened δ, taken only where it helps.
-        system = axes.mT.unsqueeze(1) * loadings.pow(4).unsqueeze(-2) @ axes.unsqueeze(1)
-        stiffness = _JOINT_WEIGHT / 3 + 0.1 * loadings.pow(6).sum(-1)[..., None, None]
-        possible = size.clamp(-(MOMENT_LIMIT**1.5), MOMENT_LIMIT**1.5)
-        slope = pull / possible - loadings.pow(5) @ axes
-        slope = slope - (slope * direction).sum(-1, keepdim=True) * direction
-        tril, _ = cholesky(system + stiffness * eye_like(axes))
-        step = torch.cholesky_solve(slope.unsqueeze(-1), tril).squeeze(-1) / 3
-        trial = normalize(direction + rate * step, dim=-1)
-        outcome = fit(trial)
-        better = outcome[-1] > gain
-        direction, loadings, pull, size, gain = (
-            torch.where(better, new, old)
-            for new, old in zip(
-                (trial, *outcome), (direction, loadings, pull, size, gain), strict=True
-            )
-        )
-        rate = torch.where(better, rate * 1.5, rate / 3)
+        direction, loadings, pull, size, gain = state.split([p, p, p, 1, 1], -1)
+        fourth = loadings.square().square()
+        fifth = fourth * loadings
+        system = axes.mT.unsqueeze(1) * fourth.unsqueeze(-2) @ axes.unsqueeze(1)
+        stiffness = (fifth * loadings).sum(-1)[..., None, None] + _JOINT_WEIGHT / 0.3
+        tril = torch.linalg.cholesky_ex(torch.addcmul(system, stiffness, identity, value=0.1)).L
+        slope = torch.baddbmm(pull / size.clamp(-limit, limit), fifth, axes, alpha=-1)
+        slope = torch.addcmul(slope, (slope * direction).sum(-1, keepdim=True), direction, value=-1)
+        step = torch.cholesky_solve(slope.unsqueeze(-1), tril).squeeze(-1)
+        trial = fit(torch.addcmul(direction, rate, step))
+        better = trial[..., -1:] > gain
+        state, rate = torch.where(better, trial, state), torch.where(better, rate * 1.5, rate / 3)
+    direction, _, _, size, gain = state.split([p, p, p, 1, 1], -1)
     best = gain.nan_to_num(-1).argmax(1, keepdim=True)
     return matvec(factor, (direction * cube_root(size)).take_along_dim(best, 1)[:, 0].nan_to_num(0))
