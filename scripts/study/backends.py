@@ -10,6 +10,14 @@ import pyro.distributions
 import torch
 
 
+def _loop(step: Callable, carry: object, inputs: torch.Tensor) -> torch.Tensor:
+    outputs = []
+    for value in inputs:
+        carry, output = step(carry, value)
+        outputs.append(output)
+    return torch.stack(outputs)
+
+
 def for_pyro(model: Callable, data: dict[str, np.ndarray]) -> Callable:
     """``model(backend, **data)`` as a Pyro model with no arguments."""
     backend = SimpleNamespace(
@@ -20,6 +28,7 @@ def for_pyro(model: Callable, data: dict[str, np.ndarray]) -> Callable:
         dist=pyro.distributions,
         xp=torch,
         sigmoid=torch.sigmoid,
+        scan=_loop,
     )
     return functools.partial(model, backend, **{k: torch.tensor(v) for k, v in data.items()})
 
@@ -37,5 +46,6 @@ def for_numpyro(model: Callable, data: dict[str, np.ndarray]) -> Callable:
         dist=numpyro.distributions,
         xp=jax.numpy,
         sigmoid=jax.nn.sigmoid,
+        scan=lambda *args: jax.lax.scan(*args)[1],
     )
     return functools.partial(model, backend, **{k: jax.numpy.asarray(v) for k, v in data.items()})

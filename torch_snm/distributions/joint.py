@@ -18,6 +18,28 @@ class Joint(Distribution, TorchDistributionMixin):
         raise NotImplementedError
 
     @property
+    def like(self) -> Tensor:
+        """A tensor with the distribution's dtype and device, at no cost."""
+        return self.marginals().mean
+
+    def bulk(self) -> tuple[Tensor, Tensor]:
+        """A central point and a rough spread around it, each ``(..., p)``, at little cost."""
+        return self.mean, self.stddev
+
+    @property
+    def mean(self) -> Tensor:
+        return self.marginals().mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self.marginals().variance
+
+    @property
+    def skewness(self) -> Tensor:
+        """The standardised third moment of each coordinate, ``(..., p)``."""
+        return self.marginals().skewness
+
+    @property
     def covariance_matrix(self) -> Tensor:
         """The covariance ``(..., p, p)``."""
         raise NotImplementedError

@@ -15,6 +15,7 @@ class Status(IntEnum):
     NON_FINITE = 6
     INVALID_DATA = 7
     WORKER_LOST = 8
+    NO_CONDITIONAL = 9
 
 
 class Flag(IntFlag):
@@ -26,6 +27,9 @@ class Flag(IntFlag):
     EP_BASE = 1 << 2
     VB_BASE = 1 << 3
     TEMPERED = 1 << 4
+    COLLAPSED = 1 << 5
+    COMPARED = 1 << 6
+    MODES_COVERED = 1 << 7
     # Repairs.
     NO_MODE = 1 << 8
     SHRUNK = 1 << 9
@@ -39,3 +43,5 @@ class Flag(IntFlag):
     SEPARATED = 1 << 20
     GAUSSIAN_FALLBACK = 1 << 21
     LOW_PRECISION = 1 << 22
+    POOR_QUANTITIES = 1 << 23
+    CUT_SHORT = 1 << 24

@@ -1,10 +1,13 @@
 """The family of skew-normal margins under a Gaussian copula."""
 
+import math
 from collections.abc import Callable
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.distributions.score_parts import ScoreParts
+from scipy import special
 from torch import Tensor
 from torch.distributions import ComposeTransform, Distribution, Transform, constraints
 
@@ -23,7 +26,7 @@ from torch_snm.families.offsets import (
     slant_ratio,
     to_skewness,
 )
-from torch_snm.families.protocol import Estimate, Family, Tensors
+from torch_snm.families.protocol import Estimate, FlatFamily, Tensors
 from torch_snm.linalg.factors import (
     cholesky,
     half_log_det,
@@ -52,8 +55,45 @@ class TrainingCopula(SkewNormalCopula):
         return self._latest[1] if value is self._latest[0] else super()._to_scores(value)
 
 
+def _few_quantiles(scores: Tensor, slant: Tensor) -> tuple[Tensor, ...] | None:
+    """The tangent plane of ``from_normal_score``, by SciPy; None if that is not the quicker way.
+
+    On a few numbers torch's overhead makes the exact routine a third of an SVI step.
+    """
+    if not scores.is_cpu or scores.numel() > 2048 or type(scores) is not Tensor:
+        return None
+    z, a = (v.detach().numpy().astype(float) for v in (scores, slant))
+    side = np.where(z > 0, -1.0, 1.0)
+    low, lean = side * z, side * a
+    delta = lean * np.sqrt(B2 / (1 + a * a))
+    x = delta + np.sqrt(1 - delta * delta) * (low + 0.06 * delta**3 * (low * low - 1))
+    with np.errstate(all="ignore"):
+        for _ in range(7):
+            reached = special.ndtri(special.ndtr(x) - 2 * special.owens_t(x, lean))
+            tilt = special.ndtr(lean * x)
+            slope = np.exp((x * x - reached * reached) / 2) / (2 * tilt)
+            x = x + slope * (low - reached)
+            if abs(low - reached).max() < 1e-6:
+                by_slant = np.exp(-((a * x) ** 2) / 2) / (
+                    math.sqrt(2 * math.pi) * tilt * (1 + a * a)
+                )
+                parts = np.stack([side * x - slope * z - by_slant * a, slope, by_slant])
+                return torch.from_numpy(parts).to(scores.dtype).unbind()
+    return None  # Far into a steep tail, where the difference above cancels.
+
+
 class NearCopula(TrainingCopula):
     """The same, with the ELBO gradient that has least noise near the posterior."""
+
+    def _from_scores(self, scores: Tensor) -> Tensor:
+        m = self._marginals
+        if (found := _few_quantiles(scores, m.slant)) is None:
+            return super()._from_scores(scores)
+        # Right in value and first derivatives, which is all that a step of SVI uses.
+        constant, by_score, by_slant = found
+        x = torch.addcmul(torch.addcmul(constant, by_score, scores), by_slant, m.slant)
+        self._latest = torch.addcmul(m.loc, m.scale, x), scores
+        return self._latest[0]
 
     def score_parts(self, value: Tensor) -> ScoreParts:
         if value is not self._latest[0] or not self.has_rsample:
@@ -93,7 +133,15 @@ def _as_copula(
     return Estimate(q, (share * shrinkage).amin(-1), limited * Flag.DEPENDENCE_LIMITED)
 
 
-class Copula(Family):
+def _tabulated(q: SkewNormalCopula) -> tuple[Tensor, Tensor]:
+    """Each standardised margin ``(B, knots, p)`` at even normal scores, and its log slope."""
+    slant = q.marginals().slant.unsqueeze(1)
+    knots = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=slant.dtype, device=slant.device)[:, None]
+    table = from_normal_score(knots, slant)
+    return table, log_normal_pdf(knots) - log_pdf(table, slant)
+
+
+class Copula(FlatFamily):
     """A slant for each margin."""
 
     name, kind, marker = "copula", SkewNormalCopula, "correlation_tril"
@@ -142,11 +190,7 @@ class Copula(Family):
     def quasi_draws(self, q: SkewNormalCopula, draws: int, seed: int) -> tuple[Tensor, Tensor]:
         # Tabulated quantiles cost far less than exact ones.
         z = normal_draws(draws, q.event_shape[0] + 1, seed, q.correlation_tril)[:, 1:]
-        margins = q.marginals()
-        knots = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=z.dtype, device=z.device)[:, None]
-        slant = margins.slant.unsqueeze(1)
-        table = from_normal_score(knots, slant)
-        log_slope = log_normal_pdf(knots) - log_pdf(table, slant)
+        margins, (table, log_slope) = q.marginals(), _tabulated(q)
         place = ((z @ q.correlation_tril.mT / _REACH + 1) * (_KNOTS // 2)).clamp(0, _KNOTS - 1.001)
         cell = place.long()
         x, stretch = (
@@ -156,6 +200,20 @@ class Copula(Family):
         volume = half_log_det(q.correlation_tril) + margins.scale.log().sum(-1)
         log_density = log_normal_pdf(z).sum(-1) - stretch.sum(-1) - volume.unsqueeze(-1)
         return margins.loc.unsqueeze(1) + margins.scale.unsqueeze(1) * x, log_density
+
+    def rough_log_prob(self, q: SkewNormalCopula, points: Tensor) -> Tensor:
+        margins, (table, log_slope) = q.marginals(), (v.mT.contiguous() for v in _tabulated(q))
+        x = ((points.mT - margins.loc.unsqueeze(-1)) / margins.scale.unsqueeze(-1)).contiguous()
+        cell = (torch.searchsorted(table, x) - 1).clamp(0, _KNOTS - 2)
+        left, right = table.gather(-1, cell), table.gather(-1, cell + 1)
+        share = (x - left) / (right - left)
+        stretch = torch.lerp(
+            log_slope.gather(-1, cell), log_slope.gather(-1, cell + 1), share.clamp(0, 1)
+        )
+        scores = ((cell + share) / (_KNOTS // 2) - 1) * _REACH
+        z = torch.linalg.solve_triangular(q.correlation_tril, scores, upper=False)
+        volume = half_log_det(q.correlation_tril) + margins.scale.log().sum(-1)
+        return (log_normal_pdf(z) - stretch).sum(1) - volume.unsqueeze(-1)
 
     def pair(self, q: SkewNormalCopula, pair: list[int]) -> SkewNormalCopula:
         m, rows = q.marginals(), q.correlation_tril[pair]

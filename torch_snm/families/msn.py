@@ -23,7 +23,7 @@ from torch_snm.families.offsets import (
     slant_ratio,
     to_skewness,
 )
-from torch_snm.families.protocol import Estimate, Family, Tensors
+from torch_snm.families.protocol import Estimate, FlatFamily, Tensors
 from torch_snm.linalg.factors import (
     diagonal,
     eye_like,
@@ -84,11 +84,10 @@ class NearMSN(TrainingMSN):
         return path_only(self.log_prob(value), value, slope)
 
 
-class MSN(Family):
+class MSN(FlatFamily):
     """Skew along one direction."""
 
     name, kind, marker = "msn", MultivariateSkewNormal, "skew"
-    advice = " family='copula' may fit them better."
 
     def from_draws(self, sample: Sample, remedy: Remedy, calibrated: bool) -> Estimate:
         moments, factor = sample.moments, sample.moments.factor

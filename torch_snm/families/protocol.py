@@ -25,25 +25,15 @@ class Estimate(NamedTuple):
 
 
 class Family(ABC):
-    """A kind of distribution: how it is fitted, stored, drawn from and trained."""
+    """A kind of distribution: how it is stored, drawn from and trained."""
 
     name: ClassVar[str]
     kind: ClassVar[type[Joint]]
     """The class of its distributions."""
     marker: ClassVar[str]
     """A key of :meth:`to_tensors` that no other family has."""
-    wanted_size: ClassVar[int] = 20_000
-    """The precision of moments, in independent draws, that repays its cost."""
-    advice: ClassVar[str] = ""
-    """What to try when its margins fit poorly."""
-
-    @abstractmethod
-    def from_draws(self, sample: Sample, remedy: Remedy, calibrated: bool) -> Estimate:
-        """The fit to weighted draws: the best one if ``calibrated``, or else by their moments."""
-
-    @abstractmethod
-    def from_match(self, msn: Estimate, third: Callable[[], Tensor], remedy: Remedy) -> Estimate:
-        """The fit to a method's MSN. ``third`` gives the margins' third moments ``(B, p)``."""
+    needs_draws: ClassVar[bool] = False
+    """Whether only ``method="auto"`` can fit it."""
 
     @abstractmethod
     def placeholder(self, point: Tensor) -> Tensors:
@@ -58,12 +48,12 @@ class Family(ABC):
         """The inverse of :meth:`to_tensors`. Other keys are ignored."""
 
     @abstractmethod
-    def finest_scale(self, q: Any) -> tuple[Tensor, Tensor]:
-        """A location, and the least spread around it that a dtype must resolve; ``(B, p)``."""
+    def even_draws(self, q: Any, size: int, seed: int) -> Tensor:
+        """Fixed, evenly spread draws ``(size, p)`` from a single ``q``."""
 
-    @abstractmethod
-    def quasi_draws(self, q: Any, draws: int, seed: int) -> tuple[Tensor, Tensor]:
-        """Even draws ``(B, draws, p)`` from ``q`` with batch ``(B,)``, and their log density."""
+    def shared_part(self, q: Any) -> tuple[Tensor, Joint] | None:
+        """The few coordinates that the others hang on, if any, and their distribution."""
+        return None
 
     @abstractmethod
     def pair(self, q: Any, pair: list[int]) -> Joint:
@@ -80,3 +70,36 @@ class Family(ABC):
     @abstractmethod
     def base_and_transform(self, q: Any) -> tuple[Distribution, Transform]:
         """A base distribution and a transform that together make ``q``, for NeuTraReparam."""
+
+
+class FlatFamily(Family):
+    """A family that treats all coordinates alike, and is fitted to statistics of the whole."""
+
+    wanted_size: ClassVar[int] = 20_000
+    """The precision of moments, in independent draws, that repays its cost."""
+    flexible: ClassVar[bool] = False
+    """Whether it can follow the draws' noise, and so needs more of them, and others held out."""
+
+    @abstractmethod
+    def from_draws(self, sample: Sample, remedy: Remedy, calibrated: bool) -> Estimate:
+        """The fit to weighted draws: the best one if ``calibrated``, or else by their moments."""
+
+    @abstractmethod
+    def from_match(self, msn: Estimate, third: Callable[[], Tensor], remedy: Remedy) -> Estimate:
+        """The fit to a method's MSN. ``third`` gives the margins' third moments ``(B, p)``."""
+
+    @abstractmethod
+    def finest_scale(self, q: Any) -> tuple[Tensor, Tensor]:
+        """A location, and the least spread around it that a dtype must resolve; ``(B, p)``."""
+
+    @abstractmethod
+    def quasi_draws(self, q: Any, draws: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Even draws ``(B, draws, p)`` from ``q`` with batch ``(B,)``, and their log density."""
+
+    def rough_log_prob(self, q: Any, points: Tensor) -> Tensor:
+        """The log density ``(B, N)`` at ``points`` ``(B, N, p)``, to about three digits."""
+        return q.log_prob(points.transpose(0, 1)).mT
+
+    def even_draws(self, q: Any, size: int, seed: int) -> Tensor:
+        batch = self.from_tensors({name: value[None] for name, value in self.to_tensors(q).items()})
+        return self.quasi_draws(batch, size, seed)[0][0]

@@ -1,21 +1,26 @@
 """The one table of families."""
 
 from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_snm.distributions.joint import Joint
+from torch_snm.distributions.stack import Members, Stack
+from torch_snm.families import packing
 from torch_snm.families.copula import Copula
+from torch_snm.families.mixture import Mixture
 from torch_snm.families.msn import MSN
-from torch_snm.families.protocol import Family, Tensors
+from torch_snm.families.nested import NestedFamily
+from torch_snm.families.protocol import Family, FlatFamily, Tensors
 
-FAMILIES: dict[str, Family] = {
-    family.name: family
-    for family in (
-        MSN(),
-        Copula(),
-    )
-}
+FLAT: dict[str, FlatFamily] = {family.name: family for family in (MSN(), Copula(), Mixture())}
+"""Those that treat all coordinates alike, simplest first."""
+NESTED = NestedFamily(FLAT)
+FAMILIES: dict[str, Family] = {**FLAT, NESTED.name: NESTED}
+AUTO = "auto"
+"""The option that chooses among them."""
 
 
 def family_of(q: Joint) -> Family:
@@ -23,17 +28,60 @@ def family_of(q: Joint) -> Family:
     return next(family for family in FAMILIES.values() if isinstance(q, family.kind))
 
 
+def name_of(q: Joint) -> str:
+    """The name of that family, or "auto" for a batch of several."""
+    members = [member for _, member in q.members] if isinstance(q, Stack) else [q]
+    names = {family_of(member).name for member in members}
+    return names.pop() if len(names) == 1 else AUTO
+
+
+def ordinary_family(option: str) -> str:
+    """The family in which a guide with nothing to match starts from a plain Gaussian."""
+    return option if option in FLAT and not FLAT[option].needs_draws else next(iter(FLAT))
+
+
 def to_tensors(q: Joint) -> Tensors:
     """The parameters of ``q``, each with the full batch shape."""
-    return family_of(q).to_tensors(q)
+    return q.tensors if isinstance(q, Stack) else family_of(q).to_tensors(q)
+
+
+def _family_in(tensors: Tensors) -> Family:
+    return next(family for family in FAMILIES.values() if family.marker in tensors)
+
+
+def _unpacked(tensors: Tensors, validate_args: bool | None) -> Joint:
+    batch, groups = tensors[packing.MARKER].shape[:-1], list(packing.unpack(tensors))
+    members: Members = []
+    for at, own in groups:
+        family = _family_in(own)
+        if len(groups) == 1 and (family.name in FLAT or not batch):
+            shaped = {name: value.reshape(batch + value.shape[1:]) for name, value in own.items()}
+            return family.from_tensors(shaped, validate_args)
+        if family.name in FLAT:
+            members.append((at, family.from_tensors(own)))
+            continue
+        for i, position in enumerate(at.split(1)):
+            members.append(
+                (position, family.from_tensors({k: v[i] for k, v in own.items()}).expand([1]))
+            )
+    return Stack(members, batch, {key: tensors[key] for key in packing.KEYS})
 
 
 def from_tensors(tensors: Tensors, validate_args: bool | None = False) -> Joint:
-    """The inverse of :func:`to_tensors`. Other keys are ignored."""
-    family = next(family for family in FAMILIES.values() if family.marker in tensors)
-    return family.from_tensors(tensors, validate_args)
+    """The inverse of :func:`to_tensors`, and of packing those. Other keys are ignored."""
+    if packing.MARKER in tensors:
+        return _unpacked(tensors, validate_args)
+    return _family_in(tensors).from_tensors(tensors, validate_args)
 
 
-def map_parameters(q: Joint, change: Callable[[Tensor], Tensor]) -> Joint:
-    """``q`` with ``change`` applied to each parameter: an index, a cast or a reshape."""
-    return from_tensors({name: change(value) for name, value in to_tensors(q).items()})
+def map_parameters(q: Joint, change: Callable[[Tensor], Tensor]) -> Any:
+    """``q`` with ``change`` applied to each real parameter: a cast, or if it is flat, an index."""
+    changed = {k: change(v) if v.is_floating_point() else v for k, v in to_tensors(q).items()}
+    device = next(v.device for v in changed.values() if v.is_floating_point())
+    return from_tensors({name: value.to(device) for name, value in changed.items()})
+
+
+def even_draws(q: Joint, size: int, seed: int = 0) -> Tensor:
+    """Fixed draws ``(size, p)`` from a single ``q``, which give steadier summaries than random."""
+    wide = map_parameters(q, lambda v: v.detach().to(torch.float64))
+    return family_of(q).even_draws(wide, size, seed).to(q.like.dtype)

@@ -3,20 +3,20 @@
 import copy
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Generator
 from contextlib import closing
 
 import torch
 
 from torch_snm.estimators.status import Status
+from torch_snm.fitting.columns import Columns, place, placeholder
 from torch_snm.fitting.memory import plan, require_memory
 from torch_snm.fitting.options import Options
-from torch_snm.fitting.pipeline import Columns, Job, solve
+from torch_snm.fitting.pipeline import Job, solve
+from torch_snm.runtime import clock
 from torch_snm.runtime.devices import is_out_of_memory, require_float64, require_present
 from torch_snm.runtime.executors import halves, on_executor, spans
 from torch_snm.runtime.progress import Progress
-from torch_snm.targets.glm import GLMTarget
 
 Parts = Generator[tuple[slice, Columns], None, None]
 
@@ -54,10 +54,7 @@ def _join(parts: Parts, total: int, tick: Callable[[int], None] = lambda _: None
                 columns = part
                 continue
             part.pop("log_weights", None)
-            for name, value in part.items():
-                if name not in columns:
-                    columns[name] = value.new_empty(total, *value.shape[1:])
-                columns[name][span] = value
+            place(columns, span, part, total)
             tick(span.stop - span.start)
     return columns
 
@@ -79,15 +76,10 @@ def _solve_part(shared: Job, options: Options, part: dict) -> Columns:
 
 
 def _lost(job: Job, options: Options) -> Columns:
-    """The columns of failed problems, from a stand-in, since the model must not run here."""
-    zero = job.start.new_zeros(1, 1, job.start.shape[-1])
-    prior = {"prior_mean": zero[0], "prior_tril": (zero[0] + 1).diag_embed()}
-    target = GLMTarget("logit", {"X": zero, "y": zero[..., 0]} | prior)
-    stand_in = dataclasses.replace(job, target=target, start=job.start * math.nan)
-    columns = solve(stand_in, dataclasses.replace(options, device=None))
-    columns["status"].fill_(Status.WORKER_LOST)
-    columns["flags"].zero_()
-    return columns
+    quantities = len(job.quantities(options)) if job.draws(options) else None
+    zero = torch.zeros_like(job.start[:, 0], dtype=torch.long)
+    failure = {"status": zero + Status.WORKER_LOST, "flags": zero, "culprit": zero}
+    return placeholder(job.start, options, quantities) | failure
 
 
 def _solve_elsewhere(job: Job, options: Options) -> Parts:
@@ -106,8 +98,8 @@ def solve_all(job: Job, options: Options) -> Columns:
     require_memory(job, options)
     total = len(job.start)
     if total == 1 and options.executor is None:
-        with closing(Progress(options.budget, " evaluations", options.progress)) as progress:
+        with clock.showing(Progress(options.budget, " evaluations", options.progress)) as progress:
             return _join(_solve_here(job, options, progress.advance), total)
     run = _solve_here if options.executor is None else _solve_elsewhere
-    with closing(Progress(total, " problems", options.progress)) as progress:
+    with clock.showing(Progress(total, " problems", options.progress)) as progress:
         return _join(run(job, options), total, progress.advance)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torch_snm.fitting.densities import function_target
@@ -12,6 +13,28 @@ from torch_snm.fitting.pipeline import Job
 from torch_snm.fitting.result import Fit
 from torch_snm.fitting.run import coordinate_names, deliver, gaussian_parts, run
 from torch_snm.inputs.arrays import as_tensor, require_finite, result_dtype
+from torch_snm.runtime import clock
+from torch_snm.targets.description import Block, Description
+
+
+def _local_block(local: Any, p: int) -> tuple[Block] | None:
+    """The ``local`` option of a plain density: indices, a slice or a mask."""
+    if local is None:
+        return None
+    try:
+        index = (
+            local
+            if isinstance(local, slice)
+            else np.asarray(local.cpu() if isinstance(local, Tensor) else local)
+        )
+        coordinates = np.unique(np.arange(p)[index])
+    except (IndexError, TypeError, ValueError):
+        coordinates = np.arange(0)
+    if not len(coordinates):
+        raise ValueError(
+            f"local must pick some of the {p} coordinates, as integers, a slice or a mask."
+        )
+    return (Block("as given", coordinates),)
 
 
 def fit_density(
@@ -21,6 +44,8 @@ def fit_density(
     base_factor: Tensor | None,
     names: Sequence[str] | None,
     options: Options,
+    description: Description | None = None,
+    quiet: bool = False,
 ) -> Fit:
     """Fit from ``start`` ``(..., p)``, or adjust the Gaussian that it and ``base_factor`` give."""
     if not start.dim() or not start.numel():
@@ -29,14 +54,20 @@ def fit_density(
             "batch, with no empty dimension; one parameter is shape (1,)."
         )
     batch, p = start.shape[:-1], start.shape[-1]
-    require_dimension(p)
+    if not options.may_nest:
+        require_dimension(p)
+    description = description or Description(local=_local_block(options.local, p))
     names = coordinate_names(names, p)
     if not batch:
         require_finite(start, "init")
-    target = function_target(log_density, args, start)
-    factor = None if base_factor is None else base_factor.reshape(-1, p, p)
-    columns = run(Job(target, start.reshape(-1, p), factor), options)
-    return deliver(columns, batch, options.method, names)
+    with clock.until(clock.deadline_in(options.time_limit)):
+        target = function_target(log_density, args, start)
+        factor = None if base_factor is None else base_factor.reshape(-1, p, p)
+        job = Job(target, start.reshape(-1, p), factor, description)
+        columns = run(job, options)
+    return deliver(
+        columns, batch, options.method, names, quantities=job.quantities(options), quiet=quiet
+    )
 
 
 def fit(
@@ -58,7 +89,7 @@ def fit(
             result has its dtype and device.
         args: per-problem data. Each array has the leading dimensions of ``init``.
         method: see docs/choosing.md.
-        family: ``"msn"`` or ``"copula"``.
+        family: ``"msn"``, ``"copula"``, ``"mixture"``, ``"auto"``, or with ``local``, ``"nested"``.
         seed: fixes the draws and leaves torch's generator alone.
         names: the p coordinates' names, for summaries and messages.
         **options: see docs/api.md.

@@ -48,7 +48,7 @@ def fit_glm(
         prior_scale: one standard deviation, ``(p,)`` of them, or the lower Cholesky factor
             ``(..., p, p)`` of the prior covariance.
         method: as in :func:`fit`, or ``"ep"``.
-        family: ``"msn"`` or ``"copula"``.
+        family: ``"msn"``, ``"copula"``, ``"mixture"`` or ``"auto"``.
         seed: fixes the draws and leaves torch's generator alone.
         prior_mean: a number or ``(..., p)``.
         trials: binomial sizes, ``(..., n)``.
@@ -97,7 +97,7 @@ def fit_glm(
     job.start = start.masked_fill(invalid.unsqueeze(-1), torch.nan)
     columns = run(job, parsed)
     columns["status"] = columns["status"].masked_fill(invalid, Status.INVALID_DATA)
-    return deliver(columns, batch, method, names, note=fault)
+    return deliver(columns, batch, method, names, fault, job.quantities(parsed))
 
 
 def _flat_base(base: Any, batch: torch.Size, like: Tensor) -> tuple[Tensor, Tensor]:

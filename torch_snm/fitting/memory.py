@@ -45,7 +45,10 @@ def _copied(job: Job, options: Options) -> int:
 def least_memory(job: Job, options: Options) -> int:
     """An estimate of the bytes that one problem needs, however small its temporaries are."""
     p = job.start.shape[-1]
-    elements = _copied(job, options) + _MATRICES * p * p + _BLOCKS // 2 * job.target.width
+    elements = _copied(job, options) + _BLOCKS // 2 * job.target.width
+    if options.may_nest and (job.description.local or len(job.description.blocks) > 1):
+        return _BYTES * elements  # It may need no dense matrix.
+    elements += _MATRICES * p * p
     if job.draws(options):
         elements += _DRAWS * (p + 2) * round_size(p, 2, options.budget)
     return _BYTES * elements

@@ -1,6 +1,6 @@
 """Words for each status and flag: the cause, then the remedy."""
 
-from torch_snm.estimators.status import Flag, Status
+from torch_snm.estimators.status import Status
 
 FAILURES = {
     Status.NON_FINITE_START: (
@@ -31,6 +31,10 @@ FAILURES = {
         "that the posterior is proper."
     ),
     Status.INVALID_DATA: "The data hold missing or impossible values. Correct or drop those rows.",
+    Status.NO_CONDITIONAL: (
+        "The locals, such as {name}, have no peak given the shared parameters. Check that each has "
+        "a proper prior, name other sites with local=, or use another family."
+    ),
     Status.WORKER_LOST: (
         "Every worker that took this problem died. Lower memory, give the workers more of it, or "
         "fit the problem alone to see the cause."
@@ -41,51 +45,3 @@ NEEDS_MODE = (
     " Method {method!r} needs a mode, which a centred hierarchical model may not have; "
     "method='auto' does not need one."
 )
-
-REPARAMETERISE = (
-    "If the model is hierarchical, try the non-centred form (pyro.infer.reparam.LocScaleReparam), "
-    "or the centred form if the groups have much data. Otherwise use NUTS."
-)
-
-DOUBTS = {
-    Flag.SEPARATED: (
-        "The data show separation, so only the prior bounds some coefficients. Use a smaller "
-        "prior_scale, or drop the separating predictor."
-    ),
-    Flag.MULTIMODAL: (
-        "The posterior is multimodal: different starts reached different modes, and the fit may "
-        "cover only one. Order exchangeable components, or use MCMC."
-    ),
-    Flag.UNRELIABLE_MOMENTS: (
-        "The moments are unreliable (Pareto k {pareto_k:.2f}, effective sample size {ess:,.0f}). "
-        "Raise budget, and check for heavy tails."
-    ),
-    Flag.POOR_MARGINS: (
-        "The margins fit poorly: estimated accuracy is {accuracy:.0%} on average and {worst:.0%} "
-        "for {name}.{alternative}"
-    ),
-    Flag.POOR_JOINT: (
-        "The joint shape fits poorly (Pareto k of the fit {final_pareto_k:.2f}), so do not trust "
-        "functions of several parameters."
-    ),
-    Flag.GAUSSIAN_FALLBACK: (
-        "No skew-normal matches these statistics, so the fit falls back to a Gaussian. Pass "
-        "infeasible='shrink' to keep as much skew as fits."
-    ),
-    Flag.LOW_PRECISION: (
-        "The posterior is too narrow for the precision of its dtype. Use float64, or centre the "
-        "data."
-    ),
-}
-
-NOTES = {
-    Flag.NO_MODE: "no mode found",
-    Flag.SAMPLED: "importance sampling",
-    Flag.EP_BASE: "EP base",
-    Flag.VB_BASE: "Gaussian VB base",
-    Flag.RECENTRED: "re-centred rounds",
-    Flag.TEMPERED: "tempering",
-    Flag.UNDEFINED_DRAWS: "undefined draws given zero weight",
-    Flag.SHRUNK: "skew shrunk",
-    Flag.DEPENDENCE_LIMITED: "dependence limited",
-}

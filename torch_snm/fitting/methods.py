@@ -16,11 +16,11 @@ from torch_snm.estimators.mode import means
 from torch_snm.estimators.mode.newton import Mode
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.families.protocol import Estimate
-from torch_snm.families.table import FAMILIES
 from torch_snm.fitting.options import Options
 from torch_snm.linalg.factors import eye_like, row_norms
 from torch_snm.matching import schemes
 from torch_snm.matching.schemes import Match
+from torch_snm.targets.description import Description
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
@@ -35,6 +35,10 @@ class Problem(Record):
     start: Tensor
     base_factor: Tensor | None
     mode: Mode
+    given: Target
+    """The target before it was prepared."""
+    description: Description
+    rivalled: Tensor
 
     @property
     def laplace_factor(self) -> Tensor:
@@ -141,7 +145,7 @@ def estimate(method: Method, problem: Problem, options: Options, sample: Sample 
     A family with a skewness for each margin takes those from the draws if the method has them,
     and otherwise from third derivatives at the mode.
     """
-    family = FAMILIES[options.family]
+    (family,) = options.flat_families
     if method.match is None:
         assert sample is not None
         return family.from_draws(sample, options.remedy, method.calibrated)

@@ -1,6 +1,7 @@
 """The options that every fitting function shares."""
 
 import dataclasses
+import numbers
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -8,12 +9,14 @@ from typing import Any
 
 import torch
 
-from torch_snm.families.table import FAMILIES
+from torch_snm.families.protocol import FlatFamily
+from torch_snm.families.table import AUTO, FAMILIES, FLAT
 from torch_snm.inputs.choices import require_choice, require_count
 from torch_snm.matching.shrinkage import Remedy
 
 MAX_DIMENSION = 4096
 """The most latent coordinates that a fit accepts."""
+_WORK, _LEAST_BUDGET = 1 << 28, 130_000
 
 
 @dataclass(frozen=True)
@@ -35,14 +38,26 @@ class Options:
     chunk_size: int | None = None
     executor: Executor | None = None
     device: torch.device | str | None = None
+    local: Any = None
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
-        require_choice(self.family, "family", FAMILIES)
+        require_choice(self.family, "family", [*FAMILIES, AUTO])
+        if self.family != AUTO and FAMILIES[self.family].needs_draws and self.method != "auto":
+            raise ValueError(f"family={self.family!r} is fitted to draws, by method='auto' alone.")
+        if self.local is not None and self.method != "auto":
+            raise ValueError("local is for the nested fit, which only method='auto' makes.")
         Remedy(self.infeasible, self.weight)
         least = {"ess": 1, "budget": 64, "memory": 1, "seed": 0, "max_steps": 1, "chunk_size": 1}
         for name, bound in least.items():
             if getattr(self, name) is not None or getattr(Options, name) is not None:
                 require_count(getattr(self, name), name, bound)
+        if self.time_limit is not None and not (
+            isinstance(self.time_limit, numbers.Real) and self.time_limit > 0
+        ):
+            raise ValueError(
+                f"time_limit must be a positive number of seconds, not {self.time_limit!r}."
+            )
         if self.draws_dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"draws_dtype must be float32 or float64, not {self.draws_dtype!r}.")
         if self.executor is not None and not hasattr(self.executor, "submit"):
@@ -60,7 +75,27 @@ class Options:
     @property
     def wanted_size(self) -> int:
         """The precision to reach."""
-        return self.ess or FAMILIES[self.family].wanted_size
+        return self.ess or self.flat_families[0].wanted_size
+
+    def budget_at(self, cost: int, p: int) -> int:
+        """The evaluations to allow, where each computes ``cost`` elements. The default adapts."""
+        return (
+            self.budget
+            if self.budget != Options.budget or p > 128
+            else max(_LEAST_BUDGET, min(self.budget, _WORK // cost))
+        )
+
+    @property
+    def flat_families(self) -> list[FlatFamily]:
+        """Those to try, in order. Only ``method="auto"`` can tell which is best."""
+        if self.family in FLAT:
+            return [FLAT[self.family]]
+        return list(FLAT.values())[: None if self.method == "auto" else 1]
+
+    @property
+    def may_nest(self) -> bool:
+        """Whether the result may be nested, and so need no dense matrix."""
+        return self.family not in FLAT and self.method == "auto"
 
     @property
     def remedy(self) -> Remedy:
@@ -72,5 +107,6 @@ def require_dimension(p: int) -> None:
     if p > MAX_DIMENSION:
         raise ValueError(
             f"There are {p:,} latent coordinates, and a dense fit takes at most {MAX_DIMENSION:,}. "
-            "Use a low-rank guide, such as pyro.infer.autoguide.AutoLowRankMultivariateNormal."
+            "If most are group effects or states, pass family='auto'. Otherwise use a low-rank "
+            "guide, such as pyro.infer.autoguide.AutoLowRankMultivariateNormal."
         )

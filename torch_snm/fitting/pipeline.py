@@ -1,8 +1,8 @@
-"""Fitting one chunk of problems: mode, draws, match, checks."""
+"""Fitting one chunk of problems: by the nested route, or by mode, draws, match and checks."""
 
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -12,25 +12,26 @@ from torch_snm.estimators.draws import stream
 from torch_snm.estimators.mode.newton import find_mode, least_determined
 from torch_snm.estimators.mode.rivals import heaviest_mode
 from torch_snm.estimators.mode.separation import is_separated
-from torch_snm.estimators.sampling.assessment import joint_diagnostics, marginal_accuracy
-from torch_snm.estimators.sampling.escalation import Effort, posterior_samples, round_size
-from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
+from torch_snm.estimators.sampling.escalation import Effort, posterior_samples
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.families.protocol import Estimate
-from torch_snm.families.table import FAMILIES, family_of, to_tensors
-from torch_snm.fitting.methods import ADJUSTMENTS, GLM_METHODS, Method, Problem, estimate
+from torch_snm.fitting.columns import Columns, Part, merged, place, placeholder
+from torch_snm.fitting.conclusion import conclude, unfinished
+from torch_snm.fitting.methods import ADJUSTMENTS, GLM_METHODS, Method, Problem
+from torch_snm.fitting.nested_route import NestedRoute
 from torch_snm.fitting.options import Options
-from torch_snm.linalg.factors import select, widen
+from torch_snm.fitting.quantities import quantity_names
+from torch_snm.linalg.factors import widen
+from torch_snm.runtime import clock
+from torch_snm.targets.description import Description
+from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
+from torch_snm.targets.recording import replayed
 
-Columns = dict[str, Tensor]
-"""A result as named tensors, each with a leading problem dimension."""
-
-# The estimate sees the margins through coarse bins, so it runs a little high.
-LEAST_MEAN_ACCURACY = 0.96
-LEAST_ACCURACY = 0.90
+Tick = Callable[[int], None]
+# Newton steps: in all, before the nested route is tried, and from a nested fit's centre.
+_STEPS, _IMPATIENT_STEPS, _STEPS_FROM_CENTRE = 200, 25, 12
 
 
 @dataclass
@@ -40,6 +41,8 @@ class Job(Record):
     target: Target
     start: Tensor
     base_factor: Tensor | None = None
+    description: Description = field(default_factory=Description)
+    deadline: clock.Deadline | None = None
 
     def method(self, options: Options) -> Method:
         return (GLM_METHODS if self.base_factor is None else ADJUSTMENTS)[options.method]
@@ -47,121 +50,152 @@ class Job(Record):
     def draws(self, options: Options) -> bool:
         return self.method(options).draws or options.check
 
-
-def _placeholder(point: Tensor, family: str, draws: bool) -> Columns:
-    """The columns of failed problems: a unit Gaussian at the last point, and worst diagnostics."""
-    point = point.nan_to_num(0, 0, 0).clamp(-1e30, 1e30)
-    zero = torch.zeros_like(point[:, 0])
-    columns = FAMILIES[family].placeholder(point) | {"mode": point, "shrinkage": zero}
-    if draws:
-        columns |= {"ess": zero, "accuracy": 0 * point, "evaluations": zero.long()}
-        columns |= {"pareto_k": zero + math.inf, "final_pareto_k": zero + math.inf}
-        columns |= {"log_evidence": zero - math.inf}
-    return columns
+    def quantities(self, options: Options) -> tuple[str, ...]:
+        """The names of what the verdict looks at, beyond the coordinates."""
+        names = quantity_names(self.target, self.description, self.start.shape[-1])
+        return names if self.draws(options) else ()
 
 
-def _diagnose(problem: Problem, answer: Estimate, sample: Sample, options: Options) -> Columns:
-    q, p = answer.distribution, problem.start.shape[-1]
-    accuracy = marginal_accuracy(q.marginals(), sample)
-    draws = min(512, round_size(p, 0, options.budget))
-    own = family_of(q).quasi_draws(q, draws, stream(options.seed or 0, 3))
-    final_k, log_weights = joint_diagnostics(problem.target, *own)
-    # The typical log weight falls short of the evidence by about KL(q, posterior).
-    shortfall = sample.log_evidence - log_weights.median(-1).values
-    misshapen = (shortfall > 0.3 + 0.1 * p) & (final_k > PARETO_K_LIMIT)
-    poor = (accuracy.mean(-1) < LEAST_MEAN_ACCURACY) | (accuracy.amin(-1) < LEAST_ACCURACY)
-    flags = sample.flags | poor * Flag.POOR_MARGINS | misshapen * Flag.POOR_JOINT
-    return {
-        "flags": flags,
-        "ess": sample.ess,
-        "pareto_k": sample.pareto_k,
-        "final_pareto_k": final_k,
-        "log_evidence": sample.log_evidence,
-        "accuracy": 100 * accuracy,
-        "evaluations": sample.evaluations + draws,
-    }
+def _where(mask: Tensor) -> Tensor:
+    return true_first(mask)[: count(mask)[0]]
 
 
-def _conclude(
-    method: Method, problem: Problem, options: Options, sample: Sample | None, dtype: torch.dtype
-) -> Columns:
-    answer = estimate(method, problem, options, sample)
-    q, shrinkage = answer.distribution, answer.shrinkage
-    columns = to_tensors(q)
-    finite = sum(value.to(dtype).flatten(1).sum(-1) for value in columns.values()).isfinite()  # type: ignore[union-attr]
-    status = torch.where(finite, answer.status, Status.NON_FINITE)
-    flags = answer.flags | (shrinkage < 1) * Flag.SHRUNK | (shrinkage == 0) * Flag.GAUSSIAN_FALLBACK
-    loc, spread = family_of(q).finest_scale(q)
-    flags |= (spread < 8 * torch.finfo(dtype).eps * loc.abs()).any(-1) * Flag.LOW_PRECISION
-    columns |= {"shrinkage": shrinkage, "flags": flags, "status": status}
-    if sample is not None:
-        columns |= _diagnose(problem, answer, sample, options)
-        columns["flags"] |= flags
-        if method.draws:
-            columns["status"] = status.where(sample.status == Status.OK, sample.status)
-    return columns
+@dataclass
+class _Chunk:
+    """Problems in working precision, with their positions in the chunk."""
+
+    job: Job
+    target: Target
+    start: Tensor
+    positions: Tensor
+
+    def take(self, index: Tensor) -> "_Chunk":
+        if len(index) == len(self.start):
+            return self
+        job = self.job.take(index.to(self.job.start.device))
+        return _Chunk(job, self.target.take(index), self.start[index], self.positions[index])
 
 
-def _groups(
-    problem: Problem, options: Options, draws: bool, tick: Callable[[int], None]
-) -> Iterator[tuple[Tensor, Problem, Sample | None]]:
-    if not draws:
-        yield torch.arange(len(problem.start), device=problem.start.device), problem, None
-        return
-    effort = Effort(options.wanted_size, options.budget, options.seed or 0, tick)
-    for index, sample in posterior_samples(problem.target, problem.start, problem.mode, effort):
-        yield index, problem.take(index), sample
-
-
-def _locate(job: Job, options: Options) -> tuple[Problem, Tensor]:
-    """The job in working precision with its modes found, and the flags that this raises."""
-    start = widen(job.start.to(options.device or job.start.device))
-    target = job.target.prepared(start)
-    target.draws_dtype = options.draws_dtype
-    mode = find_mode(target, start, options.max_steps or 200)
-    if job.draws(options) and not target.log_concave:
+def _locate(
+    chunk: _Chunk, options: Options, steps: int, rivals: bool = True
+) -> tuple[Problem, Columns]:
+    """The problems with their modes found, and the columns that this gives."""
+    job, target, start = chunk.job, chunk.target, chunk.start
+    clock.stage("finding the mode")
+    mode = find_mode(target, start, options.max_steps or steps)
+    rivalled = torch.zeros_like(mode.status, dtype=torch.bool)
+    if rivals and job.draws(options) and not target.log_concave and not clock.out_of_time():
+        clock.stage("looking for other modes")
         mode, rivalled = heaviest_mode(target, start, mode, stream(options.seed or 0, 4))
-        flags = rivalled * Flag.MULTIMODAL
-    else:
-        flags = torch.zeros_like(mode.status)
-    found = mode.status == Status.OK
     base_factor = None if job.base_factor is None else job.base_factor.to(start)
-    problem = Problem(target, start, base_factor, mode)
+    problem = Problem(target, start, base_factor, mode, job.target, job.description, rivalled)
+    found = mode.status == Status.OK
+    flags = ~found * Flag.NO_MODE
     if isinstance(target, GLMTarget):
         flags |= (found & is_separated(target, mode.point, problem.laplace_factor)) * Flag.SEPARATED
-    return problem, flags | ~found * Flag.NO_MODE
+    columns = {"mode": mode.point, "status": mode.status, "flags": flags, "culprit": 0 * flags}
+    return problem, {name: value.clone() for name, value in columns.items()}
+
+
+def _flat(chunk: _Chunk, options: Options, tick: Tick, patient: bool) -> tuple[Columns, Tensor]:
+    """The columns by way of a joint mode. Unless ``patient``, also which problems were too hard."""
+    job, size = chunk.job, len(chunk.start)
+    problem, columns = _locate(chunk, options, _STEPS if patient else _IMPATIENT_STEPS)
+    method, status, flags = job.method(options), problem.mode.status, columns["flags"].clone()
+    usable = status == Status.OK
+    if (job.draws(options) or count(status == Status.MAX_STEPS) != [0]) and clock.out_of_time():
+        quantities = len(job.quantities(options)) if job.draws(options) else None
+        return columns | unfinished(problem, options, quantities, flags), torch.zeros_like(usable)
+    clock.stage("drawing")
+    if not method.needs_mode:
+        usable = status != Status.NON_FINITE_START
+        if options.max_steps is not None:
+            usable &= status != Status.MAX_STEPS
+    index, hard = _where(usable), torch.zeros_like(usable)
+    chosen = problem if len(index) == size else problem.take(index)
+    groups: Iterable = [(torch.arange(len(index), device=index.device), None)] * bool(len(index))
+    if groups and job.draws(options):
+        effort = Effort(
+            options.wanted_size,
+            options.budget_at(chunk.target.cost, chunk.start.shape[-1]),
+            options.seed or 0,
+            tick,
+            patient,
+        )
+        groups = posterior_samples(chosen.target, chosen.start, chosen.mode, effort)
+    for group, sample in groups:
+        if sample is None and job.draws(options):
+            hard[index[group]] = True
+            continue
+        own = chosen.take(group) if sample is not None else chosen
+        for some, part in conclude(method, own, options, sample, job.start.dtype, tick):
+            if size > 1:
+                part.pop("log_weights", None)
+            place(columns, index[group[some]], part, size)
+    columns["flags"] |= flags
+    if count((columns["status"] != Status.OK) & ~hard) != [0]:
+        columns["culprit"] = least_determined(problem.mode, problem.start)
+    return columns, hard
+
+
+def _finished(chunk: _Chunk, found: Columns | Sample, options: Options, tick: Tick) -> Columns:
+    """One problem's columns from what the nested route brought back."""
+    if isinstance(found, dict):
+        return found
+    centred = dataclasses.replace(chunk, start=found.moments.mean)
+    problem, located = _locate(
+        centred,
+        options,
+        _STEPS_FROM_CENTRE * (4 if chunk.start.shape[-1] <= 64 else 1),
+        rivals=False,
+    )
+    ((_, columns),) = conclude(
+        chunk.job.method(options), problem, options, found, chunk.job.start.dtype, tick
+    )
+    return located | columns | {"flags": columns["flags"] | located["flags"]}
+
+
+def _parts(chunk: _Chunk, options: Options, tick: Tick) -> Iterator[Part]:
+    """Each problem takes the cheapest route that serves it. Later parts replace earlier ones."""
+    nested = NestedRoute(
+        chunk.target, chunk.start, chunk.job.description, options, chunk.job.start.dtype, tick
+    )
+    whole = chunk
+    if nested.possible:
+        for route in (nested.attempt, nested.rescue):
+            waiting = torch.ones_like(chunk.positions, dtype=torch.bool)
+            for i, one in enumerate(chunk.positions.split(1)):
+                if (found := route(int(one))) is not None:
+                    waiting[i] = False
+                    yield one, _finished(whole.take(one), found, options, tick)
+            if route == nested.attempt and waiting.any() and nested.possible:
+                chunk = chunk.take(_where(waiting))
+                columns, waiting = _flat(chunk, options, tick, patient=False)
+                yield chunk.positions, columns
+            if not waiting.any():
+                return
+            chunk = chunk.take(_where(waiting))
+    columns, _ = _flat(chunk, options, tick, patient=True)
+    yield chunk.positions, columns
+    yield from nested.better_than(chunk.positions, columns)
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def solve(job: Job, options: Options, tick: Callable[[int], None] = lambda _: None) -> Columns:
+def solve(job: Job, options: Options, tick: Tick = lambda _: None) -> Columns:
     """Fit every problem of ``job``. A failure is a status, never an exception."""
-    method, draws, dtype = job.method(options), job.draws(options), job.start.dtype
-    problem, flags = _locate(job, options)
-    mode, size = problem.mode, len(job.start)
-    blank = _placeholder(mode.point, options.family, draws)
-    columns = blank | {"status": mode.status, "flags": torch.zeros_like(flags)}
-
-    usable = mode.status == Status.OK
-    if not method.needs_mode:
-        usable = mode.status != Status.NON_FINITE_START
-        if options.max_steps is not None:
-            usable &= mode.status != Status.MAX_STEPS
-    (number,) = count(usable)
-    positions = true_first(usable)[:number]
-    if number:
-        chosen = problem if number == size else problem.take(positions)
-        for index, group, sample in _groups(chosen, options, draws, tick):
-            for name, value in _conclude(method, group, options, sample, dtype).items():
-                columns[name] = columns[name].index_copy(0, positions[index], value)
-            if size == 1 and sample is not None:
-                columns["log_weights"] = sample.log_weights
-
-    columns["flags"] |= flags
-    columns["culprit"] = torch.zeros_like(flags)
-    failed = columns["status"] != Status.OK
-    if count(failed) != [0]:
-        columns["culprit"] = least_determined(mode, problem.start)
-        columns |= {name: select(failed, value, columns[name]) for name, value in blank.items()}
-    home = job.start.device
+    start = widen(job.start.to(options.device or job.start.device))
+    target, size = job.target.prepared(start), len(start)
+    target.draws_dtype = options.draws_dtype
+    if size == 1 and isinstance(target, FunctionTarget):
+        target = replayed(target, start[0])
+    chunk = _Chunk(job, target, start, torch.arange(size, device=start.device))
+    with clock.until(job.deadline and job.deadline.take(None)) as deadline:
+        columns = merged(list(_parts(chunk, options, tick)), size)
+    if deadline is not None and deadline.missed:
+        columns["flags"] |= Flag.CUT_SHORT
+    if len(failed := _where(columns["status"] != Status.OK)):
+        quantities = len(job.quantities(options)) if job.draws(options) else None
+        place(columns, failed, placeholder(columns["mode"][failed], options, quantities), size)
+    home, dtype = job.start.device, job.start.dtype
     return {k: v.to(home, dtype if v.is_floating_point() else v.dtype) for k, v in columns.items()}

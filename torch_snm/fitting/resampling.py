@@ -1,7 +1,6 @@
 """Seeded draws from a fit, and importance resampling to correct what the fit misses."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torch_snm.families.table import map_parameters
 from torch_snm.fitting.densities import function_target
 from torch_snm.inputs.choices import require_count
 from torch_snm.linalg.factors import widen
+from torch_snm.runtime.randomness import seeded
 from torch_snm.runtime.warning import warn
 
 _CANDIDATES_PER_DRAW = 8
@@ -20,24 +20,10 @@ _CANDIDATES_PER_DRAW = 8
 _EXTRA_VARIANCE = 0.6
 
 
-@contextlib.contextmanager
-def seeded(seed: int | None, device: torch.device) -> Iterator[None]:
-    """Draw from ``seed``, then put the generators back. With None, use them as they are."""
-    if seed is None:
-        yield
-        return
-    devices = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices):
-        torch.default_generator.manual_seed(seed)
-        if devices:
-            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
-        yield
-
-
 def draw(q: Joint, n: int, seed: int | None) -> Tensor:
     """``(n, p)`` draws from ``q``."""
     require_count(n, "The number of draws")
-    with seeded(seed, q.mean.device):
+    with seeded(seed, q.like.device):
         return q.sample((n,))
 
 

@@ -1,6 +1,7 @@
 """``Fit``: an approximation with its diagnostics."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,14 +12,13 @@ from torch import Tensor
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.families.table import family_of, from_tensors, to_tensors
-from torch_snm.fitting import messages, storage
+from torch_snm.families.packing import decode_text
+from torch_snm.families.table import family_of, from_tensors, name_of, to_tensors
+from torch_snm.fitting import advice, messages, storage
 from torch_snm.fitting.methods import GLM_METHODS
 from torch_snm.fitting.resampling import draw, resampled_draws
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import QUANTILES, Summary, describe_margins
-
-DOUBTS = Flag(sum(messages.DOUBTS))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +40,8 @@ class Fit:
         accuracy: ``(..., p)``, each margin's estimated L1 accuracy in percent.
         evaluations: ``(...)``, density evaluations spent on draws.
         log_weights: ``(draws,)``, the last proposal's unsmoothed log weights; single fits only.
+        trace: from ``refine`` only: the bound on the log evidence at each step, and last the
+            estimate of the log evidence itself.
     """
 
     distribution: Joint
@@ -57,14 +59,27 @@ class Fit:
     accuracy: Tensor | None = None
     evaluations: Tensor | None = None
     log_weights: Tensor | None = None
+    trace: Tensor | None = None
+    _quantities: tuple[str, ...] = ()
+    _quantity_accuracy: Tensor | None = None
+    _worst: Tensor | None = None
+    _worst_findings: Tensor | None = None
+    _structure: Tensor | None = None
 
     @classmethod
-    def _from_columns(cls, columns: dict[str, Tensor], method: str, names: Sequence[str]) -> "Fit":
+    def _from_columns(
+        cls,
+        columns: dict[str, Tensor],
+        method: str,
+        names: Sequence[str],
+        quantities: Sequence[str],
+    ) -> "Fit":
         fields = {f.name: columns.get(f.name.lstrip("_")) for f in dataclasses.fields(cls)}
         given = {
             "distribution": from_tensors(columns, None),
             "method": method,
             "names": tuple(names),
+            "_quantities": tuple(quantities),
         }
         return cls(**fields | given)  # type: ignore[arg-type]
 
@@ -78,7 +93,7 @@ class Fit:
 
     @property
     def family(self) -> str:
-        return family_of(self.distribution).name
+        return name_of(self.distribution)
 
     @property
     def converged(self) -> Tensor:
@@ -88,7 +103,7 @@ class Fit:
     @property
     def doubtful(self) -> Tensor:
         """Where ``(...)`` there is a fit that gave a warning."""
-        return self.converged & (self.flags & DOUBTS != 0)
+        return self.converged & (self.flags & advice.DOUBTS != 0)
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self.batch_shape:
@@ -97,7 +112,7 @@ class Fit:
         chosen = positions.view(self.batch_shape)[index]
         last = len(self.batch_shape) - 1
         columns = {name: value.flatten(0, last)[chosen] for name, value in self._columns().items()}
-        return self._from_columns(columns, self.method, self.names)
+        return self._from_columns(columns, self.method, self.names, self._quantities)
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -124,28 +139,19 @@ class Fit:
         if searched and self.flags & Flag.NO_MODE and (method is None or method.needs_mode):
             text += messages.NEEDS_MODE.format(method=self.method)
         if self.flags & Flag.SEPARATED:
-            text += f" {messages.DOUBTS[Flag.SEPARATED]}"
+            text += f" {advice.SEPARATION}"
         return text
 
     def _doubts(self) -> str:
-        facts: dict[str, Any] = {}
+        facts, worst = {}, ""
         if self.accuracy is not None:
-            facts = {
-                name: float(getattr(self, name)) for name in ("pareto_k", "final_pareto_k", "ess")
-            }
-            facts |= {
-                "accuracy": self.accuracy.mean().item() / 100,
-                "worst": self.accuracy.min().item() / 100,
-                "name": self.names[int(self.accuracy.argmin())],
-                "alternative": family_of(self.distribution).advice,
-            }
-        texts = [
-            text.format(**facts) for flag, text in messages.DOUBTS.items() if self.flags & flag
-        ]
-        misfit = Flag.UNRELIABLE_MOMENTS | Flag.POOR_MARGINS | Flag.POOR_JOINT
-        if self.flags & misfit and not self.flags & (Flag.SEPARATED | Flag.MULTIMODAL):
-            texts.append(messages.REPARAMETERISE)
-        return " ".join(texts)
+            facts = {k: float(getattr(self, k)) for k in ("pareto_k", "final_pareto_k", "ess")}
+            least, index = self.accuracy.min(0)
+            row = torch.stack([least / 100, *[0 * least] * 5])  # All that format 1 kept.
+            if self._worst is not None and self._worst_findings is not None:
+                row, index = self._worst_findings, self._worst
+            worst = advice.fault((*self.names, *self._quantities)[int(index)], row)
+        return advice.doubts(int(self.flags), worst, self.method, self.family, facts)
 
     def _census(self) -> str:
         total, sentences = self.status.numel(), []
@@ -168,11 +174,24 @@ class Fit:
         if self.doubtful:
             return self._doubts()
         if self.accuracy is None:
-            return "Converged, but not checked against draws; pass check=True to check it."
+            return advice.UNCHECKED
         return f"Good fit: estimated marginal accuracy {self.accuracy.mean():.1f}%."
+
+    def _accuracies(self) -> dict[str, float]:
+        """The estimated accuracy of each coordinate and quantity, by name."""
+        found = (
+            {}
+            if self.accuracy is None
+            else dict(zip(self.names, self.accuracy.tolist(), strict=True))
+        )
+        if self._quantity_accuracy is not None:
+            found |= zip(self._quantities, self._quantity_accuracy.tolist(), strict=True)
+        return found
 
     def _diagnostics(self) -> dict[str, str]:
         facts = {"method": self.method, "family": self.family, "shrinkage": f"{self.shrinkage:.2f}"}
+        if self._structure is not None and self._structure.any():
+            facts["structure"] = decode_text(self._structure)
         if self.ess is not None:
             facts |= {
                 "effective sample size": f"{self.ess:,.0f}",
@@ -180,14 +199,23 @@ class Fit:
                 "Pareto k of the fit": f"{self.final_pareto_k:.2f}",
                 "log evidence": f"{self.log_evidence:.2f}",
             }
-        notes = ", ".join(note for flag, note in messages.NOTES.items() if self.flags & flag)
+        notes = ", ".join(note for flag, note in advice.NOTES.items() if self.flags & flag)
         return facts | ({"steps": notes} if notes else {})
 
     def summary(self, quantiles: Sequence[float] = QUANTILES) -> Summary:
         """A table of each coordinate's moments and quantiles, the diagnostics and a verdict."""
         self._require_single("summary")
         columns = describe_margins(self.distribution.marginals(), quantiles)
-        return Summary("Posterior", self.names, columns, self._diagnostics(), self.message)
+        if self.accuracy is not None:
+            columns["accuracy"] = self.accuracy.tolist()
+        preferred = None
+        if (part := family_of(self.distribution).shared_part(self.distribution)) is not None:
+            shared = set(part[0].tolist())
+            others = (j for j in range(len(self.names)) if j not in shared)
+            preferred = [*sorted(shared), *itertools.islice(others, 5)]
+        return Summary(
+            "Posterior", self.names, columns, self._diagnostics(), self.message, preferred
+        )
 
     def resample(
         self, n: int, log_density: Any, *, args: tuple = (), seed: int | None = None
@@ -209,14 +237,22 @@ class Fit:
         """Everything in the fit, as tensors and plain values with a format version."""
         columns = {name: value.detach().clone() for name, value in self._columns().items()}
         return storage.stamp(
-            "Fit", {"method": self.method, "names": list(self.names), "columns": columns}
+            "Fit",
+            {
+                "method": self.method,
+                "names": list(self.names),
+                "quantities": list(self._quantities),
+                "columns": columns,
+            },
         )
 
     @classmethod
     def from_state_dict(cls, state: dict) -> "Fit":
         """The inverse of :meth:`state_dict`."""
         storage.require_format(state, "Fit")
-        return cls._from_columns(state["columns"], state["method"], state["names"])
+        return cls._from_columns(
+            state["columns"], state["method"], state["names"], state.get("quantities", ())
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit to ``path``. If this is interrupted, an existing file stays whole."""

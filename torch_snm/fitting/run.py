@@ -15,6 +15,7 @@ from torch_snm.fitting.options import Options
 from torch_snm.fitting.pipeline import Columns, Job
 from torch_snm.fitting.result import Fit, FitError
 from torch_snm.linalg.factors import cholesky, widen
+from torch_snm.runtime import clock
 from torch_snm.runtime.warning import warn
 
 
@@ -51,19 +52,31 @@ def run(job: Job, options: Options) -> Columns:
     """Solve ``job``. Without a seed, one is taken from torch's generator if draws need it."""
     if options.seed is None and job.draws(options):
         options = dataclasses.replace(options, seed=int(torch.randint(1 << 62, (), device="cpu")))
+    job.deadline = clock.deadline_in(options.time_limit)
     return solve_all(job, options)
 
 
 def deliver(
-    columns: Columns, batch: torch.Size, method: str, names: Sequence[str], note: str = ""
+    columns: Columns,
+    batch: torch.Size,
+    method: str,
+    names: Sequence[str],
+    note: str = "",
+    quantities: Sequence[str] = (),
+    quiet: bool = False,
 ) -> Fit:
     """The ``Fit``. A failed single problem raises; anything else that is wrong warns once."""
     if batch:
         columns.pop("log_weights", None)
     shaped = {name: value.reshape(batch + value.shape[1:]) for name, value in columns.items()}
-    fit = Fit._from_columns(shaped, method, names)
+    fit = Fit._from_columns(shaped, method, names, quantities)
     if not batch and not fit.converged:
         raise FitError(fit.message, fit)
+    return fit if quiet else announce(fit, note)
+
+
+def announce(fit: Fit, note: str = "") -> Fit:
+    """``fit``, after one warning if anything is wrong with it."""
     if (fit.doubtful | ~fit.converged).any():
         warn(f"{fit.message} {note}".strip())
     return fit

@@ -159,6 +159,6 @@ def plot_pair(
         ax.plot([], [], label=_text(name), **style)
     ax.set(xlim=(x[30], x[-31]), ylim=(y[30], y[-31]))
     ax.set(xlabel=_text(names[chosen[0]]), ylabel=_text(names[chosen[1]]))
-    rising = q.covariance_matrix[chosen[0], chosen[1]] > 0
+    rising = family_of(q).pair(q, chosen).covariance_matrix[0, 1] > 0
     ax.legend(frameon=False, fontsize="small", loc="upper left" if rising else "upper right")
     return ax

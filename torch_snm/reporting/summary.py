@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.skew_normal import SkewNormal
 from torch_snm.inputs.choices import import_extra
 
 QUANTILES = (0.05, 0.5, 0.95)
@@ -36,9 +35,9 @@ def _table(moments: Sequence[Tensor], quantiles: Sequence[float], values: Tensor
     return {k: v.tolist() for k, v in zip(labels, [*moments, *values], strict=True)}
 
 
-def describe_margins(margins: SkewNormal, quantiles: Sequence[float]) -> Table:
+def describe_margins(margins: Any, quantiles: Sequence[float]) -> Table:
     """Exact columns for margins with batch shape ``(p,)``."""
-    values = margins.icdf(probabilities(quantiles, margins.loc).unsqueeze(-1))
+    values = margins.icdf(probabilities(quantiles, margins.mean).unsqueeze(-1))
     return _table([margins.mean, margins.stddev, margins.skewness], quantiles, values)
 
 
@@ -52,6 +51,8 @@ def describe_draws(draws: Tensor, quantiles: Sequence[float]) -> Table:
 
 def _format(value: float, sd: float) -> str:
     """``value`` to the digit that gives ``sd`` three significant figures."""
+    if math.isnan(value):
+        return "-"
     if not (sd > 0 and math.isfinite(sd + value)):
         return f"{value:.4g}"
     place = math.floor(math.log10(sd)) - 2
@@ -69,6 +70,13 @@ class Summary:
     columns: Table
     diagnostics: dict[str, str]
     verdict: str
+    _preferred: Sequence[int] | None = None
+    """The rows to print if there are too many for all."""
+
+    @property
+    def _shown(self) -> Sequence[int]:
+        few = self._preferred is None or len(self.names) <= _MOST_ROWS
+        return (range(len(self.names)) if few else self._preferred or ())[:_MOST_ROWS]
 
     def to_pandas(self) -> Any:
         """Every row, as a data frame with the diagnostics and verdict in its ``attrs``."""
@@ -79,13 +87,18 @@ class Summary:
 
     def _cells(self) -> list[list[str]]:
         rows = [["", *self.columns]]
-        for i, name in enumerate(self.names[:_MOST_ROWS]):
-            scales = dict.fromkeys(self.columns, self.columns["sd"][i]) | {"skewness": 1.0}
-            rows.append([name, *(_format(v[i], scales[k]) for k, v in self.columns.items())])
+        for i in self._shown:
+            scales = dict.fromkeys(self.columns, self.columns["sd"][i]) | {
+                "skewness": 1.0,
+                "accuracy": 10.0,
+            }
+            rows.append(
+                [self.names[i], *(_format(v[i], scales[k]) for k, v in self.columns.items())]
+            )
         return rows
 
     def _footer(self) -> list[str]:
-        hidden = len(self.names) - _MOST_ROWS
+        hidden = len(self.names) - len(self._shown)
         lines = [f"... and {hidden} more rows; to_pandas() has them all."] if hidden > 0 else []
         return [*lines, *(f"{k}: {v}" for k, v in self.diagnostics.items()), self.verdict]
 

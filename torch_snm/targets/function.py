@@ -9,12 +9,14 @@ import contextlib
 import copy
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 
 from torch_snm.linalg.factors import eye_like
+from torch_snm.runtime import clock
 from torch_snm.targets import differences
 from torch_snm.targets.extra_modes import GuardedZeros, OnDevice, Reattached
 from torch_snm.targets.protocol import Target
@@ -48,9 +50,19 @@ class FunctionTarget(Target):
         """How many derivatives autograd gets right. Higher ones come from differences."""
         self.home: torch.device | None = None
         """Where the tensors of the density's closure are, once it has been inspected."""
+        self.calls = self.elements = 0
+        """The torch calls in one run that depend on θ, and the elements that they compute."""
+        self.replay: Callable[[Tensor], Tensor] | None = None
+        self.recording: Any = None
+        """Set by ``recording.replayed``."""
         super().__init__({str(i): a for i, a in enumerate(args) if isinstance(a, Tensor)}, width=1)
 
-    def _call(self, mode: SafeMode, theta: Tensor, tensors: tuple[Tensor, ...]) -> Tensor:
+    @property
+    def cost(self) -> int:
+        return max(self.width, self.elements)
+
+    def run(self, mode: SafeMode, theta: Tensor, tensors: tuple[Tensor, ...]) -> Any:
+        """What the density returns for one problem's ``tensors``, under the modes that it needs."""
         args = list(self.constants)
         for position, tensor in zip(self.data, tensors, strict=True):
             args[int(position)] = tensor
@@ -59,7 +71,10 @@ class FunctionTarget(Target):
                 stack.enter_context(extra())
             if self.home not in (None, theta.device):
                 stack.enter_context(OnDevice(theta.device))
-            value = self.log_density(theta, *args)
+            return self.log_density(theta, *args)
+
+    def _call(self, mode: SafeMode, theta: Tensor, tensors: tuple[Tensor, ...]) -> Tensor:
+        value = self.run(mode, theta, tensors)
         if isinstance(value, float) and not math.isfinite(value):
             value = theta.new_full((), value)
         if not isinstance(value, Tensor) or value.numel() != 1:
@@ -76,6 +91,9 @@ class FunctionTarget(Target):
 
     def _one(self, differentiating: bool) -> Callable[..., Tensor]:
         def one(theta: Tensor, *tensors: Tensor) -> Tensor:
+            clock.heartbeat()
+            if self.replay is not None:
+                return self.replay(theta)
             zero = theta.new_zeros(()) if self.fills_in_place else None
             return self._call(SafeMode(theta.dtype, differentiating, zero), theta, tensors)
 
@@ -131,6 +149,7 @@ class FunctionTarget(Target):
                 self._call(mode, theta.clone().requires_grad_(), tensors)
             # A long chain of small tensors holds as much memory in its graph as one large tensor.
             self.width = max(len(theta), *mode.sizes, sum(mode.sizes) // 16)
+            self.calls, self.elements = len(mode.sizes), sum(mode.sizes)
             reason = self._choose_batching(theta)
             self._choose_derivatives(theta)
         except torch.linalg.LinAlgError:

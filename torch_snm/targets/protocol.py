@@ -39,6 +39,11 @@ class Target(ABC):
         self.draws_dtype: torch.dtype | None = None
         """The precision of evaluations at many points, if not that of the points."""
 
+    @property
+    def cost(self) -> int:
+        """Elements that one evaluation computes, from which effort is planned."""
+        return self.width
+
     def map_data(self, change: Callable[[Tensor], Tensor]) -> Self:
         """A copy with ``change`` applied to each tensor of ``data``."""
         other = copy.copy(self)

@@ -15,6 +15,7 @@ from torch_snm.estimators.batches import ActiveSet, count
 from torch_snm.estimators.gaussian.variational import Gaussian
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.factors import eye_like, half_log_det, inverse_cholesky, matvec, solve_lower
+from torch_snm.runtime import clock
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
@@ -71,7 +72,7 @@ def _maximise(target: Target, mode: Tensor, max_steps: int) -> Gaussian:
         mode, factor, steps + Status.MAX_STEPS, steps, objective, gradient, factor @ factor.mT, rate
     )
     active = ActiveSet(target, state, mode)
-    for steps_left in range(max_steps, -1, -1):
+    for steps_left in clock.countdown(max_steps):
         s = active.state
         direction = matvec(s.inverse_hessian, s.gradient)
         decrement = (direction * s.gradient).sum(-1)

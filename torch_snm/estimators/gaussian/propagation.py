@@ -11,6 +11,7 @@ from torch_snm.estimators.gaussian.row_quadrature import row_nodes
 from torch_snm.estimators.gaussian.variational import Gaussian
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.factors import inverse_cholesky, matvec
+from torch_snm.runtime import clock
 from torch_snm.special.zeta import zeta_terms
 from torch_snm.targets.glm import GLMTarget
 
@@ -87,7 +88,7 @@ def expectation_propagation(
         last_error=torch.full_like(mode[:, 0], math.inf),
     )
     active = ActiveSet(target, state, mode)
-    for steps_left in range(max_steps - 1, -1, -1):
+    for steps_left in clock.countdown(max_steps - 1):
         s = active.state
         error = _sweep(active.target, s)
         s.status = s.status.masked_fill(error < tolerance, Status.OK)

@@ -20,6 +20,7 @@ from torch_snm.linalg.factors import (
     row_norms,
     select,
 )
+from torch_snm.runtime import clock
 from torch_snm.special.zeta import log_normal_pdf
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
@@ -145,7 +146,7 @@ def maximise_bound(
         last_factor=factor,
     )
     active = ActiveSet(target, state, mean)
-    for steps_left in range(max_steps, -1, -1):
+    for steps_left in clock.countdown(max_steps):
         s = active.state
         gap = s.pull.square().sum(-1) + (s.curvature - eye_like(mean)).square().sum((-1, -2)) / 2
         # A step that raises the bound but not the fit is bouncing across a valley.

@@ -19,6 +19,7 @@ from torch_snm.linalg.factors import (
     select,
     solve_lower,
 )
+from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Surface, Target
@@ -169,7 +170,7 @@ def _climb(target: Surface, start: Tensor, max_steps: int, settled: Tensor | Non
     if isinstance(target, Target) and (number := count(kinked)[0]):
         _step_aside(target, state, true_first(kinked)[:number])
     active, eps = ActiveSet(target, state, start), torch.finfo(start.dtype).eps
-    for steps_left in range(max_steps, -1, -1):
+    for steps_left in clock.countdown(max_steps):
         s = active.state
         precision = DensePrecision(s.neg_hessian)
         step, log_det = precision.solve(s.gradient), precision.half_log_det()

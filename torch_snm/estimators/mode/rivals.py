@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import count, true_first
-from torch_snm.estimators.draws import normal_draws
+from torch_snm.estimators.draws import normal_draws, stream
 from torch_snm.estimators.mode.newton import Mode, find_mode
 from torch_snm.estimators.sampling.importance import finite_or_zero_density
 from torch_snm.estimators.status import Status
@@ -17,6 +17,7 @@ from torch_snm.targets.protocol import Target
 _PURSUED = 3
 # A second mode matters when its Laplace mass is at least this share of the first one's.
 _NOTABLE = 0.005
+_MOST_COVERED = 4
 
 
 def _scatter(start: Tensor, mode: Tensor, factor: Tensor, seed: int) -> Tensor:
@@ -54,14 +55,15 @@ def _log_mass(mode: Mode) -> Tensor:
     return mass.where(mode.status == Status.OK, -math.inf)
 
 
-def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
+def _explore(target: Target, start: Tensor, mode: Mode, seed: int) -> Mode | None:
+    """For each problem in turn, ``mode`` and then where the most promising other starts lead."""
     factor = mode.precision.factor
     points, promise = _promise(target, _scatter(start, mode.point, factor, seed), mode, factor)
     promise, order = promise.topk(_PURSUED, -1)
     pursued = (promise.isfinite() & (mode.status == Status.OK).unsqueeze(-1)).flatten()
     (number,) = count(pursued)
     if not number:
-        return mode, torch.zeros_like(mode.status, dtype=torch.bool)
+        return None
 
     problems = torch.arange(len(start), device=start.device)
     cell = true_first(pursued)[:number]
@@ -70,6 +72,13 @@ def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode
     row = _PURSUED + 1
     found = mode.take(problems.repeat_interleave(row))
     found.put(cell + cell // _PURSUED + 1, find_mode(target.take(cell // _PURSUED), starts, 50))
+    return found
+
+
+def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
+    if (found := _explore(target, start, mode, seed)) is None:
+        return mode, torch.zeros_like(mode.status, dtype=torch.bool)
+    problems, row = torch.arange(len(start), device=start.device), _PURSUED + 1
     mass = _log_mass(found).view(-1, row)
     # The bonus keeps the first mode when another is the same one, or its exact mirror image.
     bonus = constant([1e-3] + [0.0] * _PURSUED, mass)
@@ -93,3 +102,46 @@ def heaviest_mode(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple
         again, rivalled[index] = _compete(target.take(index), start[index], best.take(index), seed)
         best.put(index, again)
     return best, rivalled
+
+
+def covering_modes(
+    target: Target, start: Tensor, mode: Mode, rivalled: Tensor, seed: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Laplace approximations at the modes that several searches reach.
+
+    Returns their log weights ``(B, K)``, points and covariance factors, and where ``(B,)`` a
+    ``rivalled`` mode's rivals seem to be all found: few, and none new in the later searches.
+    """
+    size = len(start)
+    finds = [mode]
+    if count(rivalled) != [0]:
+        # The first two repeat the searches that found the rivals.
+        first = find_mode(target, start)
+        origins = [(first, seed), (mode, seed), *((mode, stream(seed, k)) for k in range(4))]
+        finds += [found for at, own in origins if (found := _explore(target, start, at, own))]
+    points, factors, mass = (
+        torch.cat([v.view(size, -1, *v.shape[1:]) for v in values], 1)
+        for values in zip(
+            *((m.point, m.precision.factor, _log_mass(m)) for m in finds), strict=True
+        )
+    )
+    gaps = points.unsqueeze(1) - points.unsqueeze(2)
+    repeated = (row_norms(solve_lower(factors.unsqueeze(2), gaps)) < 1).triu(1).any(1)
+    distinct = ~repeated & (mass > mass.amax(-1, keepdim=True) + math.log(_NOTABLE))
+    distinct[:, 1:] &= rivalled.unsqueeze(-1)
+    distinct[:, 0] = True
+    modes = distinct.sum(-1)
+    covered = (
+        rivalled
+        & (modes > 1)
+        & (modes <= _MOST_COVERED)
+        & ~distinct[:, -2 * _PURSUED - 2 :].any(-1)
+        if len(finds) > 3
+        else rivalled & (modes == 2)
+    )
+    order = distinct.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[
+        :, : 2 * _MOST_COVERED
+    ]
+    log_weights = distinct.gather(1, order).to(start.dtype).log().log_softmax(-1)
+    points = points.take_along_dim(order.unsqueeze(-1), 1).nan_to_num(0, 0, 0)
+    return log_weights, points, factors.take_along_dim(order[..., None, None], 1), covered

@@ -21,6 +21,7 @@ from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT, importance_
 from torch_snm.estimators.sampling.moments import Moments, Sample
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.linalg.factors import half_log_det, lower_root, row_norms
+from torch_snm.runtime import clock
 from torch_snm.runtime.executors import spans
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
@@ -48,6 +49,8 @@ class Effort:
     budget: int
     seed: int
     tick: Callable[[int], None]
+    patient: bool = True
+    """If not, a problem that needs a better base or tempering is given back with no sample."""
 
 
 def round_size(p: int, number: int, budget: int) -> int:
@@ -104,6 +107,7 @@ def _recentre(state: _Progress, efficiency: Tensor) -> None:
 
 def _rebase(target: Target, state: _Progress, index: Tensor, effort: Effort) -> None:
     """Restart the problems at ``index`` from EP or Gaussian VB."""
+    clock.stage("fitting a Gaussian base")
     base, cost = better_base(
         target.take(index),
         state.start[index],
@@ -189,7 +193,7 @@ def _quick_round(
 
 def posterior_samples(
     target: Target, start: Tensor, mode: Mode, effort: Effort
-) -> Iterator[tuple[Tensor, Sample]]:
+) -> Iterator[tuple[Tensor, Sample | None]]:
     """Yield (positions, sample) for groups of problems as they finish."""
     state, p = _begin(target, start, mode), start.shape[-1]
     quick = expansion.draws_needed(p)
@@ -206,7 +210,9 @@ def posterior_samples(
         yield from _escalate(*group, effort)
 
 
-def _escalate(target: Target, state: _Progress, effort: Effort) -> Iterator[tuple[Tensor, Sample]]:
+def _escalate(
+    target: Target, state: _Progress, effort: Effort
+) -> Iterator[tuple[Tensor, Sample | None]]:
     p, number = state.mean.shape[-1], 0
     while len(state.index):
         draws = round_size(p, number, effort.budget)
@@ -223,9 +229,23 @@ def _escalate(target: Target, state: _Progress, effort: Effort) -> Iterator[tupl
         if not number:
             done &= state.mode.status == Status.OK
         done |= (left < round_size(p, number + 1, effort.budget)) | state.improper
+        if clock.has_deadline() and count(~done) != [0] and clock.out_of_time():
+            done = torch.ones_like(done)
         collapsed = (efficiency < _NEEDS_TEMPERING) | heavy
-        hard = collapsed & ~done & (left >= tempering.least_cost(p)) & (number >= 2)
+        hard = collapsed & ~done & (left >= tempering.least_cost(p, effort.budget)) & (number >= 2)
         rebase = ((efficiency < _NEEDS_BASE) | (state.mode.status != Status.OK)) & (number == 0)
+        if not effort.patient:
+            unwilling = (hard | rebase) & ~done
+            (returned,) = count(unwilling)
+            if returned:
+                gone, kept = true_first(unwilling).tensor_split([returned])
+                yield state.index[gone], None
+                if not len(kept):
+                    return
+                target, state, sample = target.take(kept), state.take(kept), sample.take(kept)
+                done, hard, rebase, heavy, efficiency = (
+                    v[kept] for v in (done, hard, rebase, heavy, efficiency)
+                )
         finished, tempered, rebased = count(done, hard, rebase & ~done)
 
         if finished:

@@ -18,23 +18,29 @@ from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, histog
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.linalg.factors import cholesky, diagonal, half_log_det, row_norms, select
+from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 
 _UNITS = 1 << 52
 _BURN_IN = 5
+# Below this budget, fewer particles leave room for enough sweeps.
+_AMPLE = 250_000
 _KEPT_SWEEPS = 8
 _FEWEST_SWEEPS = _BURN_IN + _KEPT_SWEEPS
 
 
-def particle_count(p: int) -> int:
+def particle_count(p: int, budget: int) -> int:
     """Particles for each problem."""
-    return max(1024, power_of_two(4 * p))
+    return max(
+        1024 if budget >= _AMPLE else 384,
+        power_of_two(2 * p) if budget < _AMPLE else power_of_two(4 * p),
+    )
 
 
-def least_cost(p: int) -> int:
+def least_cost(p: int, budget: int) -> int:
     """Evaluations below which tempering is not worth starting."""
-    return (_FEWEST_SWEEPS + 8) * particle_count(p) * LEAPFROGS
+    return (_FEWEST_SWEEPS + 8) * particle_count(p, budget) * LEAPFROGS
 
 
 def _next_power(cloud: Cloud, log_ratio: Tensor) -> Tensor:
@@ -73,7 +79,11 @@ def _anneal(target: Target, cloud: Cloud, sweeps: int, seed: int, tick: Callable
         _refit_metric(c)
         move(active.target, c, stream(seed, 0, sweep), tempered=True)
         tick(size * LEAPFROGS)
-        done = (c.power == 1) | ~c.log_evidence.isfinite() | (sweep == sweeps - 1)
+        done = (
+            (c.power == 1)
+            | ~c.log_evidence.isfinite()
+            | (sweep == sweeps - 1 or clock.out_of_time())
+        )
         active.retire(done, *count(done))
         if not active:
             break
@@ -153,14 +163,17 @@ def tempered_samples(
     ``mean`` ``(B, p)`` and ``factor`` ``(B, p, p)`` place the start, and ``spent`` ``(B,)``
     counts the evaluations already used.
     """
+    clock.stage("tempering")
     p = mean.shape[-1]
-    size, df = particle_count(p), p + 4
+    size, df = particle_count(p, budget), p + 4
     cost = size * LEAPFROGS
     z, log_density = student_draws(size, p, df, seed, mean)
     normaliser = log_density[0] + (df + p) / 2 * torch.log1p(z[0].square().sum() / (df - 2))
     cloud = Cloud.start(target, z, mean, factor, normaliser - half_log_det(factor))
     cloud = _anneal(target, cloud, max(1, budget // (3 * cost)), seed, tick)
     for sweep in range(_BURN_IN):
+        if clock.out_of_time():
+            break
         _refit_metric(cloud)
         move(target, cloud, stream(seed, 1, sweep))
         tick(cost)
@@ -180,6 +193,7 @@ def tempered_samples(
         ess = _add_sweep(tally, sweeps)
         done = tally.spent + (tally.cloud.sweeps + 1) * cost > budget
         done |= (ess >= wanted) & (sweeps >= _KEPT_SWEEPS)
+        done |= clock.out_of_time()
         (finished,) = count(done)
         if finished:
             gone, kept = true_first(done).tensor_split([finished])

@@ -1,18 +1,22 @@
 """``AutoSkewNormal``: a Pyro guide that starts at a matched skew-normal posterior."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
 from pyro import poutine
 from pyro.infer import autoguide
 from pyro.infer.autoguide.initialization import InitMessenger
+from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
 from torch_snm.families.offsets import ordinary_start
+from torch_snm.families.table import ordinary_family
 from torch_snm.fitting import resampling, storage
 from torch_snm.fitting.general import adjustment_options
 from torch_snm.fitting.methods import METHODS
@@ -20,6 +24,8 @@ from torch_snm.fitting.options import Options
 from torch_snm.fitting.result import Fit
 from torch_snm.pyro.guide import export, matching, state
 from torch_snm.pyro.guide.core import GuideCore, runs_model
+from torch_snm.pyro.guide.learning import trainable
+from torch_snm.pyro.guide.refinement import Refinement
 from torch_snm.pyro.model import draws, prediction
 from torch_snm.pyro.model.density import Arguments
 from torch_snm.pyro.model.execution import without_handlers
@@ -27,6 +33,8 @@ from torch_snm.pyro.model.inspection import InitFunction
 from torch_snm.pyro.model.signature import require_same_data
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import QUANTILES, Summary, probabilities
+from torch_snm.runtime import clock
+from torch_snm.runtime.progress import Progress
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import ModelError
 
@@ -48,17 +56,20 @@ class AutoSkewNormal(GuideCore):
     Args:
         model: a Pyro model.
         method: as in :func:`torch_snm.fit`.
-        family: ``"msn"`` or ``"copula"``.
+        family: ``"auto"``, ``"msn"``, ``"copula"``, ``"mixture"`` or ``"nested"``.
         init_loc_fn: a Pyro initialiser for where the mode search starts. By default it starts at
             0 on the unconstrained scale or at the prior means, whichever is more probable.
         init_scale: as for Pyro's guides, but only where there is nothing to match, as in part of
             an ``AutoGuideList``. A match finds its own scales.
         create_plates: as for Pyro's guides.
-        **options: as in :func:`torch_snm.fit`, such as ``seed`` and ``budget``.
+        **options: as in :func:`torch_snm.fit`, such as ``seed`` and ``budget``. ``local`` takes
+            the names of sites.
 
     Attributes:
         fit: the ``Fit`` of the latest match, or None. SVI does not change it.
     """
+
+    _stale_params: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -95,24 +106,79 @@ class AutoSkewNormal(GuideCore):
         Returns:
             The ``Fit`` on the unconstrained space.
         """
-        return self._match(self._prepare(Arguments(args, kwargs)))
+        with self._working():
+            return self._match(self._prepare(Arguments(args, kwargs)))
+
+    @runs_model
+    def refine(self, *args: Any, **kwargs: Any) -> Fit:
+        """Improve the guide for ``model(*args, **kwargs)``, with nothing to tune.
+
+        The model's ``pyro.param`` values and module weights move to the maximum of the marginal
+        likelihood, with the guide matched again as they go. The guide then takes the best fit of
+        its family to new weighted draws, unless held-out draws prefer it as it is. If this is
+        interrupted, the params and the guide stay at their last round.
+
+        Returns:
+            The ``Fit``, with a fresh verdict and a ``trace``.
+        """
+        options = dataclasses.replace(self._options(), method="auto")
+        if options.seed is None:
+            options = dataclasses.replace(
+                options, seed=int(torch.randint(1 << 62, (), device="cpu"))
+            )
+        with self._working(), torch.inference_mode(False), torch.no_grad():
+            current = None if self._layout is None else self.get_posterior()
+            prepare = functools.partial(self._prepare, Arguments(args, kwargs))
+            fit = Refinement(prepare, self._adopt, options).run(current)
+        self._stale_params = ()
+        return fit
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        """The time limit and the progress bar of a whole call, its look at the model included."""
+        options = self._settings.options
+        bar = Progress(options.budget, " evaluations", options.progress)
+        with clock.until(clock.deadline_in(options.time_limit)), clock.showing(bar):
+            clock.stage("reading the model")
+            yield
+
+    def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
+        if (
+            self._stale_params
+            and torch.is_grad_enabled()
+            and _PYRO_STACK
+            and poutine.get_mask() is not False
+        ):
+            names, self._stale_params = ", ".join(self._stale_params[:3]), ()
+            warn(
+                f"The guide was matched at the present values of the model's params ({names}), and "
+                "SVI may not move it far from there as they change. Call guide.refine(*args) "
+                "first, which learns them.",
+                UserWarning,
+            )
+        return super().sample_latent(*args, **kwargs)
 
     def _match(self, prepared: matching.Prepared) -> Fit:
         fit = prepared.fit(self._options())
         self._adopt(prepared.density, fit)
+        self._stale_params = tuple(prepared.density.params) if trainable(prepared.density) else ()
         return fit
 
     @runs_model
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        with self._working():
+            self._start(Arguments(args, kwargs))
+
+    def _start(self, arguments: Arguments) -> None:
         try:
-            prepared = self._prepare(Arguments(args, kwargs))
+            prepared = self._prepare(arguments)
         except matching.PartialModelError as error:
             if self.master is None:
                 raise
             warn(f"{error} It trains from an ordinary start instead.")
             reference, offsets = ordinary_start(error.start)
             offsets[2:].diagonal().fill_(math.log(self._settings.init_scale))
-            self._install(error.layout, reference, offsets, None)
+            self._install(error.layout, reference, offsets, None, ordinary_family(self.family))
             return
         if poutine.get_mask() is False:  # As under Predictive.
             matching.require_observations(prepared)
@@ -190,8 +256,8 @@ class AutoSkewNormal(GuideCore):
         This is the marginal median unless the support couples entries, as a simplex does. There
         it is a central point of the support, and ``quantiles([0.5])`` has the marginal medians.
         """
-        margins = self.get_posterior().marginals()
-        middle = margins.icdf(margins.loc.new_full((1, 1), 0.5))
+        q = self._settled()
+        middle = q.marginals().icdf(q.like.new_full((1, 1), 0.5))
         values = draws.latent_values(
             self._require_layout(), middle, self._density_if_needed(args, kwargs)
         )
@@ -205,8 +271,8 @@ class AutoSkewNormal(GuideCore):
         They are exact for supports that act on each entry alone, and come from fixed Sobol draws
         for the others.
         """
-        q = self.get_posterior()
-        levels, density = probabilities(quantiles, q.mean), self._density_if_needed(args, kwargs)
+        q = self._settled()
+        levels, density = probabilities(quantiles, q.like), self._density_if_needed(args, kwargs)
         return draws.site_quantiles(self._require_layout(), q, levels, density)
 
     def _latents(self, theta: Tensor, args: tuple, kwargs: dict) -> draws.Named:
@@ -267,7 +333,9 @@ class AutoSkewNormal(GuideCore):
 
         Given the model's arguments, deterministic sites are included.
         """
-        values = self._values(draws.even_draws(self.get_posterior()), args, kwargs)
+        q = self.get_posterior()
+        values = self._values(draws.summary_draws(q), args, kwargs)
+        values |= export.shared_values(self._require_layout(), q)
         return export.summarise(values, quantiles, self.fit, refined=bool(self.offsets.any()))
 
     @torch.no_grad()

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
 from torch_snm.distributions.joint import Joint
-from torch_snm.families.protocol import Tensors
+from torch_snm.families.protocol import Family, Tensors
 from torch_snm.families.table import FAMILIES, family_of, map_parameters
 from torch_snm.fitting.result import Fit
 from torch_snm.linalg.factors import widen
@@ -72,6 +72,9 @@ def runs_model(method: _Method) -> _Method:
 class GuideCore(AutoContinuous):
     """Holds a reference fit and trainable offsets from it. Subclasses say how to match."""
 
+    _fitted: str | None = None
+    """The family of the current state. With ``family="auto"``, a match decides it."""
+
     def __init__(self, model: Callable | None, method: str, family: str) -> None:
         super().__init__((lambda: None) if model is None else model)
         # The base class wraps the model so that it returns initial values, which we do not need.
@@ -84,6 +87,10 @@ class GuideCore(AutoContinuous):
     @property
     def model(self) -> Callable | None:
         return None if self._model is None else self._model[0]
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self._fitted or self.family]
 
     def _require_model(self) -> Callable:
         if self.model is None:
@@ -119,7 +126,12 @@ class GuideCore(AutoContinuous):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _install(
-        self, layout: Layout, reference: Tensors, offsets: Tensor, fit: Fit | None
+        self,
+        layout: Layout,
+        reference: Tensors,
+        offsets: Tensor,
+        fit: Fit | None,
+        family: str | None = None,
     ) -> None:
         """Take on a new state. Everything that can fail comes before the first change."""
         trace = layout.prototype_trace(offsets.new_zeros(layout.dim))
@@ -143,13 +155,15 @@ class GuideCore(AutoContinuous):
         self.prototype_trace, self._prototype_frames = trace, frames
         self._unconstrained_shapes = {s.name: torch.Size(s.free_shape) for s in layout.sites}
         self._layout, self.latent_dim, self.fit = layout, layout.dim, fit
+        self._fitted = family
 
     def _adopt(self, density: ModelDensity, fit: Fit) -> None:
         layout = dataclasses.replace(density.layout, signature=signature(density, fit))
         with torch.inference_mode(False), torch.no_grad():
             q = map_parameters(fit.distribution, widen)
-            reference = {k: v.to(fit.mode.dtype) for k, v in family_of(q).reference(q).items()}
-        self._install(layout, reference, torch.zeros_like(reference["steps"]), fit)
+            wide = family_of(q).reference(q).items()
+            reference = {k: v.to(fit.mode.dtype) if v.is_floating_point() else v for k, v in wide}
+        self._install(layout, reference, torch.zeros_like(reference["steps"]), fit, fit.family)
         self._arguments = density.arguments if layout.dependent else None
 
     def _claim_name(self) -> None:
@@ -174,23 +188,33 @@ class GuideCore(AutoContinuous):
         self._require_layout()
         if self._pyro_context.active:
             self._claim_name()
-        return FAMILIES[self.family].at_offsets(
-            _reference_in(self._buffers), self.offsets, training
-        )
+        return self._family.at_offsets(_reference_in(self._buffers), self.offsets, training)
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> Joint:
         """The current approximation on the unconstrained space, with event ``(latent_dim,)``."""
         return self._posterior(training=False)
+
+    def _settled(self) -> Joint:
+        """The same without gradients. Until SVI it is the fit's own, which keeps its margins."""
+        q = self.get_posterior()
+        if self.fit is None or self.offsets.any():
+            return q
+        like = self.fit.distribution.like
+        return (
+            self.fit.distribution
+            if (like.dtype, like.device) == (q.like.dtype, q.like.device)
+            else q
+        )
 
     def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
         q = self._posterior(training=True)
         return pyro.sample(f"_{self._pyro_name}_latent", q, infer={"is_auxiliary": True})
 
     def get_base_dist(self) -> Distribution:
-        return FAMILIES[self.family].base_and_transform(self.get_posterior())[0]
+        return self._family.base_and_transform(self.get_posterior())[0]
 
     def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
-        return FAMILIES[self.family].base_and_transform(self.get_posterior())[1]
+        return self._family.base_and_transform(self.get_posterior())[1]
 
     def _loc_scale(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         q = self.get_posterior()
@@ -241,7 +265,9 @@ class GuideCore(AutoContinuous):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._layout is not None:
             packed = state.pack(
-                {"method": self.method, "family": self.family}, self._layout, self.fit
+                {"method": self.method, "family": self.family, "fitted": self._fitted},
+                self._layout,
+                self.fit,
             )
             destination.update({prefix + name: value for name, value in packed.items()})
 
@@ -250,7 +276,7 @@ class GuideCore(AutoContinuous):
         if "description" not in own:
             return super()._load_from_state_dict(state_dict, prefix, *rest)
         settings, layout, fit = state.unpack(own)
-        self._install(layout, _reference_in(own), own["offsets"], fit)
+        self._install(layout, _reference_in(own), own["offsets"], fit, settings.get("fitted"))
         self.method, self.family, self._arguments = settings["method"], settings["family"], None
 
     def __getstate__(self) -> dict:

@@ -1,33 +1,74 @@
 """A guide's draws arranged for summaries and for ArviZ."""
 
+import math
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_snm.distributions.joint import Joint
+from torch_snm.families.table import family_of
 from torch_snm.fitting.result import Fit
-from torch_snm.pyro.layout import element_names
+from torch_snm.pyro.layout import Layout, element_names
 from torch_snm.pyro.model import draws, prediction, scoring
 from torch_snm.pyro.model.density import ModelDensity
+from torch_snm.pyro.supports import bijection
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import Summary, describe_draws
+
+_WHOLE_SITE = 24
+
+
+def _accuracies(names: list[str], known: dict[str, float]) -> list[float]:
+    """Entries that the verdict did not sample take the mean of their site's that it did."""
+    sampled = [known[name] for name in names if name in known]
+    typical = statistics.fmean(sampled or [math.nan])
+    return [known.get(name, typical) for name in names]
+
+
+def shared_values(layout: Layout, q: Joint) -> draws.Named:
+    """Many draws of the sites that the family keeps apart from the numerous others."""
+    if (part := family_of(q).shared_part(q)) is None:
+        return {}
+    position = torch.full((layout.dim,), -1, device=part[0].device)
+    position[part[0]] = torch.arange(len(part[0]), device=position.device)
+    theta, sites = draws.summary_draws(part[1]), layout.sites
+    return {
+        site.name: bijection(site.support)(site.unpack(theta[:, at]))
+        for site, at in zip(sites, position.split([site.size for site in sites]), strict=True)
+        if (at >= 0).all() and site.name not in layout.dependent
+    }
 
 
 def summarise(
     values: draws.Named, quantiles: Sequence[float], fit: Fit | None, refined: bool
 ) -> Summary:
-    """One row for each element of each site in ``values``."""
-    names = [n for name, value in values.items() for n in element_names(name, value.shape[1:])]
-    flat = torch.cat([value.reshape(len(value), -1) for value in values.values()], 1)
+    """One row for each element of each site in ``values``. Long tables print a few of each."""
+    names: list[str] = []
+    preferred: list[int] = []
+    columns: dict[str, list[float]] = {}
+    known = {} if fit is None or refined else fit._accuracies()
+    for name, value in values.items():
+        own = element_names(name, value.shape[1:])
+        preferred += range(len(names), len(names) + (len(own) if len(own) <= _WHOLE_SITE else 4))
+        names += own
+        table = describe_draws(
+            value.reshape(len(value), -1).to(torch.promote_types(value.dtype, torch.float32)),
+            quantiles,
+        )
+        for label, column in (
+            table | ({"accuracy": _accuracies(own, known)} if known else {})
+        ).items():
+            columns.setdefault(label, []).extend(column)
     verdict = "Not matched, and so not checked." if fit is None else fit.message
     if refined and fit is not None:
         verdict = f"Refined by SVI since the match, of which the diagnostics said: {verdict}"
-    columns, diagnostics = (
-        describe_draws(flat, quantiles),
-        fit._diagnostics() if fit is not None else {},
+    diagnostics = fit._diagnostics() if fit is not None else {}
+    return Summary(
+        "Posterior, on the constrained scale", names, columns, diagnostics, verdict, preferred
     )
-    return Summary("Posterior, on the constrained scale", names, columns, diagnostics, verdict)
 
 
 def _dims(site: dict, shape: torch.Size, batch_dim: int) -> list[str]:

@@ -11,7 +11,8 @@ from pyro.poutine.block_messenger import BlockMessenger
 from torch import Tensor
 
 from torch_snm.fitting.general import fit_density
-from torch_snm.fitting.options import Options
+from torch_snm.fitting.methods import METHODS
+from torch_snm.fitting.options import MAX_DIMENSION, Options, require_dimension
 from torch_snm.fitting.result import Fit
 from torch_snm.fitting.run import gaussian_parts
 from torch_snm.inputs.labels import compare_rows, missing_codes
@@ -19,9 +20,11 @@ from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
+from torch_snm.pyro.model.description import describe
 from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.pyro.model.inspection import InitFunction, Survey, inspect_model, layout_of, survey
 from torch_snm.runtime.warning import warn
+from torch_snm.targets.description import Description
 from torch_snm.targets.function import ModelError
 
 
@@ -47,12 +50,31 @@ class Prepared(NamedTuple):
         *,
         args: tuple = (),
         factor: Tensor | None = None,
+        quiet: bool = False,
     ) -> Fit:
         start = self.start if start is None else start
         if options.device is not None and not args:
             # As the target's data they are moved once, and not at every evaluation.
             args = tuple(self.density.arguments.tensors())
-        return fit_density(self.density, args, start, factor, self.density.layout.names(), options)
+        layout = self.density.layout
+        if layout.dim > MAX_DIMENSION and not options.may_nest:
+            largest = max(layout.sites, key=lambda site: site.size)
+            try:
+                require_dimension(layout.dim)
+            except ValueError as error:
+                raise ModelError(f"At site {largest.name!r}: {error}") from None
+        description = self.describe(
+            options, options.check or (factor is None and METHODS[options.method].draws)
+        )
+        return fit_density(
+            self.density, args, start, factor, layout.names(), options, description, quiet
+        )
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def describe(self, options: Options, checked: bool = True) -> Description:
+        with _private_randomness(None):
+            return describe(self.density, self.start, options.local, checked)
 
 
 @contextlib.contextmanager

@@ -75,6 +75,8 @@ class ModelDensity:
     arguments: Arguments
     params: dict[str, Tensor] = field(default_factory=dict)
     """Values of the model's ``pyro.param`` sites, held so that workers use them too."""
+    share: float = 1.0
+    """Of the rows of each plate that subsamples."""
 
     def run(
         self,
@@ -127,7 +129,7 @@ class ModelDensity:
         if self.layout.enumerated and enumerate_sites:
             enumeration = poutine.enum(first_available_dim=-1 - self.layout.plate_nesting)
         try:
-            with isolated(device), recorder, enumeration:
+            with isolated(device, self.share), recorder, enumeration:
                 self.model(*args, **kwargs)
         except _AllLatentsSeen as stop:
             return recorder.sites | stop.args[0]

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torch_snm.distributions.joint import Joint
-from torch_snm.families.table import family_of, map_parameters
+from torch_snm.estimators.draws import power_of_two
+from torch_snm.families.table import even_draws
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout
 from torch_snm.pyro.model.density import ModelDensity
@@ -18,7 +19,7 @@ from torch_snm.targets.pullbacks import quiet_vmap
 from torch_snm.targets.safe_mode import SafeMode
 
 Named = dict[str, Tensor]
-_CHUNK = 256
+_CHUNK, _CHUNK_ELEMENTS = 256, 1 << 19
 
 
 def over_draws(function: Callable[[Any], Any], draws: Tensor | Named) -> Any:
@@ -29,9 +30,11 @@ def over_draws(function: Callable[[Any], Any], draws: Tensor | Named) -> Any:
         with SafeMode(like.dtype, differentiating=False, batched_zero=like.new_zeros(())):
             return function(draw)
 
+    size = sum(leaf[:1].numel() for leaf in pytree.tree_leaves(draws))
+    chunk = max(1, min(_CHUNK, _CHUNK_ELEMENTS // max(1, size)))
     try:
         with quiet_vmap():
-            return torch.func.vmap(guarded, randomness="different", chunk_size=_CHUNK)(draws)
+            return torch.func.vmap(guarded, randomness="different", chunk_size=chunk)(draws)
     except (RuntimeError, TypeError):
         leaves, structure = pytree.tree_flatten(draws)
         rows = [guarded(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
@@ -60,22 +63,24 @@ def latent_values(layout: Layout, theta: Tensor, density: ModelDensity | None) -
     return {name: value for name, (value, _) in values_and_jacobians(density, theta).items()}
 
 
-def even_draws(q: Joint) -> Tensor:
-    """Fixed Sobol draws ``(n, p)``, which give steadier summaries than random ones."""
-    size = 1 << 15 if q.event_shape[0] <= 128 else 1 << 12
-    wide = map_parameters(q, lambda v: widen(v)[None])
-    return family_of(q).quasi_draws(wide, size, 0)[0][0].to(q.mean.dtype)
+def summary_draws(q: Joint) -> Tensor:
+    """Fixed draws ``(n, p)``: as many as are quick to sort."""
+    p = q.event_shape[0]
+    return even_draws(
+        q, 1 << 15 if p <= 128 else min(1 << 12, max(256, power_of_two((1 << 24) // p)))
+    )
 
 
 def site_quantiles(layout: Layout, q: Joint, levels: Tensor, density: ModelDensity | None) -> Named:
     """Marginal quantiles ``(Q, *shape)``: exact through elementwise maps, or else from draws."""
     margins = q.marginals()
-    mirrored = type(margins)(-margins.loc, margins.scale, -margins.slant)
-    rising, falling = margins.icdf(levels[:, None]), -mirrored.icdf(levels[:, None])
+    rising, falling = (
+        margins.icdf(v[:, None]).to(levels.dtype) for v in (levels, 1 - widen(levels))
+    )
     result, draws = {}, None
     for (site, up), (_, down) in zip(layout.split(rising), layout.split(falling), strict=True):
         if site.name in layout.dependent or base_support(site.support).event_dim:
-            draws = draws or latent_values(layout, even_draws(q), density)
+            draws = draws or latent_values(layout, summary_draws(q), density)
             result[site.name] = empirical_quantiles(draws[site.name], levels)
         else:
             transform, zero = bijection(site.support), torch.zeros_like(up)

@@ -44,10 +44,11 @@ def _safe_log(x: Tensor) -> Tensor:
 
 
 @contextlib.contextmanager
-def isolated(device: torch.device | None = None) -> Iterator[set[str]]:
+def isolated(device: torch.device | None = None, share: float = 1.0) -> Iterator[set[str]]:
     """Hide outer handlers, and switch off validation and subsampling until the block ends.
 
-    Yields a set that collects the names of the plates that would have subsampled.
+    Yields a set that collects the names of the plates that would have subsampled. With a
+    ``share`` below 1 those take a fixed minibatch of that share, or of their own size if larger.
     """
     subsampled: set[str] = set()
 
@@ -58,6 +59,11 @@ def isolated(device: torch.device | None = None) -> Iterator[set[str]]:
         asked = wanted if given is None else len(given)
         if asked is not None and asked < size:
             subsampled.add(name)
+            if (some := max(asked, int(share * size))) < size:
+                order = torch.randperm(
+                    size, generator=torch.Generator().manual_seed(0), device="cpu"
+                )
+                return size, some, order[:some].to(rest[-1] or device)
         elif given is not None:
             return size, size, given
         return size, size, torch.arange(size, device=rest[-1] or device)

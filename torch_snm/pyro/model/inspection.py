@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_snm.estimators.draws import normal_draws
-from torch_snm.fitting.options import require_dimension
 from torch_snm.inputs.arrays import result_dtype
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout, Site
@@ -58,7 +57,6 @@ class Survey:
     def __post_init__(self) -> None:
         self.latents: list[Site] = []
         self.device = next((t.device for t in self.arguments.tensors()), None)
-        self.unmasked = 0
         self.recorder = Recorder(self._choose, {})
         with isolated(self.device) as self.subsampled, self.recorder:
             try:
@@ -75,11 +73,6 @@ class Survey:
     def _choose(self, msg: dict) -> Tensor:
         site = _site(msg)
         refusals.require_whole(site, self.subsampled)
-        self.unmasked += site.size if scoring.unwrap(msg)[1] is None else 0
-        try:
-            require_dimension(self.unmasked)
-        except ValueError as error:
-            raise ModelError(f"At site {site.name!r}: {error}") from None
         self.latents.append(site)
         self.device = next((t.device for t in _tensors_in(msg["fn"]) if t.dim()), self.device)
         zeros = torch.zeros(site.free_shape, dtype=self.dtype, device=self.device)
@@ -240,7 +233,6 @@ def inspect_model(found: Survey, init: InitFunction | None) -> tuple[ModelDensit
             f"The latent sites {names} are masked and nothing depends on them, so there is no "
             "posterior. Take the mask off the model, or mask only its observations."
         )
-    require_dimension(density.layout.dim)
     zero = zero[: density.layout.dim]
     start = _best_start(density, zero) if init is None else _start_from(init, density, zero)
     refusals.require_usable(density, widen(start))

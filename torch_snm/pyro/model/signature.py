@@ -15,7 +15,7 @@ _NEGLIGIBLE = 0.01
 @torch.no_grad()
 def signature(density: ModelDensity, fit: Fit) -> tuple[float, ...]:
     """The log density at two points that ``fit`` fixes, in the bulk of the posterior."""
-    mean, spread = widen(fit.distribution.mean), widen(fit.distribution.stddev)
+    mean, spread = map(widen, fit.distribution.bulk())
     step = spread * generic_direction(mean) / len(mean) ** 0.5
     return density.score(mean), density.score(mean + step)
 

@@ -1,0 +1,175 @@
+"""Multilevel, time-series and Gaussian-process models against NumPyro, on an idle machine."""
+
+import argparse
+import statistics
+from collections.abc import Callable
+
+import numpy as np
+import pyro
+import torch
+from scipy import sparse
+from study import memory, report, scoring
+from study import multilevel_catalogue as catalogue
+from study.backends import for_numpyro, for_pyro
+
+import torch_snm as snm
+
+
+def _numpyro(case: catalogue.Case, warmup: int, draws: int) -> tuple[dict, float, float]:
+    """NumPyro's default NUTS: its draws, its seconds, and how many of those went on compiling."""
+    import jax
+    from numpyro.infer import MCMC, NUTS
+
+    compiling = []
+
+    def listen(event: str, seconds: float, **_: object) -> None:
+        if "/compile/" in event:
+            compiling.append(seconds)
+
+    mcmc = MCMC(
+        NUTS(for_numpyro(case.model, case.data)),
+        num_warmup=warmup,
+        num_samples=draws,
+        progress_bar=False,
+    )
+
+    def run() -> dict:
+        mcmc.run(jax.random.key(1))
+        return jax.device_get(mcmc.get_samples())
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    samples, seconds = report.timed(run)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return samples, seconds, sum(compiling)
+
+
+def _matched(case: catalogue.Case, seed: int = 0) -> snm.AutoSkewNormal:
+    guide = snm.AutoSkewNormal(
+        for_pyro(case.model, case.data), family="auto", seed=seed, progress=False
+    )
+    guide.match()
+    return guide
+
+
+def _comparison(name: str, options: argparse.Namespace) -> dict:
+    case, size = catalogue.cases()[name], 100 if options.quick else 4000
+    reference, _ = catalogue.reference(name, 400 if options.quick else 20_000)
+    scorers = [scoring.SiteScorer(reference, sites) for sites in (case.shared, case.effects)]
+    ((_, seconds),) = report.race(lambda: _matched(case).sample_posterior(size), repeats=3)
+    guide = _matched(case)
+    pyro.set_rng_seed(0)
+    draws = guide.sample_posterior(5 * size)
+    row = {
+        "model": name + ", warns" * bool(guide.fit.doubtful),
+        "latents": f"{guide.latent_dim:,}",
+        "shared / effects": " / ".join(f"{score(draws).mean():.1f}" for score in scorers),
+        "from 4,000 draws": " / ".join(
+            f"{score({k: v[:size] for k, v in draws.items()}).mean():.1f}" for score in scorers
+        ),
+        "s": f"{seconds:.2f}",
+    }
+    if options.alone:
+        return row
+    samples, total, compiling = _numpyro(case, size // 4, size)
+    return row | {
+        "NUTS": " / ".join(f"{score(samples).mean():.1f}" for score in scorers),
+        "NUTS, s": f"{total:.1f}",
+        "ratio": total / seconds,
+        "ratio without compiling": (total - compiling) / seconds,
+    }
+
+
+def against_nuts(options: argparse.Namespace) -> None:
+    names = options.models or (["eight schools, centred"] if options.quick else catalogue.cases())
+    results = [_comparison(name, options) for name in names]
+    means = [
+        statistics.geometric_mean(r[k] for r in results) if "ratio" in k else "" for k in results[0]
+    ]
+    rows = [*(r.values() for r in results), ["geometric mean", *means[1:]]]
+    report.table("Against NumPyro's NUTS", list(results[0]), rows)
+
+
+def _prepare_groups(groups: int) -> Callable[[], tuple]:
+    _matched(catalogue.small_groups(100, 5))  # Pays for lazy imports.
+    case = catalogue.small_groups(groups, 5)
+    model = pyro.poutine.trace(for_pyro(case.model, case.data))
+    ((_, one_run),) = report.race(lambda: model.get_trace().log_prob_sum(), repeats=9)
+    return lambda: (one_run, _matched(case).fit.message)
+
+
+def scaling(options: argparse.Namespace) -> None:
+    rows = []
+    for groups in (200, 400) if options.quick else (10_000, 100_000):
+        (one_run, message), seconds, peak = memory.measure(_prepare_groups, groups)
+        rows.append([f"{groups:,}", seconds, f"{seconds / one_run:,.0f}", f"{peak:,.0f}", message])
+    report.table(
+        "Groups of five binary rows",
+        ["groups", "s", "runs of the model", "peak MB", "verdict"],
+        rows,
+    )
+
+
+def _exact_conditional(
+    case: catalogue.Case, beta: np.ndarray, tau: np.ndarray, sigma: float
+) -> tuple:
+    """The mean and sd of every effect given the shared parameters, by dense linear algebra."""
+    data, (first, second) = case.data, case.model.keywords["levels"]
+    rows = np.tile(np.arange(len(data["y"])), 2)
+    Z = sparse.csr_array(
+        (np.ones(len(rows)), (rows, np.concatenate([data["first"], first + data["second"]])))
+    )
+    covariance = np.linalg.inv(
+        (Z.T @ Z).toarray() / sigma**2 + np.diag(np.repeat(tau**-2, [first, second]))
+    )
+    return covariance @ (Z.T @ (data["y"] - data["X"] @ beta)) / sigma**2, np.sqrt(
+        covariance.diagonal()
+    )
+
+
+def _prepare_lectures(quick: bool) -> Callable[[], snm.Fit]:
+    _matched(catalogue.small_groups(100, 5))
+    case = catalogue.cases()["Penicillin"] if quick else catalogue.lectures()
+    return lambda: _matched(case).fit.state_dict()
+
+
+def lectures(options: argparse.Namespace) -> None:
+    case = catalogue.cases()["Penicillin"] if options.quick else catalogue.lectures()
+    state, seconds, peak = memory.measure(_prepare_lectures, options.quick)
+    fit, p = snm.Fit.from_state_dict(state), case.data["X"].shape[1]
+    q, shifts, ratios = fit.distribution, [], []
+    pyro.set_rng_seed(0)
+    for shared in q.shared.sample((3,)):
+        mean, sd = _exact_conditional(
+            case, shared[:p].numpy(), shared[p:-1].exp().numpy(), shared[-1].exp().item()
+        )
+        # The fit's conditional is linear in its noise, so unit vectors give its factor.
+        chain, n = q.conditional(shared[None]), len(mean)
+        draws = chain.from_noise(torch.cat([torch.zeros(1, n), torch.eye(n)])[None])[0]
+        back = q.order[len(shared) :].argsort()
+        shifts.append(np.abs(((draws[0] + q.conditional.base)[back].numpy() - mean) / sd).max())
+        ratios.append(np.abs((draws[1:] - draws[0]).norm(dim=0)[back].numpy() / sd - 1).max())
+    header = ["s", "peak MB", "worst mean, in sd", "worst sd", "verdict"]
+    report.table(
+        "InstEval",
+        header,
+        [[seconds, f"{peak:,.0f}", f"{max(shifts):.3f}", f"{max(ratios):.2%}", fit.message]],
+    )
+
+
+PARTS = {part.__name__: part for part in (against_nuts, scaling, lectures)}
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--models", nargs="+", help="some of the models, by name")
+    parser.add_argument("--alone", action="store_true", help="leave out NumPyro's own run")
+    options = parser.parse_args()
+    report.configure()
+    for name in options.only:
+        PARTS[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,348 @@
+"""The nested fit's answers, against linear algebra and quadrature."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from multilevel_problems import (
+    assert_moments,
+    effects,
+    exact_group_means,
+    gaussian_moments,
+    grid_summary,
+    group_data,
+    group_means,
+    matched,
+    scale_grid,
+)
+from problems import assert_close
+
+import torch_snm as snm
+
+pytestmark = pytest.mark.cpu_only
+DRAWS = 20_000
+
+
+def structure(guide):
+    return guide.fit.summary().diagnostics["structure"]
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize(
+    ("groups", "rows", "spread"),
+    [(6, 30, 1.0), (6, 48, 0.0), (1, 10, 1.0), (40, 30, 1.0), (4, 200, 2.0)],
+    ids=["ordinary", "no variance", "one group", "empty and single groups", "sharp"],
+)
+def test_group_means_in_either_form(groups, rows, spread, centred):
+    group, y = group_data(groups, rows, spread)
+    guide = matched(group_means, group, y, groups, centred, family="auto")
+    tau, u, evidence = exact_group_means(group, y, groups)
+    draws = guide.sample_posterior(DRAWS, group, y, groups, centred)
+    assert guide.fit.family == "nested"
+    assert_moments(draws["tau"], tau)
+    assert_moments(draws["u"], u)
+    assert_close(guide.fit.log_evidence, evidence, 0.03)
+
+
+def linear_case(kind):
+    """A design over effects x, and their covariance as a function of the scale."""
+    t = torch.arange(40)
+    if kind == "crossed":
+        design = torch.cat(
+            [torch.eye(25)[torch.randint(25, (200,))], torch.eye(15)[torch.randint(15, (200,))]], 1
+        )
+        return design, torch.eye(40)
+    if kind == "nested":
+        return torch.cat([torch.eye(32), torch.eye(8).repeat_interleave(4, 0)], 1).repeat(
+            2, 1
+        ), torch.eye(40)
+    seen = torch.eye(40)[(t < 12) | (t > 19)]
+    if "process" in kind:
+        return seen, (-(((t[:, None] - t) / 6) ** 2) / 2).exp() + 1e-6 * torch.eye(40)
+    return seen, 1.0 + torch.minimum(t[:, None], t)
+
+
+def linear_effects(kind, tau, kernel):
+    white = dist.Normal(0.0, 1.0).expand([40]).to_event(1)
+    if kind in ("crossed", "nested"):
+        return pyro.sample("x", dist.Normal(0.0, tau).expand([40]).to_event(1))
+    if kind == "walk":
+        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (40,)))
+        pyro.factor("steps", dist.Normal(0.0, tau).log_prob(x.diff(prepend=torch.zeros(1))).sum())
+        return x
+    if kind == "process":
+        return pyro.sample("x", dist.MultivariateNormal(torch.zeros(40), tau**2 * kernel))
+    if kind == "walk of sites":
+        path = [0.0]
+        for t in range(40):
+            path.append(pyro.sample(f"x_{t}", dist.Normal(path[-1], tau)))
+        return pyro.deterministic("x", torch.stack(path[1:]))
+    return pyro.deterministic("x", tau * torch.linalg.cholesky(kernel) @ pyro.sample("z", white))
+
+
+@pytest.mark.parametrize(
+    ("kind", "found"),
+    [
+        ("crossed", "sparse"),
+        ("nested", "8 independent groups of at most 5"),
+        ("walk", "sparse, with"),
+        ("walk of sites", "sparse, with"),
+        ("whitened walk", "all tied together"),
+        ("process", "all tied together"),
+        ("whitened process", "all tied together"),
+    ],
+)
+def test_each_structure_is_found_and_fitted(kind, found):
+    design, kernel = linear_case(kind)
+    y = design @ dist.MultivariateNormal(
+        torch.zeros(40), 0.6 * kernel
+    ).sample() + 0.5 * torch.randn(len(design))
+
+    def model():
+        x = linear_effects(kind, pyro.sample("tau", dist.HalfNormal(1.0)), kernel)
+        pyro.sample("y", dist.Normal(design @ x, 0.5).to_event(1), obs=y)
+
+    guide, (grid, log_prior) = matched(model), scale_grid(150, 4.0)
+    weights, *x, _ = gaussian_moments(grid[:, None, None] ** 2 * kernel, log_prior, design, y, 0.5)
+    draws = guide.sample_posterior(DRAWS)
+    assert found in structure(guide)
+    assert_moments(draws["tau"], grid_summary(grid, weights))
+    assert_moments(draws["x"], x)
+    contrast = torch.eye(40)[:1] - torch.eye(40)[1:2]
+    joint = torch.cat([torch.eye(40), contrast])
+    wider = torch.nn.functional.pad(design, (0, 1))
+    _, *both, _ = gaussian_moments(
+        grid[:, None, None] ** 2 * (joint @ kernel @ joint.T), log_prior, wider, y, 0.5
+    )
+    assert_moments(draws["x"] @ contrast[0], [v[-1] for v in both], 0.08)
+
+
+LIKELIHOODS = {
+    "binary": lambda u: dist.Bernoulli(logits=u),
+    "counts": lambda u: dist.Poisson(u.exp()),
+    "ordinal": lambda u: dist.OrderedLogistic(u, torch.tensor([-1.0, 0.0, 2.0])),
+    "zero-inflated": lambda u: dist.ZeroInflatedPoisson((u + 1).exp(), gate=torch.tensor(0.2)),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.filterwarnings(
+    "ignore::torch_snm.ApproximationWarning"
+)  # A group of zeros has two shapes.
+def test_small_groups_of_any_likelihood_agree_with_quadrature(name):
+    likelihood = LIKELIHOODS[name]
+    y = likelihood(1.2 * torch.randn(60).expand(4, 60)).sample()
+
+    def model():
+        u = effects("u", 60, 0.0, pyro.sample("tau", dist.HalfNormal(1.0)), centred=False)
+        pyro.factor("y", likelihood(u).log_prob(y).sum())
+
+    guide, (tau, log_prior) = matched(model), scale_grid(200, 4.0)
+    z = torch.linspace(-7, 7, 281)
+    u = tau[:, None] * z
+    table = likelihood(u[..., None, None].clamp(max=20)).log_prob(y).sum(2) - z[:, None] ** 2 / 2
+    weights, given = (table.logsumexp(1).sum(-1) + log_prior).softmax(0), table.softmax(1)
+    mean, square = (weights @ (given * u[..., None] ** k).sum(1) for k in (1, 2))
+    draws = guide.sample_posterior(DRAWS)
+    assert "by quadrature" in structure(guide)
+    assert_moments(draws["tau"], grid_summary(tau, weights))
+    assert_moments(draws["u"], (mean, (square - mean**2).sqrt()))
+
+
+def test_beta_rates_agree_with_their_closed_form():
+    n = torch.randint(1, 30, (40,)).double()
+    y = dist.Binomial(n, dist.Beta(3.0, 6.0).sample((40,))).sample()
+
+    def model():
+        a = pyro.sample("a", dist.Gamma(3.0, 1.0))
+        with pyro.plate("groups", 40):
+            pyro.sample("y", dist.Binomial(n, pyro.sample("rate", dist.Beta(a, 6.0))), obs=y)
+
+    a = torch.linspace(0.3, 10, 600)
+    weights = (
+        dist.BetaBinomial(a[:, None], 6.0, n).log_prob(y).sum(1) + dist.Gamma(3.0, 1.0).log_prob(a)
+    ).softmax(0)
+    rates = dist.Beta(a[:, None] + y, 6 + n - y)
+    mean = weights @ rates.mean
+    draws = matched(model).sample_posterior(DRAWS)
+    assert_moments(draws["a"], grid_summary(a, weights))
+    assert_moments(
+        draws["rate"], (mean, (weights @ (rates.variance + (rates.mean - mean) ** 2)).sqrt())
+    )
+
+
+@pytest.mark.parametrize(("name", "step"), [("counts", 0.15), ("binary", 1.0)])
+def test_a_series_of_counts_agrees_with_the_forward_backward_algorithm(name, step):
+    likelihood, rng = LIKELIHOODS[name], np.random.default_rng(3)
+    truth = torch.tensor(np.cumsum(step * rng.normal(size=50)) + 1.5 * (name == "counts"))
+    y = torch.tensor(
+        rng.poisson(truth.exp()) if name == "counts" else rng.random(50) < truth.sigmoid().numpy()
+    ).double()
+
+    def model():
+        tau = pyro.sample("tau", dist.LogNormal(np.log(step), 0.4))
+        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (50,)))
+        pyro.factor("walk", dist.Normal(0.0, tau).log_prob(x.diff()).sum() - x[0] ** 2 / 8)
+        pyro.sample("y", likelihood(x).to_event(1), obs=y)
+
+    tau, x = (
+        step * torch.linspace(-1.6, 1.6, 25).exp(),
+        torch.linspace(-1, 1, 301) * 20 * step + truth.mean(),
+    )
+    move = dist.Normal(x[:, None], tau[:, None, None]).log_prob(x).exp() * (x[1] - x[0])
+    emit = likelihood(x).log_prob(y[:, None]).exp()
+    forward, backward = (
+        [(emit[0] * (-(x**2) / 8).exp()).expand(25, 1, -1)],
+        [torch.ones(25, 1, 301)],
+    )
+    for t in range(1, 50):
+        forward.append(forward[-1] @ move * emit[t])
+        backward.append((backward[-1] * emit[-t]) @ move)
+    joint = torch.cat(forward, 1) * torch.cat(backward[::-1], 1)
+    joint = joint * dist.Normal(np.log(step), 0.4).log_prob(tau.log()).exp()[:, None, None]
+    joint = joint / joint[:, 0].sum()
+    mean = joint.sum(0) @ x
+    guide = matched(model)
+    draws = guide.sample_posterior(DRAWS)
+    assert ("annealing" if name == "binary" else "corrected") in structure(guide)
+    assert_moments(draws["tau"], grid_summary(tau, joint[:, 0].sum(-1)), 0.1)
+    assert_moments(draws["x"], (mean, (joint.sum(0) @ x**2 - mean**2).sqrt()), 0.1)
+
+
+def test_a_plain_density_takes_its_locals_as_indices():
+    group, y = group_data()
+
+    def log_density(theta):
+        mu, log_tau, u = theta[0], theta[1], theta[2:]
+        prior = -(mu**2) / 18 - (2 * log_tau).exp() / 2 - 5 * log_tau
+        return (
+            prior
+            - ((u - mu) ** 2).sum() / (2 * log_tau).exp() / 2
+            - ((y - u[group]) ** 2).sum() / 2
+        )
+
+    _, (mean, sd), _ = exact_group_means(group, y, 6)
+    for local in (range(2, 8), slice(2, None), torch.arange(8) > 1):
+        fit = snm.fit(log_density, torch.zeros(8), family="nested", local=local, seed=0)
+        assert_close(fit.distribution.mean[2:] / sd, mean / sd, 0.06)
+        assert_close(fit.distribution.stddev[2:] / sd, 1, 0.06)
+    with pytest.raises(ValueError, match="local=indices"):
+        snm.fit(log_density, torch.zeros(8), family="nested")
+    with pytest.raises(ValueError, match="local must pick"):
+        snm.fit(log_density, torch.zeros(8), family="nested", local=[9])
+
+
+def test_a_tie_that_shows_only_near_the_posterior_is_found():
+    def log_density(theta):
+        g, b = theta[0], theta[1:]
+        ties = torch.where(g > 10, b.diff().square(), 0).sum()
+        return -((g - 20) ** 2 + b @ b + 4 * ties) / 2
+
+    fit = snm.fit(log_density, torch.zeros(9), family="nested", local=range(1, 9), seed=0)
+    steps = torch.eye(8).diff(dim=0)
+    assert_close(
+        fit.distribution.covariance_matrix[1:, 1:],
+        (torch.eye(8) + 4 * steps.T @ steps).inverse(),
+        0.02,
+    )
+
+
+def test_local_overrides_what_is_found():
+    group, y = group_data()
+    assert "2 shared" in structure(matched(group_means, group, y, local=["u_raw"]))
+    with pytest.raises(ValueError, match="Did you mean 'u_raw'"):
+        matched(group_means, group, y, local=["uraw"])
+
+
+def test_locals_with_two_modes_give_a_warning():
+    def model():
+        tau = pyro.sample("tau", dist.LogNormal(0.7, 0.1))
+        u = effects("u", 10, 0.2, tau, centred=True)
+        pyro.sample("y", dist.Normal(u**2, 1.0).to_event(1), obs=torch.full((10,), 2.0))
+
+    with pytest.warns(snm.ApproximationWarning, match=r"Poor fit for u\[.*local="):
+        matched(model)
+
+
+def test_a_mirror_image_of_the_shared_mode_gives_a_warning():
+    y = torch.randn(30, 1) * torch.tensor([1.0, 2.0, 1.5]) + 0.3 * torch.randn(30, 3)
+
+    def model():
+        loadings = pyro.sample("loadings", dist.Normal(0.1, 2.0).expand([3]).to_event(1))
+        score = effects("score", 30, 0.0, torch.ones(()), centred=True)
+        pyro.sample("y", dist.Normal(score[:, None] * loadings, 0.3).to_event(2), obs=y)
+
+    with pytest.warns(snm.ApproximationWarning, match="multimodal"):
+        matched(model)
+
+
+def test_what_cannot_be_nested_is_refused_with_its_limit():
+    def walk():
+        tau = pyro.sample("tau", dist.HalfNormal(1.0))
+        z = pyro.sample("z", dist.Normal(0.0, 1.0).expand([6000]).to_event(1))
+        pyro.sample("y", dist.Normal(tau * z.cumsum(0), 1.0).to_event(1), obs=torch.zeros(6000))
+
+    for family in ("nested", "auto"):
+        with pytest.raises(ValueError, match=r"6,000 locals.*1,000.*centred form"):
+            matched(walk, family=family)
+    with pytest.raises(ValueError, match="no local sites"):
+        matched(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
+    with pytest.raises(ValueError, match="regression has no local"):
+        snm.fit_glm(
+            torch.randn(9, 2), torch.ones(9), likelihood="logit", prior_scale=1.0, family="nested"
+        )
+    with pytest.raises(ValueError, match="method='auto'"):
+        matched(walk, method="laplace")
+
+
+def test_more_groups_than_a_dense_fit_takes():
+    groups = 6000
+    group = torch.arange(groups).repeat(2)
+    y = torch.randn(groups)[group] + torch.randn(2 * groups)
+    with pytest.raises(ValueError, match="family='auto'"):
+        matched(group_means, group, y, groups, family="msn")
+    guide = matched(group_means, group, y, groups, family="auto")
+    tau = torch.linspace(0.8, 1.2, 400)
+    means = y.view(2, -1).mean(0)
+    spread = tau**2 + 0.5
+    weights = (-(groups - 1) / 2 * (spread.log() + means.var() / spread) - tau**2 / 2).softmax(0)
+    assert_moments(
+        guide.fit.distribution.shared.sample((DRAWS,))[:, 1].exp(), grid_summary(tau, weights)
+    )
+    lines = repr(guide.summary()).splitlines()
+    assert len(lines) < 25
+    assert [line.split()[0] for line in lines[2:5]] == ["mu", "tau", "u_raw[0]"]
+
+
+@pytest.mark.parametrize("family", ["msn", "copula"])
+def test_flat_families_take_a_funnel_s_draws_from_the_nested_fit(family):
+    group, y = group_data(6, 48, 0.0)
+    with pytest.warns(snm.ApproximationWarning, match="family='auto'"):
+        fit = matched(group_means, group, y, 6, True, family=family).fit
+    assert fit.flags & (snm.Flag.COLLAPSED | snm.Flag.TEMPERED) == snm.Flag.COLLAPSED
+    _, (mean, sd), _ = exact_group_means(group, y, 6)
+    assert_close(fit.distribution.mean[2:] / sd, mean / sd, 0.06)
+    assert_close(fit.distribution.stddev[2:] / sd, 1, 0.06)
+
+
+def test_a_batch_has_a_structure_for_each_data_set_and_a_status_for_a_bad_one(tmp_path):
+    group, y = map(torch.stack, zip(*(group_data() for _ in range(3)), strict=True))
+    y[1, 0] = torch.nan
+    with pytest.warns(snm.ApproximationWarning, match="1 of 3 problems failed"):
+        fits = snm.AutoSkewNormal(group_means, family="nested", seed=0).match_batch(group, y)
+    fits.save(tmp_path / "fits.pt")
+    fits = snm.Fit.load(tmp_path / "fits.pt")
+    q = fits.distribution
+    assert (fits.family, fits.converged.tolist()) == ("nested", [True, False, True])
+    points = q.sample((5,))
+    assert points.shape == q.marginals().cdf(points).shape == (5, 3, 8)
+    assert_close(
+        q.log_prob(points)[:, 2],
+        matched(group_means, group[2], y[2]).fit.distribution.log_prob(points[:, 2]),
+        1e-5,
+    )
+    guide = snm.AutoSkewNormal.from_fit(group_means, fits[2], group[2], y[2])
+    assert_moments(
+        guide.sample_posterior(DRAWS, group[2])["u"], exact_group_means(group[2], y[2], 6)[1]
+    )

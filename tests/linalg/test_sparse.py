@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import torch
+from problems import assert_close
+from scipy import sparse
+
+from torch_snm.linalg.elimination import Elimination, TooDense
+
+pytestmark = pytest.mark.cpu_only
+
+
+def edges(kind):
+    ids, rng = np.arange(144), np.random.default_rng(0)
+    grid = ids.reshape(12, 12)
+    return {
+        "independent": (ids[:0], ids[:0]),
+        "pairs": (ids[::2], ids[1::2]),
+        "series": (ids[:-1], ids[1:]),
+        "series with a border": (np.r_[ids[:-2], ids[:-1]], np.r_[ids[1:-1], 0 * ids[1:] + 143]),
+        "nested": (ids[12:], ids[12:] % 12),
+        "crossed": (rng.integers(20, 144, 1500), rng.integers(20, size=1500)),
+        "lattice": (
+            np.r_[grid[1:].ravel(), grid[:, 1:].ravel()],
+            np.r_[grid[:-1].ravel(), grid[:, :-1].ravel()],
+        ),
+        "full": np.triu_indices(144, 1),
+    }[kind]
+
+
+def planned(kind):
+    """A plan, two random matrices of its pattern in its order, and their entries."""
+    row, column = edges(kind)
+    graph = sparse.coo_array((np.ones(len(row)), (row, column)), (144, 144)).tocsr()
+    plan = Elimination.plan((graph + graph.T).sign(), torch.device("cpu"))
+    pattern = torch.tensor((graph + graph.T).toarray() > 0)[plan.order][:, plan.order]
+    noise = torch.randn(2, 144, 144)
+    matrix = (noise + noise.mT) * pattern
+    matrix = matrix + (matrix.abs().sum(-1) + torch.rand(2, 144) + 0.1).diag_embed()
+    row, column = matrix[0].triu().nonzero().mT
+    entries = torch.zeros(2, plan.entries)
+    entries[:, plan.entry(row.numpy(), column.numpy())] = matrix[:, row, column]
+    return plan, matrix, entries
+
+
+KINDS = [
+    "independent",
+    "pairs",
+    "series",
+    "series with a border",
+    "nested",
+    "crossed",
+    "lattice",
+    "full",
+]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_sparse_precision_agrees_with_dense_algebra(kind):
+    plan, matrix, entries = planned(kind)
+    precision, vector = plan.factorise(entries), torch.randn(2, 144)
+    assert precision.definite.all()
+    assert_close(precision.solve(vector), torch.linalg.solve(matrix, vector), 1e-9)
+    assert_close(precision.half_log_det(), matrix.logdet() / 2, 1e-9)
+    axes = precision.colour(torch.eye(144).expand(2, -1, -1))
+    assert_close(axes.mT @ axes, matrix.inverse(), 1e-9)
+    assert_close(precision.unscaled(precision.gather(axes)), torch.eye(144), 1e-9)
+
+
+@pytest.mark.parametrize("kind", ["series", "crossed", "full"])
+def test_an_indefinite_matrix_is_marked_and_still_gives_a_step_uphill(kind):
+    plan, _, entries = planned(kind)
+    entries[0] *= -1
+    precision, vector = plan.factorise(entries), torch.randn(2, 144)
+    assert precision.definite.tolist() == [False, True]
+    assert ((precision.solve(vector) * vector).sum(-1) > 0).all()
+
+
+def test_a_long_series_takes_few_levels_and_links():
+    graph = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(20_000, 20_000)).tocsr()
+    skeleton = Elimination.plan(graph, torch.device("cpu")).skeleton
+    assert (skeleton.core, len(skeleton.levels()) < 20, len(skeleton.child) < 40_000) == (
+        0,
+        True,
+        True,
+    )
+
+
+def test_too_large_a_core_is_refused_before_it_is_built():
+    with pytest.raises(TooDense):
+        Elimination.dense(100_000, torch.device("cpu"))

@@ -1,0 +1,108 @@
+"""The mode of the locals, for many values of the shared coordinates at once."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.estimators.nested.structure import Structure
+from torch_snm.linalg.sparse import SparsePrecision, take
+from torch_snm.special.quadrature import constant
+from torch_snm.targets.terms import Given
+
+# Differences are taken over this share of each local's sd given all the others. The wide ones
+# see past a kink, as at the centre of a Laplace prior.
+_FINE, _WIDE = 2e-3, 0.4
+_LADDER = [0.0, 1.0, 0.4, 0.1, 0.01, 3.0]
+_MOST_STEPS = 40
+
+
+@dataclass
+class Guess:
+    """Where each local ``(S, n)`` is, and its sd given all the others."""
+
+    point: Tensor
+    sd: Tensor
+
+    def take(self, index: Tensor | slice) -> "Guess":
+        return Guess(self.point[index], self.sd[index])
+
+
+@dataclass
+class Peak(Guess):
+    """The conditional modes. ``precision.definite`` is false where one was not found."""
+
+    value: Tensor
+    """The total ``(S,)`` of the terms that read a local."""
+    precision: SparsePrecision
+
+
+def _line_search(
+    structure: Structure, given: Given, point: Tensor, step: Tensor, reach: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each group's best multiple of ``step``, and where ``(S, groups)`` to look next time."""
+    ladder = constant(_LADDER, step)
+    step = step * take(reach, structure.group)
+    trials = torch.addcmul(point.unsqueeze(1), step.unsqueeze(1), ladder.unsqueeze(-1))
+    values = given.sums(trials, structure.term_group, structure.groups)
+    values = values.nan_to_num_(-math.inf, -math.inf, -math.inf)
+    # A group that is already at its mode differs only by rounding, and should take its step.
+    values[:, 1] += 1e-12 * values[:, 0].abs().nan_to_num(0, 0)
+    length = ladder[values.argmax(1)]
+    following = (reach * torch.where(length > 0, 10 * length, 1e-3)).clamp(max=1)
+    return step * take(length, structure.group), following
+
+
+def find_peaks(
+    structure: Structure, given: Given, guess: Guess, tolerance: float, rough: bool
+) -> Peak:
+    """Newton's method, until no local's step is above ``tolerance`` of its conditional sd.
+
+    A ``rough`` peak has the slope and curvature of a stretch about one sd long.
+    """
+    plan, point, sd = structure.plan, guess.point, guess.sd
+    rows = torch.arange(len(point), device=point.device)
+    reach, final = point.new_ones(len(point), structure.groups), None
+    for steps_left in range(_MOST_STEPS, -1, -1):
+        value, gradient, entries = structure.derivatives(
+            given, point, (_WIDE if rough else _FINE) * sd
+        )
+        diagonal = plan.diagonal(entries)
+        finite = (value + gradient.sum(-1) + diagonal.sum(-1)).isfinite()
+        # Differences over a wrong scale are worthless, but tell which way the right one lies.
+        ratio = (diagonal.abs().rsqrt() / sd).nan_to_num(1e-3).clamp(1e-3, 1e3)
+        low, high = (0.3, 5) if rough else (0.1, 30)
+        scaled = (ratio.amin(-1) > low) & (ratio.amax(-1) < high) | (structure.stencil is None)
+        ratio = ratio.sqrt() if rough and steps_left < 32 else ratio  # A wall makes them overshoot.
+        sd = torch.maximum(sd * ratio, 1e-11 * point.abs())
+        precision = plan.factorise(entries)
+        white = precision.pull_back(gradient.unsqueeze(1)).nan_to_num_(0, 0, 0)
+        step, largest = precision.colour(white).squeeze(1), white.abs().amax((1, 2))
+        found = (
+            finite
+            & scaled
+            & precision.definite
+            & (largest < (2 if rough and steps_left < 32 else tolerance))
+        )
+        parts = [point + step, sd, value + white.square().sum((1, 2)) / 2, found]
+        parts += [precision.scale, precision.links, precision.core]
+        if final is None:
+            final = parts
+        else:
+            for whole, part in zip(final, parts, strict=True):
+                whole[rows] = part
+        hopeless = ~value.isfinite() | (reach.amin(-1) < 1e-14)
+        (going,) = (~found & ~hopeless).nonzero(as_tuple=True)
+        if not len(going) or not steps_left:
+            break
+        wary = bool(((largest > 0.8) | ~precision.definite)[going].any()) or steps_left < 30
+        if len(going) < len(rows):
+            given, rows, point = given.take(going), rows[going], point[going]
+            sd, step, reach = sd[going], step[going], reach[going]
+        if wary:
+            step, reach = _line_search(structure, given, point, step, reach)
+        point = point + step
+    assert final is not None
+    point, sd, value, found, *factor = final
+    return Peak(point, sd, value, SparsePrecision(plan.skeleton, *factor, found))  # type: ignore[call-arg]

@@ -1,0 +1,101 @@
+"""What the Laplace approximation of small groups misses, by quadrature: its mass, and moments.
+
+Everything is in the innovations of the Gaussian at the peak, which are white if that is exact.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.estimators.nested.newton import Peak
+from torch_snm.estimators.nested.structure import Structure
+from torch_snm.linalg.sparse import take
+from torch_snm.special.bend import KURTOSIS_RATIO, LARGEST_SKEWNESS
+from torch_snm.special.quadrature import hermite
+from torch_snm.targets.terms import Given
+
+# The share of a Gaussian's mass that a unit of skewness, or of kurtosis, misplaces.
+_BY_SKEWNESS, _BY_KURTOSIS = 0.126, 0.058
+
+
+@dataclass
+class Shape:
+    """The log mass ``(S,)`` of the terms, and each innovation's moments ``(S, n)``."""
+
+    log_mass: Tensor
+    mean: Tensor
+    sd: Tensor
+    skewness: Tensor
+    misfit: Tensor
+    """The share of each innovation's mass that these moments are thought to misplace."""
+    twist: Tensor | None = None
+    """The correlations ``(S, core, core)`` of the core's innovations, off the diagonal."""
+
+    @classmethod
+    def gaussian(cls, peak: Peak) -> "Shape":
+        zero = torch.zeros_like(peak.point)
+        return cls(peak.value, zero, zero + 1, zero, zero)
+
+
+def _quadrature(
+    given: Given,
+    peak: Peak,
+    shape: Shape,
+    owners: tuple[Tensor, Tensor, Tensor],
+    count: int,
+    size: int,
+) -> Shape:
+    term_owner, owner, axis = owners
+    dims = int(axis.max()) + 1
+    line, weights = hermite(size, peak.point)
+    cell = torch.cartesian_prod(*[torch.arange(size, device=line.device)] * dims).view(-1, dims)
+    nodes = line[cell]
+    log_weights = (weights.log()[cell] + nodes.square() / 2).sum(-1)
+    m = len(owner)
+    z = torch.addcmul(shape.mean[:, None, :m], shape.sd[:, None, :m], nodes[:, axis])
+    z = torch.nn.functional.pad(z, (0, peak.point.shape[-1] - m))
+    values = given.sums(peak.precision.colour(z).add_(peak.point.unsqueeze(1)), term_owner, count)
+    values = values.nan_to_num_(-math.inf, -math.inf, -math.inf).add_(log_weights.unsqueeze(-1))
+    top = values.amax(1, keepdim=True)
+    powers = torch.stack([nodes.mT**k for k in range(5)]).flatten(0, 1)
+    sums = (powers @ values.sub_(top).exp_()).view(len(z), 5, -1)
+    mass = sums[:, 0, :count]
+    m1, m2, m3, m4 = (
+        take(sums[:, 1:], axis * count + owner) / take(mass, owner).unsqueeze(1)
+    ).unbind(1)
+    variance = (m2 - m1 * m1).clamp(min=0.01)
+    skewness = (m3 - m1 * (3 * m2 - 2 * m1 * m1)) / variance**1.5
+    kurtosis = (m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))) / variance.square() - 3
+    kept = skewness.clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS)
+    misfit = _BY_KURTOSIS * (kurtosis - KURTOSIS_RATIO * skewness.square()).abs()
+    misfit = misfit / (1 + skewness.square()) + _BY_SKEWNESS / 2 * (skewness - kept).abs()
+    log_mass = (top[:, 0] + mass.log()).sum(-1) + shape.sd[:, :m].log().sum(-1)
+    own = shape.mean[:, :m] + shape.sd[:, :m] * m1, shape.sd[:, :m] * variance.sqrt(), kept, misfit
+    rest = shape.mean, shape.sd, shape.skewness, shape.misfit
+    return Shape(log_mass, *(torch.cat([a, b[:, m:]], -1) for a, b in zip(own, rest, strict=True)))
+
+
+def _adaptive(given: Given, peak: Peak, owners: tuple, count: int, size: int, passes: int) -> Shape:
+    shape = Shape.gaussian(peak)
+    for _ in range(passes):
+        shape = _quadrature(given, peak, shape, owners, count, size)
+    return shape
+
+
+def by_groups(structure: Structure, given: Given, peak: Peak, size: int, passes: int) -> Shape:
+    """Gauss–Hermite quadrature of each small group's own terms, with ``size`` nodes an axis.
+
+    All groups move to a node together. Each pass centres its nodes on the moments of the last.
+    """
+    owners = structure.term_group, structure.group, structure.rank
+    return _adaptive(given, peak, owners, structure.groups, size, passes)
+
+
+def by_leaves(structure: Structure, given: Given, peak: Peak, size: int) -> Shape:
+    """The same for each local of the first level, with the others held. It gives no mass."""
+    leaves = torch.arange(structure.plan.skeleton.bounds[1], device=peak.point.device)
+    return _adaptive(
+        given, peak, (structure.term_leaf, leaves, 0 * leaves), len(leaves) + 1, size, 1
+    )

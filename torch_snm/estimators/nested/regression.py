@@ -1,0 +1,275 @@
+"""The conditionals as polynomials in the shared coordinates, of whatever degree they need."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.distributions.conditional import Basis, Conditional
+from torch_snm.estimators.nested.collapsed import Conditionals
+from torch_snm.linalg.factors import diagonal, eye_like, row_norms
+from torch_snm.linalg.sparse import Skeleton, SparsePrecision, take
+
+# The error to aim for, in conditional sds. A dense core's errors add up, so it counts for more.
+_TOLERANCE, _MOST_CORE_WEIGHT = 0.04, 30.0
+_WATCHED, _SHORTLIST, _PIECE = 32, 96, 2048
+_MOST_MONOMIALS, _HIGHEST_DEGREE = 200, 12
+_MOST_COEFFICIENTS, _MOST_PASSES = 1 << 24, 3
+
+Monomial = tuple[int, ...]
+
+
+@dataclass
+class _Fitter:
+    """Weighted least squares on ``features`` ``(S, F)``, whose first d + 1 are ``linear``."""
+
+    features: Tensor
+    linear: Tensor
+    root: Tensor
+    """The square roots ``(S, 1)`` of the weights."""
+
+    def __post_init__(self) -> None:
+        self.q, self.r = torch.linalg.qr(self.features * self.root)
+        self.solver = torch.linalg.solve_triangular(self.r, (self.q * self.root).mT, upper=True)
+
+    def with_scale(self, offsets: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """Coefficients of offsets ≈ linear + scale × polynomial, with errors in units of scale."""
+        if not offsets.shape[1]:
+            return self.linear.mT @ offsets, self.solver @ offsets
+        if offsets.shape[1] > _PIECE:
+            parts = map(self.with_scale, offsets.split(_PIECE, 1), scale.split(_PIECE, 1))
+            return tuple(torch.cat(part, 1) for part in zip(*parts, strict=True))  # type: ignore[return-value]
+        inverse, x = 1 / scale, self.linear * self.root
+        size, target = x.shape[1], offsets * inverse * self.root
+        gram = (inverse.square().mT @ (x.unsqueeze(2) * x.unsqueeze(1)).flatten(1)).view(
+            -1, size, size
+        )
+        overlap = (inverse.mT @ (x.unsqueeze(2) * self.q.unsqueeze(1)).flatten(1)).view(
+            len(gram), size, -1
+        )
+        # Where the scale hardly varies the two parts are alike, and the ridge picks the second.
+        ridge = 1e-6 * diagonal(gram).unsqueeze(-1) * eye_like(x)
+        pull = ((target - self.q @ (self.q.mT @ target)) * inverse).mT @ x
+        linear = torch.linalg.solve(gram + ridge - overlap @ overlap.mT, pull).mT
+        return linear, self.solver @ ((offsets - self.linear @ linear) * inverse)
+
+
+def _flat_core(core: Tensor) -> Tensor:
+    return core.diagonal_scatter(diagonal(core).log(), dim1=1, dim2=2).flatten(1)
+
+
+def _some(x: Tensor) -> Tensor:
+    return x[..., :: max(1, x.shape[-1] // _WATCHED)]
+
+
+def _watched(
+    centred: Tensor, at: SparsePrecision, skewness: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A sample of what is fitted, in units of its effect; and what goes with a scale, and that."""
+    skeleton = at.skeleton
+    offsets = at.gather(centred.unsqueeze(1))[:, 0, : skeleton.sparse]
+    sd = torch.cat([weights @ at.scale, weights @ row_norms(at.core)])
+    reach = _some((sd + (weights @ centred.square()).sqrt())[skeleton.parent])
+    scaled = torch.cat([_some(offsets), _some(at.links) * reach], 1)
+    scales = torch.cat([_some(at.scale), at.scale[:, _some(skeleton.child)]], 1)
+    turns = torch.arange(1, skeleton.core + 1, dtype=sd.dtype, device=sd.device).square().sin()
+    core = (centred[:, skeleton.sparse :], at.core @ turns)
+    parts = [2 * _some(at.scale).log(), _some(skewness) / 6]
+    # How much thinner the core is than its margins, which is what an error in those is felt by.
+    thinness = (weights @ (row_norms(at.core) / diagonal(at.core)).square()).mean().sqrt()
+    parts += [
+        (3 * thinness).clamp(max=_MOST_CORE_WEIGHT) * _some(part / sd[skeleton.sparse :])
+        for part in core
+    ]
+    return torch.cat(parts, 1), scaled, scales
+
+
+def _table(monomials: list[Monomial], like: Tensor) -> Tensor:
+    degree = max(map(len, monomials), default=1)
+    d = like.shape[-1]
+    rows = [
+        [j + d * (j in m[:i]) for i, j in enumerate(m)] + [0] * (degree - len(m)) for m in monomials
+    ]
+    return torch.tensor(rows, dtype=torch.long, device=like.device).view(-1, degree)
+
+
+def _best_additions(fitter: _Fitter, candidates: Tensor, residuals: Tensor, most: int) -> list[int]:
+    """Which columns of ``candidates`` to add, by orthogonal matching pursuit."""
+    x = torch.nn.functional.normalize(candidates * fitter.root, dim=0)
+    x = x - fitter.q @ (fitter.q.mT @ x)
+    pulls = x.mT @ residuals
+    gains = pulls.square().sum(1) / (x.square().sum(0) + 1e-8)
+    index = gains.topk(min(_SHORTLIST, len(gains))).indices
+    x, pulls, chosen = x[:, index], pulls[index], []
+    gram, left = x.mT @ x, float(residuals.square().sum())
+    for _ in range(most):
+        gain, best = (pulls.square().sum(1) / (gram.diagonal().clamp(min=0) + 1e-8)).max(0)
+        # A monomial that fits only noise would gain about one part in S.
+        if gain < 4 * left / len(x) or gram[best, best] < 1e-9:
+            break
+        along = gram[:, best] / gram[best, best]
+        pulls, gram = pulls - along.outer(pulls[best]), gram - along.outer(gram[best])
+        chosen.append(int(index[best]))
+        left -= float(gain)
+        if left < residuals.shape[1] * _TOLERANCE**2 / 16:
+            break
+    return chosen
+
+
+def _choose_basis(
+    shared: Tensor,
+    weights: Tensor,
+    outputs: Tensor,
+    scaled: tuple[Tensor, Tensor] | None,
+    most: int,
+) -> tuple[Basis, _Fitter]:
+    """Add monomials until the error at left-out rows is small, or stops falling."""
+    centre = weights @ shared
+    unit = 2 * (weights @ (shared - centre).square()).sqrt()
+    frame = torch.stack([centre, unit, *((end - centre) / unit for end in shared.aminmax(dim=0))])
+    coordinates, root = range(1, len(centre) + 1), weights.sqrt().unsqueeze(1)
+    linear = Basis(frame, frame).linear(shared)
+    monomials: list[Monomial] = []
+    best, strikes = None, 0
+    while True:
+        basis = Basis(frame, _table(monomials, shared))
+        fitter = _Fitter(torch.cat([linear, basis.higher(linear)], 1), linear, root)
+        residuals = outputs - fitter.features @ (fitter.solver @ outputs)
+        if scaled is not None and scaled[0].numel():
+            first, second = fitter.with_scale(*scaled)
+            own = (scaled[0] - linear @ first) / scaled[1] - fitter.features @ second
+            residuals = torch.cat([residuals, own], 1)
+        residuals = residuals * root
+        leverage = fitter.q.square().sum(1, keepdim=True).clamp(max=0.9)
+        errors = (residuals / (1 - leverage)).square().sum(0)
+        error = float(errors.topk(1 + len(errors) // 4).values.mean().sqrt())
+        strikes = strikes + 1 if best is not None and error > 0.97 * best[0] else 0
+        if best is None or error < best[0]:
+            best = error, basis, fitter
+        room = min(most, len(shared) // 3) - fitter.features.shape[1]
+        if error < _TOLERANCE or strikes == 2 or room <= 0:
+            break
+        parents = [*((i,) for i in coordinates), *monomials]
+        grown = {
+            tuple(sorted((*m, *[i] * k))) for m in parents for i in coordinates for k in (1, 2)
+        }
+        fresh = sorted(m for m in grown - set(monomials) if len(m) <= _HIGHEST_DEGREE)
+        if not fresh:
+            break
+        candidates = Basis(frame, _table(fresh, shared)).higher(linear)
+        added = _best_additions(fitter, candidates, residuals, min(room, 8 + len(monomials)))
+        if not added:
+            break
+        monomials = monomials + [fresh[i] for i in added]
+    return best[1:]
+
+
+def smoother(
+    shared: Tensor, weights: Tensor, noisy: Tensor, precision: float
+) -> Callable[[Tensor], Tensor]:
+    """Polynomials through ``noisy`` ``(S, m)`` at ``shared`` ``(S, d)``, as a function of those.
+
+    They grow no further once they are within ``precision``.
+    """
+    watched = _some(noisy) * (_TOLERANCE / precision)
+    basis, fitter = _choose_basis(shared, weights, watched, None, len(shared) // 4)
+    coefficients = fitter.solver @ noisy
+
+    def smooth(points: Tensor) -> Tensor:
+        linear = basis.linear(points)
+        return (torch.cat([linear, basis.higher(linear)], 1) @ coefficients).clamp(
+            *noisy.aminmax(dim=0)
+        )
+
+    return smooth
+
+
+def _fit(rows: Conditionals, weights: Tensor, skeleton: Skeleton) -> tuple[Conditional, _Fitter]:
+    (mean, at), skewness = rows.corrected(skeleton), rows.moments[:, 2]
+    base = weights @ mean
+    outputs, *scaled = _watched(mean - base, at, skewness, weights)
+    width = 3 * skeleton.size + len(skeleton.child) + skeleton.core**2
+    most = min(_MOST_MONOMIALS, _MOST_COEFFICIENTS // width)
+    basis, fitter = _choose_basis(rows.shared, weights, outputs, (scaled[0], scaled[1]), most)
+    log_scale, core = (fitter.solver @ v for v in (at.scale.log(), _flat_core(at.core)))
+    scale = (fitter.features @ log_scale).exp()
+    link_scale = take(scale, skeleton.child)
+    link_lines, links = fitter.with_scale(at.links, link_scale)
+    # Offsets are taken under the fitted links and scales, and so make up for their errors.
+    fitted = dataclasses.replace(
+        at, links=fitter.linear @ link_lines + link_scale * (fitter.features @ links)
+    )
+    own, rest = fitted.gather((mean - base).unsqueeze(1))[:, 0].split(
+        [skeleton.sparse, skeleton.core], 1
+    )
+    offset_lines, offsets = fitter.with_scale(own, scale)
+    linear = torch.cat([offset_lines, link_lines], 1)
+    columns = [offsets, fitter.solver @ rest, log_scale, links, core]
+    if skewness.any():
+        columns.append(fitter.solver @ skewness)
+    return Conditional(skeleton, basis, base, linear, torch.cat(columns, 1)), fitter
+
+
+def _errors(conditional: Conditional, rows: Conditionals) -> Tensor:
+    """The mean square ``(S,)`` of the error that the fit makes in the true innovations."""
+    mean, precision = rows.corrected(conditional.skeleton)
+    ranks = torch.arange(1, mean.shape[1] + 1, dtype=mean.dtype, device=mean.device)
+    noise = ranks.square().sin().sign().expand(len(mean), 1, -1)
+    chain = conditional(rows.shared)
+    fitted = dataclasses.replace(chain, skewness=0 * chain.skewness).from_noise(noise)
+    innovations = precision.unscaled(
+        precision.gather(fitted + (conditional.base - mean).unsqueeze(1))
+    )
+    return (innovations - noise).square().mean((1, 2)).nan_to_num(1e30)
+
+
+def fit_conditional(
+    rows: Conditionals,
+    weights: Tensor,
+    skeleton: Skeleton,
+    sample: Callable[[], Tensor],
+    evaluate: Callable[[Tensor], Conditionals],
+    extra: int,
+) -> tuple[Conditional, Conditionals | None]:
+    """Fit ``rows``, with importance ``weights`` ``(S,)``, to hold on a ``sample`` ``(N, d)``.
+
+    Polynomials fail first where the rows constrain them least, and one wild draw in a thousand
+    spoils a standard deviation. So the ``extra`` draws of most leverage are evaluated, and join
+    the rows if they are fitted badly. The last such draws, which the fit has not seen, are
+    returned with it. Each stands for 1/N of the mass.
+    """
+    # The square root gives the tails more than their share.
+    weights, fresh, draws = (weights / weights.mean()).sqrt(), None, rows.shared
+    steady = bool(_some(rows.peak_sd).log().std(0).max() < 0.15)
+    for passes_left in range(_MOST_PASSES, -1, -1):
+        conditional, fitter = _fit(rows, weights / weights.sum(), skeleton)
+        if len(conditional.basis.factors) < 4 and steady:
+            conditional.basis.frame[2:] *= 3  # So plain a fit can be trusted further out.
+            return conditional, None
+        draws = sample() if fresh is None else draws
+        # The first are pushed outward, so that the fit holds past all but the rarest draws.
+        tried = draws if fresh is not None else torch.lerp(draws.mean(0), draws, 1.25)
+        linear = conditional.basis.linear(tried)
+        features = torch.cat([linear, conditional.basis.higher(linear)], 1)
+        leverage = (
+            torch.linalg.solve_triangular(fitter.r, features, upper=True, left=False)
+            .square()
+            .sum(1)
+        )
+        frame = conditional.basis.frame
+        outside = (linear[:, 1:] - (tried - frame[0]) / frame[1]).abs().sum(1)
+        fresh = evaluate(tried[(leverage * (1 + 10 * outside)).topk(extra).indices])
+        fresh = fresh.take(fresh.log_density.isfinite().nonzero()[:, 0])
+        if not len(fresh.shared):
+            return conditional, None
+        if _errors(conditional, fresh).sum() / len(draws) < _TOLERANCE**2 or not passes_left:
+            break
+        share = math.sqrt(len(weights) / len(draws))
+        rows, weights = (
+            Conditionals.join([rows, fresh]),
+            torch.cat([weights, weights.new_full(fresh.shared.shape[:1], share)]),
+        )
+    return conditional, fresh

@@ -1,0 +1,256 @@
+"""Weighted draws of the shared coordinates, and the locals' conditionals at them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_snm.estimators.draws import power_of_two, stream
+from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals, Rule
+from torch_snm.estimators.nested.newton import Guess
+from torch_snm.estimators.nested.regression import smoother
+from torch_snm.estimators.nested.search import Summit, climb, first_summit
+from torch_snm.estimators.sampling.clusters import Clusters, fit_clusters
+from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
+from torch_snm.estimators.sampling.moments import Sample
+from torch_snm.estimators.sampling.pool import Pool, Proposal, weighted_sample
+from torch_snm.linalg.factors import cholesky, eye_like
+from torch_snm.runtime import clock
+
+# Elements of work below which more draws cost next to nothing, and conditionals to keep.
+_CHEAP, _MOST_KEPT = 1 << 23, 1 << 27
+_MOST_ROUNDS, _LARGEST_ROUND, _MOST_ROWS = 6, 2048, 1536
+ENOUGH = 1500
+"""The precision, in independent draws, at which the shared moments cost about a point."""
+
+
+def _probes(summit: Summit) -> Tensor:
+    """The summit, and points two sd away in two directions that involve every axis."""
+    d = len(summit.axes)
+    turns = (
+        torch.arange(1, 2 * d + 1, dtype=summit.axes.dtype, device=summit.axes.device)
+        .square()
+        .sin()
+    )
+    moves = 2 * torch.nn.functional.normalize(turns.view(2, d), dim=-1) @ summit.axes.mT
+    return summit.point + torch.cat([0 * moves[:1], moves, -moves])
+
+
+def ascend(
+    collapsed: Collapsed, shared: Tensor, local: Tensor, max_steps: int | None
+) -> tuple[Summit, Conditionals] | None:
+    """The summit, and conditionals around it, with the rule chosen. None if there is no start."""
+    start = Guess(local.unsqueeze(0), 0.1 * (1 + local.abs()).unsqueeze(0))
+    at = collapsed(shared.unsqueeze(0), lambda _: start)
+    peaked = bool(at.log_density.isfinite())
+    if peaked and collapsed.is_gaussian(at):
+        collapsed.rule = Rule(gaussian=True)
+    elif len(collapsed.ladder) > (3 if peaked else 0):
+        collapsed.rule = Rule(nodes=collapsed.ladder[0])
+        at = collapsed.at(at.shared, at.guess if peaked else start)
+    if not at.log_density.isfinite():
+        return None
+    summit = climb(collapsed, first_summit(at), max_steps)
+    rough, around = collapsed.rule, collapsed(_probes(summit), summit.linear)
+    (sound,) = around.log_density.isfinite().nonzero(as_tuple=True)
+    around = around.take(sound) if len(sound) else summit.at
+    if rough.gaussian and not collapsed.is_gaussian(around):
+        collapsed.rule = Rule()
+    collapsed.choose_rule(around)
+    # Annealing is too noisy to climb on.
+    smooth = collapsed.by(dataclasses.replace(collapsed.rule, annealed=False))
+    if smooth.rule != rough:
+        change = smooth.at(around.shared, around.guess)
+        gap = (change.log_density - around.log_density).nan_to_num(0, 0, 0)
+        # Over four sd, this is what moving the summit by a quarter of one would show.
+        if gap.max() - gap.min() > 0.5:
+            summit.at = change.take(sound[:1] * 0)
+            summit = climb(smooth, summit, max_steps, settled=True)
+    return summit, around
+
+
+def has_rival(collapsed: Collapsed, summit: Summit, swap: Tensor) -> bool:
+    """Whether a mirror image of the summit, or a point far out, is high and beyond a valley.
+
+    ``swap`` ``(d,)`` reverses each shared site, as exchanging two components would.
+    """
+    point, plain = summit.point, collapsed.by(Rule(gaussian=collapsed.rule.gaussian))
+    flips, alone = 1 - 2 * eye_like(point), swap == torch.arange(len(swap), device=swap.device)
+    others = [-point[None], point[None, swap], (point[swap] * (1 - 2 * alone))[None]]
+    if plain.work * len(point) < _CHEAP // 8:
+        others += [flips * point, point + 7 * summit.axes.mT, point - 7 * summit.axes.mT]
+    points = torch.cat(others)
+    points = points[torch.linalg.solve(summit.axes, (points - point).mT).norm(dim=0) > 4]
+
+    def values(shared: Tensor) -> Tensor:
+        parts = plain.chunks(shared, summit.still)
+        return torch.cat([part.log_density for part in parts]).nan_to_num(-math.inf)
+
+    heights = values(torch.cat([point[None], points]))
+    high = heights[1:] > heights[0] - 6
+    return bool(high.any() and (values((points[high] + point) / 2) < heights[1:][high] - 0.5).any())
+
+
+@dataclass
+class Draws:
+    """The shared ``sample``, and the ``conditionals`` at those of its draws that ``rows`` lists."""
+
+    sample: Sample
+    conditionals: Conditionals
+    rows: Tensor
+    correction: Tensor
+    """What the Laplace approximation missed at each draw."""
+    misfit: Tensor
+    """Each local's average, ``(n,)``."""
+    undefined: Tensor
+    """The draws at which the locals had no peak."""
+    evaluate: Callable[[Tensor], Conditionals]
+    """Gives the conditionals at more draws."""
+    extra: int
+    """How many more are affordable at a time."""
+
+
+def regression_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows worth fitting, and weights for them that give the tails more than their share."""
+    (rows,) = (weights > 1e-4 * weights.mean()).nonzero(as_tuple=True)
+    return rows, torch.nn.functional.normalize(weights[rows].sqrt(), p=1, dim=0)
+
+
+class _Collector:
+    """Evaluates rounds of draws.
+
+    An expansion is dear, noisy and a smooth function of the shared coordinates. So it is made at
+    some draws only, each with noise of its own, and polynomials through those serve for all.
+    """
+
+    def __init__(self, collapsed: Collapsed, summit: Summit, seed: int) -> None:
+        self.collapsed, self.summit, self.rng = collapsed, summit, np.random.default_rng(seed)
+        self.smooths = bool(collapsed.rule.expansions)
+        self.plain = collapsed.by(Rule()) if self.smooths else collapsed
+        structure, d = collapsed.structure, len(summit.axes)
+        self.room = max(
+            6 * d + 32, min(_MOST_ROWS, _MOST_KEPT // (structure.plan.entries + 6 * structure.size))
+        )
+        self.quota = self.smooths * max(
+            32 + 4 * d + 48 * collapsed.rule.annealed, min(256, 2 * _CHEAP // collapsed.work)
+        )
+        self.pool, self.total = Pool(), 0
+        self.kept: list[Conditionals] = []
+        self.twists: list[Tensor] = []
+        self.rows: list[Tensor] = []
+        self.exact: list[Tensor] = []
+        self.corrections: list[Tensor] = []
+
+    def add(self, proposal: Proposal, seed: int) -> None:
+        # With mirror images side by side, any leading part of the draws is balanced.
+        points = torch.stack(proposal.draws(seed)[0].chunk(2), 1).flatten(0, 1)
+        first = self.quota if not self.total else self.quota // 2
+        share = max(self.room // 2, first) if self.room > 512 else max(self.room, first)
+        values, self.room = [], max(0, self.room - min(share, len(points)))
+        for collapsed, part in zip(
+            (self.collapsed, self.plain), points.tensor_split([first]), strict=True
+        ):
+            for at in collapsed.chunks(part, self.summit.linear, self.rng) if len(part) else ():
+                values.append(at.log_density - at.correction.nan_to_num(0, 0, 0) * self.smooths)
+                self.corrections.append(at.correction)
+                if share > 0:
+                    index = torch.arange(min(share, len(at.shared)), device=points.device)
+                    self.twists.append(at.twist[index])
+                    self.kept.append(dataclasses.replace(at, twist=at.twist[:, :0]).take(index))
+                    self.rows.append(self.total + index)
+                    self.exact.append((index >= 0) & (collapsed is self.collapsed))
+                share, self.total = share - len(at.shared), self.total + len(at.shared)
+        self.pool.add(proposal, points.unsqueeze(0), torch.cat(values).unsqueeze(0))
+
+    def _measured(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Positions among the kept rows that had the whole rule, and their weights."""
+        rows, sound = (
+            torch.cat(self.rows),
+            torch.cat([at.log_density for at in self.kept]).isfinite(),
+        )
+        return regression_weights(weights[rows] * (torch.cat(self.exact) & sound))
+
+    def sample(self) -> tuple[Sample, Tensor]:
+        """The weighted draws so far, and the correction at each."""
+        sample, correction = self.pool.sample(), torch.cat(self.corrections)
+        if not self.smooths:
+            return sample, correction
+        used, weights = self._measured(sample.weights[0].sqrt())
+        rows, points = torch.cat(self.rows)[used], sample.points[0]
+        if len(rows) < 2 * points.shape[1] + 4:
+            return sample, 0 * sample.weights[0]
+        correction = smoother(points[rows], weights, correction[rows, None], 0.01)(points)[:, 0]
+        values = torch.cat(self.pool.values, 1) + correction
+        return weighted_sample(sample.points, values, sample.log_proposal), correction
+
+    def finish(self, sample: Sample, correction: Tensor) -> Draws:
+        at, (used, weights) = Conditionals.join(self.kept), self._measured(sample.weights[0])
+        self.kept.clear()
+        smooth = turn = None
+        if self.smooths and len(used) >= 2 * at.shared.shape[1] + 4:
+            smooth = smoother(at.shared[used], weights, at.moments[used].flatten(1), 0.02)
+            if twists := [twist for twist in self.twists if twist.shape[1]]:
+                measured = torch.cat(self.exact).cumsum(0)[used] - 1
+                turn = smoother(at.shared[used], weights, torch.cat(twists)[measured], 0.1)
+
+        def completed(rows: Conditionals) -> Conditionals:
+            if smooth is not None:
+                rows.moments = smooth(rows.shared).view_as(rows.moments)
+            if turn is not None:
+                rows.twist = turn(rows.shared)
+            return rows
+
+        return Draws(
+            sample,
+            completed(at),
+            torch.cat(self.rows),
+            correction,
+            weights.square() @ at.misfit[used] / weights.square().sum(),
+            torch.cat(self.pool.values, 1)[0].isnan(),
+            lambda shared: completed(self.plain(shared, self.summit.linear)),
+            max(16, min(128, _CHEAP // self.plain.work)),
+        )
+
+
+def _next_proposal(last: Proposal, sample: Sample, size: int) -> Proposal:
+    """A little wider than the draws so far, and with heavier tails if they were uneven."""
+    draws, d = sample.points.shape[1:]
+    efficiency = float(sample.ess) / draws
+    widening, df = 1 + (1 - efficiency) / math.sqrt(d), d + 4 if efficiency < 0.7 else last.df
+    if draws > last.size and efficiency < 0.4 and sample.ess > 20 * d:
+        clusters = fit_clusters(sample.points, sample.weights, 4, skewed=False)
+        return Proposal(
+            dataclasses.replace(clusters, factors=clusters.factors * math.sqrt(widening)), df, size
+        )
+    trust, old = (sample.ess / (sample.ess + 2 * d))[:, None, None], last.clusters.factors[:, 0]
+    factor, _ = cholesky(torch.lerp(old @ old.mT, sample.moments.covariance, trust) * widening)
+    return Proposal(Clusters.single(sample.moments.mean, factor), df, size)
+
+
+def draw_shared(collapsed: Collapsed, summit: Summit, wanted: int | None, seed: int) -> Draws:
+    """Draw until the moments are as precise as ``wanted`` draws. None decides by their cost."""
+    d, collector = len(summit.axes), _Collector(collapsed, summit, seed)
+    work, least = collector.plain.work, max(128, power_of_two(12 * d))
+    size = max(least, min(_LARGEST_ROUND // 4, power_of_two(1 + _CHEAP // 4 // work)))
+    factor, _ = cholesky(summit.axes @ summit.axes.mT)
+    proposal = Proposal(Clusters.single(summit.point[None], factor[None]), 2 * d + 12, size)
+    for number in range(_MOST_ROUNDS * (1 if wanted is None else 3)):
+        collector.add(proposal, stream(seed, number))
+        sample, correction = collector.sample()
+        # A shape that no t resembles needs many draws, for a mixture, and repays more work.
+        odd = bool(sample.ess < 0.85 * collector.total)
+        cheap = collector.total * work < _CHEAP * (1 + 3 * odd) and collector.total < _LARGEST_ROUND
+        sound = bool(sample.pareto_k < PARETO_K_LIMIT) or sample.ess > 0.8 * collector.total
+        if not sample.ess > 0 or (
+            sound and sample.size >= (wanted or (20_000 if cheap else ENOUGH))
+        ):
+            break
+        if clock.out_of_time():
+            break
+        size = max(size, min((4 if cheap else 2) * size, _LARGEST_ROUND))
+        proposal = _next_proposal(proposal, sample, size)
+    return collector.finish(sample, correction)

@@ -1,0 +1,146 @@
+"""From a model's terms to its collapsed density: which locals there are, and how they are tied."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals
+from torch_snm.estimators.nested.reads import Probe, scattered
+from torch_snm.estimators.nested.structure import LARGEST_DENSE, Structure
+from torch_snm.linalg.elimination import LARGEST_CORE, TooDense
+from torch_snm.targets.description import Block
+from torch_snm.targets.terms import Split, Terms
+
+MOST_SHARED = 128
+_FEW_LOCALS, _FEW_LOCATIONS = 200, 4
+
+
+class NotNested(ValueError):
+    """The nested fit cannot take this model. The message gives the limit and the remedy."""
+
+
+@dataclass
+class Survey:
+    """The coordinates in two sets, with the locals in the model's order, and what terms read."""
+
+    terms: Terms
+    blocks: Sequence[Block]
+    shared: Tensor
+    local: Tensor
+    sites: list[np.ndarray]
+    """Positions among the locals."""
+    reads: sparse.csr_array | None = None
+
+    @classmethod
+    def of(cls, terms: Terms, start: Tensor, blocks: Sequence[Block]) -> "Survey":
+        """For these local ``blocks``. If they are everything, the first coordinate is shared."""
+        parts = [block.coordinates for block in blocks]
+        if sum(map(len, parts)) == len(start):
+            parts = [part for part in (parts[0][1:], *parts[1:]) if len(part)]
+        if not parts:
+            raise NotNested(
+                "The nested fit found no local sites: effects, states or other vectors. Name them "
+                "with local=, or use family='auto'."
+            )
+        local = np.concatenate(parts)
+        shared = np.setdiff1d(np.arange(len(start)), local)
+        if len(shared) > MOST_SHARED:
+            raise NotNested(
+                f"There are {len(shared):,} shared coordinates, and the nested fit takes at most "
+                f"{MOST_SHARED}. Name more of the sites in local=."
+            )
+        sites = np.split(np.arange(len(local)), np.cumsum(list(map(len, parts)))[:-1])
+        outer, inner = (torch.as_tensor(v, device=start.device) for v in (shared, local))
+        survey = cls(terms, blocks, outer, inner, sites)
+        points, steps = scattered(start)
+        survey.reads = survey._probe(points[:, shared], points[:, local], steps[:, local]).reads(
+            sites
+        )
+        return survey
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether terms read few locals each, unlike a vector of coefficients."""
+        if self.reads is None:
+            return False
+        most = np.diff(self.reads.indptr).max()
+        return most < 0.5 * len(self.local) or (most == 1 and self.blocks[0].plated)
+
+    @property
+    def is_field(self) -> bool:
+        """Whether dense locals are like a process: one for every few rows, or under a kernel."""
+        split, n = Split(self.terms, self.shared, self.local), len(self.local)
+        return n >= 8 and (
+            sum(split.sizes) <= 6 * n or split.shared_width >= max(n * n, split.width + 1)
+        )
+
+    def with_locations(self, start: Tensor, blocks: Sequence[Block]) -> "Survey":
+        """With intercepts and the like among the locals too, where that is cheap and helps.
+
+        An intercept that few effects, or one slow series, can stand in for has a funnel of its own
+        with their scale. Among the locals it is nearly Gaussian. Many small groups are better
+        left independent, for quadrature.
+        """
+        n, (points, steps) = len(self.local), scattered(start)
+        if self.reads is None:
+            room = _FEW_LOCATIONS * 4
+        elif n <= _FEW_LOCALS:
+            probe = self._probe(points[:, self.shared], points[:, self.local], steps[:, self.local])
+            room = _FEW_LOCATIONS * (n <= 8 or probe.count > 30 * n or probe.is_quadratic())
+        else:  # A series has fewer links than two crossed factors do.
+            graph = self.reads.T.astype(np.float32) @ self.reads
+            room = 2 * (
+                graph.nnz < 8 * n and connected_components(graph, directed=False)[0] < 1 + n / 100
+            )
+        split, room = Split(self.terms, self.shared, self.local), min(room, len(self.shared) - 1)
+        joining: list[Block] = []
+        for block in sorted(blocks, key=lambda block: len(block.coordinates)):
+            own = torch.isin(self.shared, torch.as_tensor(block.coordinates, device=start.device))
+            fits = not block.constrained and own.sum() == len(block.coordinates) <= room
+            if fits and split.shifts_only(points[1, self.shared], own * steps[1, self.shared]):
+                joining, room = [*joining, block], room - len(block.coordinates)
+        return Survey.of(self.terms, start, [*self.blocks, *joining]) if joining else self
+
+    def _probe(self, shared: Tensor, local: Tensor, steps: Tensor) -> Probe:
+        return Probe(Split(self.terms, self.shared, self.local).given(shared), local, steps)
+
+    def collapsed(self, seed: int, tick: Callable[[int], None]) -> tuple[Collapsed, Tensor]:
+        """The collapsed density, and which coordinate ``(n,)`` each of its locals is."""
+        count = sum(Split(self.terms, self.shared, self.local).sizes)
+        try:
+            structure = Structure.of(self.reads, (count, len(self.local)), self.local.device)
+        except TooDense as error:
+            raise NotNested(
+                f"{error.args[0]:,} locals are all tied to each other. "
+                f"The limit is {LARGEST_DENSE:,} "
+                f"where a term reads many of them, and {LARGEST_CORE:,} for the smaller of two "
+                "crossed factors. Write a series in its centred form, with each state given the "
+                "last, and a Gaussian process by basis functions; or use "
+                "AutoLowRankMultivariateNormal."
+            ) from None
+        local = self.local[torch.as_tensor(structure.plan.order, device=self.local.device)]
+        return Collapsed(Split(self.terms, self.shared, local), structure, seed, tick), local
+
+    def confirm(self, at: Conditionals, order: np.ndarray) -> bool:
+        """Whether the pattern holds where the posterior is. If not, it takes in what it missed."""
+        if self.reads is None:
+            return True
+        back = torch.as_tensor(np.argsort(order), device=at.peak.device)
+        signs = (
+            torch.arange(1, len(back) + 1, dtype=at.peak.dtype, device=back.device)
+            .square()
+            .sin()
+            .sign()
+        )
+        sd = at.peak_sd[:, back]
+        probe = self._probe(at.shared, at.peak[:, back] - signs * sd, 2 * signs * sd)
+        if probe.confirms(self.reads):
+            return True
+        more = probe.reads(self.sites)
+        self.reads = None if more is None else self.reads + more
+        return False

@@ -1,0 +1,95 @@
+"""Draws from several proposals, weighted as if from their mixture, so that none is wasted.
+
+This is adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2012).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.estimators.draws import student_draws
+from torch_snm.estimators.sampling.clusters import Clusters
+from torch_snm.estimators.sampling.importance import finite_or_zero_density
+from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, histogram
+from torch_snm.estimators.sampling.psis import pareto_smooth
+from torch_snm.estimators.status import Flag, Status
+from torch_snm.linalg.factors import diagonal, half_log_det, select
+from torch_snm.special.quadrature import constant
+
+
+@dataclass
+class Proposal:
+    """``size`` draws from Student t's with the means and covariances of ``clusters``."""
+
+    clusters: Clusters
+    df: int
+    size: int
+
+    def draws(self, seed: int) -> Tensor:
+        """``(B, size, p)``. Each component takes a run of Sobol points, and their mirror images."""
+        c, half = self.clusters, self.size // 2
+        z, _ = student_draws(self.size, c.means.shape[-1], self.df, seed, c.means)
+        strata = (torch.arange(self.size, device=z.device) % half + 0.5).to(z.dtype) / half
+        ends = c.log_weights.exp().cumsum(-1)
+        chosen = (strata.unsqueeze(-1) > ends.unsqueeze(1)).sum(-1).clamp(max=ends.shape[1] - 1)
+        every = c.means.unsqueeze(2) + z @ c.factors.mT
+        return every.take_along_dim(chosen[:, None, :, None], 1).squeeze(1)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        c, df, p = self.clusters, self.df, points.shape[-1]
+        level = (
+            math.lgamma((df + p) / 2) - math.lgamma(df / 2) - p / 2 * math.log((df - 2) * math.pi)
+        )
+        fall = (df + p) / 2 * torch.log1p(c.whitened(points).square_().sum(2) / (df - 2))
+        return ((c.log_weights - half_log_det(c.factors) + level).unsqueeze(-1) - fall).logsumexp(1)
+
+
+class Pool:
+    """The draws so far, with the target's log density at each."""
+
+    def __init__(self) -> None:
+        self.proposals: list[Proposal] = []
+        self.points: list[Tensor] = []
+        self.values: list[Tensor] = []
+
+    def add(self, proposal: Proposal, points: Tensor, values: Tensor) -> None:
+        self.proposals.append(proposal)
+        self.points.append(points)
+        self.values.append(values)
+
+    def sample(self) -> Sample:
+        points, values = torch.cat(self.points, 1), torch.cat(self.values, 1)
+        shares = [
+            p.log_density(points) + math.log(p.size / values.shape[1]) for p in self.proposals
+        ]
+        return weighted_sample(points, values, torch.stack(shares).logsumexp(0))
+
+
+def weighted_sample(points: Tensor, values: Tensor, log_proposal: Tensor) -> Sample:
+    """What ``points`` ``(B, N, p)`` show, given the target's and the proposal's log densities."""
+    draws, log_weights = points.shape[1], finite_or_zero_density(values) - log_proposal
+    smoothed, pareto_k = pareto_smooth(log_weights)
+    log_total = smoothed.logsumexp(-1)
+    landed = log_total.isfinite()
+    weights = select(landed, (smoothed - log_total.unsqueeze(-1)).exp(), 1 / draws)
+    moments, ess = Moments.of(points, weights), landed / weights.square().sum(-1)
+    mean, sd = moments.mean.unsqueeze(-1), diagonal(moments.covariance).sqrt().unsqueeze(-1)
+    return Sample(
+        moments=moments,
+        points=points,
+        weights=weights,
+        log_weights=log_weights,
+        log_proposal=log_proposal,
+        edges=mean + sd * constant(EDGES, mean),
+        masses=histogram(((points - mean.mT) / sd.mT).nan_to_num(0), weights),
+        mass_size=2 * ess,  # Sobol points fill the bins more evenly than independent ones.
+        size=landed / (weights - 1 / draws).square().sum(-1).clamp(min=1e-9),
+        ess=ess,
+        pareto_k=pareto_k,
+        log_evidence=log_total - math.log(draws),
+        evaluations=torch.full_like(ess, draws, dtype=torch.long),
+        flags=values.isnan().any(-1) * Flag.UNDEFINED_DRAWS | Flag.SAMPLED,
+        status=torch.where(landed, Status.OK, Status.NON_FINITE),
+    )

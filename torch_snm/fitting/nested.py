@@ -1,0 +1,179 @@
+"""The nested fit of one problem, from its recorded terms to its distribution."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_snm.distributions.nested import Nested
+from torch_snm.estimators.draws import stream
+from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals
+from torch_snm.estimators.nested.partition import choose_locals
+from torch_snm.estimators.nested.regression import fit_conditional
+from torch_snm.estimators.nested.rounds import (
+    Draws,
+    ascend,
+    draw_shared,
+    has_rival,
+    regression_weights,
+)
+from torch_snm.estimators.nested.search import Summit
+from torch_snm.estimators.nested.survey import NotNested, Survey
+from torch_snm.estimators.status import Status
+from torch_snm.families.table import FLAT, map_parameters
+from torch_snm.fitting.options import Options
+from torch_snm.fitting.quantities import Quantities, principal_axes
+from torch_snm.fitting.selection import Candidate, choose
+from torch_snm.fitting.verdict import Evidence
+from torch_snm.runtime import clock
+from torch_snm.targets.description import Block, Description
+from torch_snm.targets.function import FunctionTarget
+from torch_snm.targets.tape import Untraceable
+from torch_snm.targets.terms import Terms
+
+_HELD_OUT, _TRIED = 8, 1 << 14
+# Effective draws for each shared coordinate that a mixture needs.
+_FOR_A_MIXTURE = 120
+
+
+class NestedFailure(Exception):
+    """The fit ended with ``status``, for which ``coordinate`` is most to blame."""
+
+    def __init__(self, status: Status, coordinate: int = 0) -> None:
+        super().__init__(status.name)
+        self.status, self.coordinate = status, coordinate
+
+
+@dataclass
+class NestedFit:
+    """The distribution, and what its checks need."""
+
+    q: Nested
+    shared: Candidate
+    draws: Draws
+    unseen: list[tuple[Conditionals, Tensor]]
+    """Sets of conditionals that the polynomials were not fitted to, with each one's mass."""
+    collapsed: Collapsed
+    summit: Summit
+    blocks: Sequence[Block]
+    rivalled: bool
+
+    @property
+    def structure(self) -> str:
+        """What was found, in a line."""
+        structure = self.collapsed.structure
+        skeleton, largest = structure.plan.skeleton, int(structure.rank.max()) + 1
+        if not skeleton.sparse:
+            ties = "all tied together"
+        elif skeleton.core:
+            ties = f"sparse around {skeleton.core:,} that are tied together"
+        elif largest == 1:
+            ties = "independent of each other"
+        elif structure.groups > 1:
+            ties = f"in {structure.groups:,} independent groups of at most {largest:,}"
+        else:
+            ties = f"sparse, with {len(skeleton.child):,} links"
+        names = [block.name for block in self.blocks]
+        listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+        shared = f"{len(self.summit.axes)} shared ({self.shared.family.name})"
+        return f"{shared}; {structure.size:,} local ({listed}), {ties}, {self.collapsed.rule.name}"
+
+
+def survey(target: FunctionTarget, start: Tensor, description: Description) -> Survey:
+    """Find the first problem's locals and their pattern, or raise `NotNested`."""
+    if description.local is None and not description.blocks:
+        raise NotNested("family='nested' needs to know the local coordinates. Pass local=indices.")
+    clock.stage("finding the structure")
+    try:
+        terms = Terms.of(target, start)
+    except Untraceable as error:
+        raise NotNested(
+            f"The nested fit records the model once, and cannot, since {error}. Replace branches "
+            "on parameters with torch.where, or use another family."
+        ) from None
+    blocks = description.local or choose_locals(terms, start, description.blocks)
+    return Survey.of(terms, start, blocks)
+
+
+def _fit_shared(draws: Draws, options: Options) -> Candidate:
+    sample = draws.sample
+    axes = principal_axes(sample.moments)
+    evidence = Evidence.of(Quantities(axes, axes.new_zeros(axes.shape[:2])), sample)
+    plenty = bool(sample.ess > _FOR_A_MIXTURE * (4 + axes.shape[-1]))
+    families = [family for family in FLAT.values() if plenty or not family.flexible]
+    # A mixture holds draws out for itself, and more draws of this density are dear.
+    (best,) = choose(families, sample, evidence, None, options.remedy, options.seed or 0)
+    return best
+
+
+def _swap(found: Survey, description: Description) -> Tensor:
+    """Each shared coordinate's position once every shared site is reversed."""
+    mirror = np.arange(len(found.shared) + len(found.local))
+    for block in description.blocks:
+        if np.isin(block.coordinates[0], found.shared.cpu()) and len(block.coordinates) <= len(
+            found.shared
+        ):
+            mirror[block.coordinates] = block.coordinates[::-1]
+    mirrored = torch.as_tensor(mirror, device=found.shared.device)[found.shared]
+    return torch.searchsorted(found.shared, mirrored).clamp(max=len(mirrored) - 1)
+
+
+def fit_nested(
+    found: Survey,
+    description: Description,
+    start: Tensor,
+    options: Options,
+    tick: Callable[[int], None],
+) -> NestedFit:
+    """Fit from ``start`` ``(p,)``, or raise `NestedFailure`."""
+    seed = stream(options.seed or 0, 5)
+    if description.local is None:
+        found = found.with_locations(start, description.blocks)
+    clock.stage("finding the shared mode")
+    for _ in range(3):
+        collapsed, local = found.collapsed(seed, tick)
+        if (top := ascend(collapsed, start[found.shared], start[local], options.max_steps)) is None:
+            raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
+        summit, around = top
+        if found.confirm(around, collapsed.structure.plan.order):
+            break
+    else:
+        raise NotNested(
+            "Which locals a term reads keeps changing with their values. Use another family."
+        )
+    widths = summit.axes.norm(dim=-1)
+    if not summit.reached and (options.max_steps is not None or widths.max() > 1e8):
+        status = Status.IMPROPER if widths.max() > 1e8 else Status.MAX_STEPS
+        raise NestedFailure(status, int(found.shared[widths.argmax()]))
+    clock.stage("drawing the shared parameters")
+    draws = draw_shared(collapsed, summit, options.ess, seed)
+    weights = draws.sample.weights[0, draws.rows]
+    rows, _ = regression_weights(weights)
+    if not draws.sample.ess > 2 or len(rows) < 2 * len(widths) + _HELD_OUT:
+        raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
+    clock.stage("matching and checking")
+    shared = _fit_shared(draws, options)
+    # Rows come in mirrored pairs, which are held out together.
+    held = rows // 2 % _HELD_OUT == _HELD_OUT - 1
+    conditional, far = fit_conditional(
+        draws.conditionals.take(rows[~held]),
+        weights[rows[~held]],
+        collapsed.structure.plan.skeleton,
+        lambda: shared.family.quasi_draws(shared.answer.distribution, _TRIED, seed)[0][0],
+        draws.evaluate,
+        draws.extra,
+    )
+    unseen = [
+        (draws.conditionals.take(rows[held]), weights[rows[held]] / weights[rows[held]].sum())
+    ]
+    if far is not None:
+        unseen.append((far, torch.full_like(far.log_density, 1 / _TRIED)))
+    q = Nested(
+        map_parameters(shared.answer.distribution, lambda v: v[0]),
+        conditional,
+        torch.cat([found.shared, local]),
+    )
+    rivalled = has_rival(collapsed, summit, _swap(found, description))
+    return NestedFit(q, shared, draws, unseen, collapsed, summit, found.blocks, rivalled)

@@ -1,0 +1,168 @@
+"""Checks of a nested fit. They look at its parts, since joint weights collapse as locals grow."""
+
+import torch
+from torch import Tensor
+
+from torch_snm.distributions.conditional import Chain
+from torch_snm.estimators.draws import stream
+from torch_snm.estimators.nested.collapsed import Conditionals, expansion_bias
+from torch_snm.estimators.sampling.comparison import Findings, compare
+from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
+from torch_snm.estimators.sampling.moments import Sample
+from torch_snm.estimators.sampling.pool import weighted_sample
+from torch_snm.estimators.sampling.psis import pareto_smooth
+from torch_snm.estimators.status import Flag
+from torch_snm.fitting.columns import Columns, verdict_columns
+from torch_snm.fitting.nested import NestedFit
+from torch_snm.fitting.quantities import Quantities
+from torch_snm.runtime.randomness import seeded
+from torch_snm.targets.protocol import Target
+
+_WATCHED = 48
+# Elements of the model's work that one check may spend.
+_WORK = 1 << 21
+_LEAST_SIZE = 400
+# The share of a Gaussian's mass that is misplaced by a shift of one sd, and by a log ratio of sds.
+_BY_SHIFT, _BY_SPREAD = 0.4, 0.48
+
+
+class _Watch:
+    """Evaluates the shared coordinates, some of the locals, and the other quantities."""
+
+    def __init__(self, fit: NestedFit, quantities: Quantities) -> None:
+        order, d = fit.q.order, len(fit.summit.axes)
+        local, misfit = order[d:], fit.draws.misfit
+        spaced = local[:: max(1, len(local) // _WATCHED)]
+        self.coordinates = torch.cat(
+            [order[:d], spaced, local[misfit.topk(min(8, len(local))).indices]]
+        ).unique()
+        self.quantities, self.p = quantities, len(order)
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        values, resolution = self.quantities(points.unsqueeze(0))
+        columns = torch.cat(
+            [self.coordinates, torch.arange(self.p, len(resolution), device=points.device)]
+        )
+        return values[..., columns], resolution[columns]
+
+    def in_pieces(self, fit: NestedFit, shared: Tensor) -> tuple[Tensor, Tensor]:
+        pieces = [self(fit.q.given(part)[0]) for part in shared.split(max(1, _WORK // self.p))]
+        return torch.cat([values for values, _ in pieces], 1), pieces[0][1]
+
+
+def _of_shared(fit: NestedFit, watch: _Watch, own: Tensor, most: int) -> tuple[Findings, Tensor]:
+    """What the error of q(g), whose weights are ``own``, does to each quantity; and their sds."""
+    sample = fit.draws.sample
+    chosen = torch.randperm(own.shape[1], device=own.device)[:most]
+    # Draws that neither weighting counts may lie where the polynomials mean nothing.
+    chosen = chosen[(own + sample.weights)[0, chosen] > 1e-4 / own.shape[1]]
+    truth, own = (w[:, chosen] / w[:, chosen].sum() for w in (sample.weights, own))
+    values, resolution = watch.in_pieces(fit, sample.points[0, chosen])
+    findings = compare(values, truth, own, torch.ones_like(own[:, :1]), resolution)
+    centred = values[0] - truth[0] @ values[0]
+    return findings, ((truth @ centred.square()) + resolution.square()).sqrt()
+
+
+def _of_polynomials(fit: NestedFit, watch: _Watch, sd: Tensor, most: int) -> Findings:
+    """The same noise through the fitted conditionals and the true ones, at held-out draws."""
+    parts = [(rows.take(slice(max(8, most // 16))), mass) for rows, mass in fit.unseen]
+    at = Conditionals.join([rows for rows, _ in parts])
+    weights = torch.cat([mass[: len(rows.shared)] for rows, mass in parts])
+    weights[: len(parts[0][0].shared)] /= weights[: len(parts[0][0].shared)].sum()
+    mean, precision = at.corrected(fit.q.conditional.skeleton)
+    copies = max(1, min(4, most // (8 * len(weights))))
+    noise = torch.randn(len(weights), copies, mean.shape[1], dtype=mean.dtype, device=mean.device)
+    noise = torch.cat([noise, -noise], 1)
+    true = Chain(precision, 0 * mean, at.moments[:, 2]).from_noise(noise) + mean.unsqueeze(1)
+    fitted = fit.q.conditional(at.shared).from_noise(noise) + fit.q.conditional.base
+    shared = at.shared.unsqueeze(1).expand(-1, 2 * copies, -1)
+    true, fitted = (
+        watch(fit.q.assemble(shared, b).flatten(0, 1))[0][0] / sd for b in (true, fitted)
+    )
+    weights = (weights / weights.sum()).repeat_interleave(2 * copies) / (2 * copies)
+    gap, centred = (fitted - true).nan_to_num(0), (true - weights @ true).nan_to_num(0)
+    shift, chance = weights @ gap, (weights.square() @ gap.square() * 2 * copies).sqrt()
+    variance = (weights @ centred.square()).clamp(min=1)
+    spread = torch.log1p((weights @ (gap * (2 * centred + gap)) / variance).clamp(min=-0.9)) / 2
+    excess = torch.log1p(weights @ gap.square()) / 2  # Rare, large errors are no chance.
+    shift, spread = (
+        v.sign() * (v.square() - chance.square()).clamp(min=0).sqrt() for v in (shift, spread)
+    )
+    spread = torch.where(spread.abs() > excess, spread, excess)
+    loss = torch.hypot(_BY_SHIFT * shift, _BY_SPREAD * spread).clamp(max=1)
+    return Findings.of_moments(1 - loss[None], spread[None], shift[None])
+
+
+def joint_sample(fit: NestedFit, target: Target, size: int, seed: int) -> Sample:
+    """The fit's own draws, weighted toward the whole posterior."""
+    shared, log_shared = fit.shared.family.quasi_draws(fit.shared.answer.distribution, size, seed)
+    with seeded(seed, shared.device):
+        points, log_local = fit.q.given(shared[0], score=True)
+    return weighted_sample(points[None], target.value(points[None]), log_shared + log_local)
+
+
+def _expansion_error(fit: NestedFit) -> Tensor:
+    """The share of each shared margin ``(d,)`` that the terms after the expansion may misplace."""
+    sample, correction = fit.draws.sample, fit.draws.correction
+    if not fit.collapsed.rule.expansions or fit.collapsed.rule.annealed:
+        return torch.zeros_like(sample.moments.mean[0])
+    weights, centred = sample.weights[0], sample.points[0] - sample.moments.mean
+    move = (
+        (weights * (correction - weights @ correction))
+        @ centred
+        / (weights @ centred.square()).sqrt()
+    )
+    return _BY_SHIFT * expansion_bias(move, fit.draws.misfit)
+
+
+def check_nested(fit: NestedFit, target: Target, quantities: Quantities, seed: int) -> Columns:
+    """The diagnostics of a ``Fit``."""
+    q, sample, watch = fit.q, fit.draws.sample, _Watch(fit, quantities)
+    d, p, most = len(fit.summit.axes), len(q.order), min(2048, max(128, _WORK // target.width))
+    log_fit = fit.shared.family.rough_log_prob(fit.shared.answer.distribution, sample.points)
+    own = (log_fit - sample.log_proposal).softmax(-1)
+    # One draw in a tail that the proposal barely reached must not stand for the whole fit.
+    own = torch.nn.functional.normalize(own.clamp(max=3 * sample.weights.max()), p=1, dim=-1)
+    likely = own[0] > 0.05 / own.shape[1]
+    final_k = pareto_smooth((sample.weights / own)[:, likely].log())[1]
+    with seeded(stream(seed, 6), q.like.device):
+        watched, sd = _of_shared(fit, watch, own, most)
+        watched = watched.plus(_of_polynomials(fit, watch, sd, most))
+    misfit = torch.cat([_expansion_error(fit), fit.draws.misfit])
+    if p <= 400 and fit.collapsed.rule.expansions and most >= 1024:
+        joint = joint_sample(fit, target, 4096, stream(seed, 7))
+        if joint.ess > 1000:  # Then the whole can be measured, where the misfit is only a guess.
+            values, resolution = watch(joint.points[0])
+            even = torch.full_like(joint.weights, 1 / joint.weights.shape[1])
+            watched, misfit = (
+                watched.worse(compare(values, joint.weights, even, even[:, :1] ** 0, resolution)),
+                0 * misfit,
+            )
+
+    # Locals that were not watched are taken to be like those that were.
+    is_local = torch.isin(watch.coordinates, q.order[d:])
+    typical = watched.accuracy[:, : len(is_local)][:, is_local].mean()
+    findings = Findings.of_accuracy(
+        typical.repeat(1, p + watched.accuracy.shape[1] - len(is_local))
+    )
+    columns = torch.cat(
+        [watch.coordinates, torch.arange(p, findings.accuracy.shape[1], device=q.order.device)]
+    )
+    findings.place(columns, watched)
+    findings.place(
+        q.order[:d], fit.shared.findings.columns(slice(d)).worse(findings.columns(q.order[:d]))
+    )
+    loss = torch.zeros_like(findings.accuracy).index_copy(1, q.order, misfit[None])
+    findings = findings.plus(Findings.of_accuracy(1 - loss))
+
+    heavy = (sample.pareto_k > PARETO_K_LIMIT) & (
+        sample.ess < min(2000, 0.5 * sample.points.shape[1])
+    )
+    lost = own[0] @ fit.draws.undefined.to(own.dtype) > 0.005
+    doubtful = heavy | (sample.size < _LEAST_SIZE) | lost
+    result = verdict_columns(findings, p)
+    result["flags"] |= sample.flags | fit.shared.answer.flags | doubtful * Flag.UNRELIABLE_MOMENTS
+    result["flags"] |= fit.rivalled * Flag.MULTIMODAL | Flag.COLLAPSED
+    result |= {"ess": sample.ess, "pareto_k": sample.pareto_k, "final_pareto_k": final_k}
+    spent = torch.full_like(result["flags"], sum(fit.collapsed.spent))
+    return result | {"log_evidence": sample.log_evidence, "evaluations": spent}

@@ -1,0 +1,155 @@
+"""The quantities that a verdict looks at, beyond the coordinates themselves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.func import vmap
+
+from torch_snm.estimators.batches import Record
+from torch_snm.estimators.sampling.moments import Moments
+from torch_snm.linalg.factors import diagonal
+from torch_snm.special.quadrature import constant
+from torch_snm.special.zeta import ndtr
+from torch_snm.targets.description import PROBABILITY_RESOLUTION, Description
+from torch_snm.targets.function import FunctionTarget
+from torch_snm.targets.glm import GLMTarget
+from torch_snm.targets.protocol import Target
+from torch_snm.targets.safe_mode import SafeMode
+
+# Rows of a regression, by the rank of their linear predictor.
+_RANKS = {
+    "lowest": 0.0,
+    "lower quartile's": 0.25,
+    "median": 0.5,
+    "upper quartile's": 0.75,
+    "highest": 1.0,
+}
+_ENDS = {"lowest": 0, "highest": len(_RANKS) - 1}
+_AXES = {
+    "thinnest": 0,
+    "second thinnest": 1,
+    "third thinnest": 2,
+    "second widest": -2,
+    "widest": -1,
+}
+_LOG_DENSITY = "the log density"
+UNRESOLVED = 1e30
+
+_MEANS: dict[str, Callable] = {"probit": ndtr, "logit": torch.sigmoid, "poisson": torch.exp}
+
+
+def _axes(p: int) -> dict[str, int]:
+    return (
+        {}
+        if p == 1
+        else {name: i for name, i in _AXES.items() if -(p // 2) <= i < p - min(2, p // 2)}
+    )
+
+
+def quantity_names(target: Target, description: Description, p: int) -> tuple[str, ...]:
+    """In the order of :class:`Quantities`."""
+    if isinstance(target, GLMTarget):
+        mean = "rate" if target.likelihood == "poisson" else "probability"
+        return (
+            *(f"the {rank} linear predictor" for rank in _RANKS),
+            *(f"the {end} {mean}" for end in _ENDS),
+        )
+    reported = description.reported
+    if reported is not None and reported.covers_the_data:
+        return reported.names
+    axes = tuple(f"the {name} direction" for name in _axes(p))
+    return (*axes, _LOG_DENSITY) if reported is None else (*axes, *reported.names)
+
+
+def principal_axes(moments: Moments) -> Tensor:
+    """Rows ``(B, m, p)`` along the thin and wide axes of the correlation matrix."""
+    unit = diagonal(moments.covariance).rsqrt().nan_to_num(0, 0).unsqueeze(-1)
+    _, vectors = torch.linalg.eigh((moments.covariance * unit * unit.mT).nan_to_num(0, 0, 0))
+    vectors = vectors * vectors.sum(1, keepdim=True).sign()
+    return (vectors * unit).mT[:, list(_axes(unit.shape[1]).values())]
+
+
+def _regression_rows(given: GLMTarget, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The chosen rows ``(B, m, p)`` and offsets ``(B, m)`` of a regression as the user gave it."""
+    data = {
+        name: value.to(mean)
+        for name, value in given.data.items()
+        if name in ("X", "offset", "weights")
+    }
+    X, slopes = data["X"].expand(len(mean), -1, -1), mean[:, given.intercept :]
+    offset = data.get("offset", mean.new_zeros(())).expand(X.shape[:2])
+    eta = (slopes.unsqueeze(1) @ X.mT).squeeze(1) + offset
+    real = eta.isfinite() & (data["weights"] > 0 if "weights" in data else True)
+    ranks = (
+        (real.sum(-1, keepdim=True) - 1).clamp(min=0) * constant(list(_RANKS.values()), mean)
+    ).long()
+    chosen = eta.where(real, torch.inf).argsort(stable=True).gather(1, ranks)
+    rows = torch.nn.functional.pad(
+        X.take_along_dim(chosen.unsqueeze(-1), 1), (int(given.intercept), 0), value=1.0
+    )
+    return rows, offset.gather(1, chosen)
+
+
+def reported_values(target: FunctionTarget, description: Description, points: Tensor) -> Tensor:
+    """What the user will report, ``(B, N, m)``, at ``points`` ``(B, N, p)``."""
+    assert description.reported is not None
+    function = description.reported.values
+
+    def one(theta: Tensor, *tensors: Tensor) -> Tensor:
+        with SafeMode(theta.dtype, False, theta.new_zeros(()) if target.fills_in_place else None):
+            return function(theta, *tensors)
+
+    data = [tensor.expand(len(points), *tensor.shape[1:]) for tensor in target.data.values()]
+    if not target.vectorised:
+        rows = [
+            [one(point, *own) for point in problem]
+            for problem, *own in zip(points, *data, strict=True)
+        ]
+        return torch.stack([torch.stack(row) for row in rows])
+    over_points = vmap(one, (0, *(None for _ in data)))
+    if len(points) == 1:
+        return torch.cat(
+            [over_points(part[0], *(t[0] for t in data)) for part in target.blocks(points)]
+        )[None]
+    return torch.cat([vmap(over_points)(part, *data) for part in target.blocks(points)], 1)
+
+
+@dataclass
+class Quantities(Record):
+    """Linear ones, then those of a regression, a described model or a plain density."""
+
+    rows: Tensor
+    offsets: Tensor
+    target: Target | None = None
+    description: Description | None = None
+
+    @classmethod
+    def of(
+        cls, given: Target, target: Target, description: Description, moments: Moments
+    ) -> "Quantities":
+        """For a ``target`` as it was ``given`` and as it is prepared."""
+        if isinstance(given, GLMTarget):
+            return cls(*_regression_rows(given, moments.mean), target, description)
+        covered = description.reported is not None and description.reported.covers_the_data
+        rows = moments.mean.unsqueeze(1)[:, :0] if covered else principal_axes(moments)
+        return cls(rows, rows.new_zeros(rows.shape[:2]), target, description)
+
+    def __call__(self, points: Tensor, log_density: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The coordinates and quantities ``(B, N, p + m)``, and the resolution of each."""
+        parts, resolution = [points, points @ self.rows.mT + self.offsets.unsqueeze(1)], []
+        if isinstance(self.target, GLMTarget):
+            ends, likelihood = parts[1][..., list(_ENDS.values())], self.target.likelihood
+            parts.append(_MEANS[likelihood](ends))
+            resolution = [PROBABILITY_RESOLUTION] * len(_ENDS)
+        elif self.description is not None and self.description.reported is not None:
+            assert isinstance(self.target, FunctionTarget)
+            parts.append(reported_values(self.target, self.description, points))
+            resolution = list(self.description.reported.resolution)
+        elif self.target is not None:
+            level = self.target.value(points) if log_density is None else log_density
+            parts.append(level.nan_to_num(-1e30, 1e30, -1e30).unsqueeze(-1))
+            resolution = [UNRESOLVED]  # Nobody reports its sd or its tails.
+        values = torch.cat(parts, -1)
+        return values, constant([0.0] * (values.shape[-1] - len(resolution)) + resolution, values)

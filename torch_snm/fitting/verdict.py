@@ -1,0 +1,96 @@
+"""Judging a fit against weighted draws, in its coordinates and in what its user will report."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.distributions.joint import Joint
+from torch_snm.estimators.batches import Record, count, true_first
+from torch_snm.estimators.sampling.comparison import Findings, compare
+from torch_snm.estimators.sampling.moments import Sample
+from torch_snm.estimators.status import Flag
+from torch_snm.families.protocol import FlatFamily
+from torch_snm.families.table import map_parameters
+from torch_snm.fitting.quantities import UNRESOLVED, Quantities
+
+# The variance of averages over Sobol points, and over a chain's, beside independent draws'.
+SOBOL_NOISE, _CHAIN_NOISE = 0.6, 1.5
+
+
+@dataclass
+class Evidence(Record):
+    """Weighted draws, with every quantity evaluated at them once for all the fits to judge."""
+
+    quantities: Quantities
+    points: Tensor
+    weights: Tensor
+    log_proposal: Tensor
+    values: Tensor
+    resolution: Tensor
+    noise: Tensor
+
+    @classmethod
+    def of(cls, quantities: Quantities, sample: Sample, most: int | None = None) -> "Evidence":
+        """From ``sample``, or a fixed random choice of ``most`` of its draws."""
+        points, weights, log_proposal = sample.points, sample.weights, sample.log_proposal
+        noise = torch.where(sample.flags & Flag.TEMPERED != 0, _CHAIN_NOISE, SOBOL_NOISE).to(
+            points.dtype
+        )
+        if most is not None and most < points.shape[1]:
+            order = torch.randperm(
+                points.shape[1], generator=torch.Generator().manual_seed(0), device="cpu"
+            )
+            chosen, noise = order[:most].to(points.device), noise.clamp(min=1)
+            points, weights, log_proposal = (v[:, chosen] for v in (points, weights, log_proposal))
+            weights = weights / weights.sum(-1, keepdim=True)
+        known = count(log_proposal[:, 0].isnan()) == [0]
+        values, resolution = quantities(points, weights.log() + log_proposal if known else None)
+        return cls(
+            quantities,
+            points,
+            weights,
+            log_proposal,
+            values,
+            resolution.expand(len(points), -1),
+            noise[:, None],
+        )
+
+    def _against_own_draws(self, family: FlatFamily, q: Joint, seed: int) -> Findings:
+        size = max(2048, self.points.shape[1] // 2)
+        own, theirs = self.quantities(family.quasi_draws(q, size, seed)[0])[0], self.values
+        if self.resolution[0, -1] == UNRESOLVED:
+            theirs = self.quantities(self.points)[
+                0
+            ]  # Weights give the log density less a constant.
+        truth = torch.nn.functional.pad(self.weights, (0, size))
+        fit = torch.nn.functional.pad(
+            torch.full_like(own[..., 0], 1 / size), (self.points.shape[1], 0)
+        )
+        noise = torch.cat(
+            [self.noise.expand_as(self.weights), torch.full_like(own[..., 0], SOBOL_NOISE / 2)], 1
+        )
+        return compare(torch.cat([theirs, own], 1), truth, fit, noise, self.resolution)
+
+    def judge(self, family: FlatFamily, q: Joint, seed: int) -> Findings:
+        """How ``q`` differs in each quantity. It is weighed on these draws where they cover it."""
+        log_ratio = (family.rough_log_prob(q, self.points) - self.log_proposal).nan_to_num(
+            -math.inf
+        )
+        fit, draws = log_ratio.softmax(-1).nan_to_num(0), self.points.shape[1]
+        mass = (log_ratio.logsumexp(-1) - math.log(draws)).exp()
+        covered = (fit.square().sum(-1) < 5 / draws) & ((mass - 1).abs() < 0.05)
+        (missed,) = count(~covered)
+        if missed == len(fit):
+            return self._against_own_draws(family, q, seed)
+        findings = compare(self.values, self.weights, fit, self.noise, self.resolution)
+        if missed:
+            index = true_first(~covered)[:missed]
+            findings.put(
+                index,
+                self.take(index)._against_own_draws(
+                    family, map_parameters(q, lambda v: v[index]), seed
+                ),
+            )
+        return findings

@@ -1,0 +1,45 @@
+"""What is known of a density beyond its values: its sites, and what its user will report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from torch import Tensor
+
+PROBABILITY_RESOLUTION = 0.08
+"""A fitted probability's sd and tails matter only on about this scale."""
+
+
+class Block(NamedTuple):
+    """Coordinates that are shared or local together, such as a Pyro site's."""
+
+    name: str
+    coordinates: np.ndarray
+    constrained: bool = False
+    plated: bool = False
+
+
+@dataclass(frozen=True)
+class Reported:
+    """m functions of θ. ``values(theta, *args)`` gives them ``(m,)``, as the density is called."""
+
+    values: Callable[..., Tensor]
+    names: tuple[str, ...]
+    resolution: tuple[float, ...]
+    """For each, a difference that nobody would care about."""
+    covers_the_data: bool
+    """Whether they include what the likelihood makes of the latents."""
+
+
+@dataclass(frozen=True)
+class Description:
+    """The same for every problem of a batch."""
+
+    blocks: tuple[Block, ...] = ()
+    local: tuple[Block, ...] | None = None
+    """The blocks that the user said are local."""
+    reported: Reported | None = None
+
+    def take(self, index: Tensor) -> Self:
+        return self
