@@ -1,5 +1,11 @@
 """Skewed posterior approximations for PyTorch and Pyro. ``__all__`` is the whole public surface."""
 
+import warnings
+
+# Importing it adds a warnings filter, which would outlast our import.
+with warnings.catch_warnings():
+    import scipy.sparse  # noqa: F401
+
 from torch_snm.distributions.copula import SkewNormalCopula
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.skew_normal import SkewNormal

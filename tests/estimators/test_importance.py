@@ -66,7 +66,7 @@ def test_the_control_variate_beats_plain_draws_on_known_moments(seed):
         )
 
     plain, controlled = (
-        importance_round(target, centre, factor, 512, 12, seed, c) for c in (False, True)
+        importance_round(target, centre, factor, 512, p + 4, seed, c) for c in (False, True)
     )
     assert (errors(controlled) < torch.tensor([0.01, 0.015, 0.03])).all()
     assert errors(controlled).sum() < errors(plain).sum() / 2
@@ -117,7 +117,7 @@ def test_tempering_recovers_known_moments_from_a_poor_start():
 def test_effort_follows_difficulty():
     easy = snm.fit(lambda t: -t @ t / 2, torch.ones(10), seed=0)
     assert snm.Flag(int(easy.flags)) == snm.Flag.SAMPLED
-    with pytest.warns(snm.ApproximationWarning, match="non-centred"):
+    with pytest.warns(snm.ApproximationWarning, match="family='auto'"):
         hard = snm.fit(funnel, torch.ones(10), seed=0, progress=False)
     assert hard.flags & snm.Flag.VB_BASE
     assert hard.flags & snm.Flag.TEMPERED

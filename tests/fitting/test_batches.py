@@ -95,6 +95,7 @@ def test_invalid_data_in_a_batch_gets_a_status():
 
 @pytest.mark.parametrize("method", ["auto", "ep", "mmh-il"])
 @pytest.mark.parametrize("likelihood", ["probit", "poisson"])
+@pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Some rows are very skewed.
 def test_shared_design_and_batched_priors(likelihood, method):
     X, y = binary_data(30)
     ys, means = torch.stack([y, 1 - y, y.flip(0)]), torch.randn(3, 2)

@@ -49,7 +49,7 @@ def test_every_method_and_family_is_near_the_truth(method, family):
 
 
 def test_estimated_accuracy_tracks_the_real_one():
-    with pytest.warns(snm.ApproximationWarning, match="margins fit poorly"):
+    with pytest.warns(snm.ApproximationWarning, match=r"theta\[0\].*too narrow"):
         fit = snm.fit(
             lambda t: (t - t.exp()).sum(), torch.zeros(1), method="laplace", check=True, seed=0
         )

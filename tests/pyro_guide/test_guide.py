@@ -170,6 +170,7 @@ def test_two_guides_and_a_copy_keep_their_own_state():
     assert twin.match(y).converged
 
 
+@pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Some rows are very skewed.
 def test_matching_again_replaces_the_state_even_at_a_new_size():
     guide = snm.AutoSkewNormal(logistic_model, seed=0)
     for p in (2, 2, 3):
@@ -308,6 +309,7 @@ def test_resampling_corrects_the_remaining_error():
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("narrowing", [0.0, 1.5], ids=["near the match", "far from it"])
+@pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Six rows give heavy tails.
 def test_training_gradients_are_unbiased(family, narrowing):
     guide = snm.AutoSkewNormal(normal_model, family=family)
     guide.match(torch.randn(6))
@@ -327,6 +329,7 @@ def test_training_gradients_are_unbiased(family, narrowing):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("particles", [1, 4])
+@pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Six rows give heavy tails.
 def test_the_elbo_gradient_has_no_noise_at_the_posterior(family, particles):
     guide = snm.AutoSkewNormal(normal_model, family=family)
     exact = guide.match(torch.randn(6)).distribution

@@ -81,18 +81,34 @@ def test_a_fit_comes_back_whole(batch, family, tmp_path):
 
 
 @pytest.mark.cpu_only
-@pytest.mark.parametrize("family", ["msn", "copula"])
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("version", "family"),
+    [
+        (v, f)
+        for v in range(1, FORMAT_VERSION + 1)
+        for f in ["msn", "copula", "mixture", "nested"][: 2 * v]
+    ],
+)
 def test_every_released_format_opens(version, family):
     expected = torch.load(FIXTURES / f"v{version}" / "expected.pt", weights_only=True)[family]
     guide = snm.AutoSkewNormal.load(
         FIXTURES / f"v{version}" / f"guide-{family}.pt", constrained_model
     )
     fit = snm.Fit.load(FIXTURES / f"v{version}" / f"fit-{family}.pt")
-    torch.testing.assert_close(guide.median(), expected["median"])
+    # A nested guide's margins come from draws, which another release of torch may change.
+    tolerance = {"atol": 0.02, "rtol": 0} if family == "nested" else {}
+    torch.testing.assert_close(guide.median(), expected["median"], **tolerance)
     assert_close(guide.get_posterior().log_prob(expected["points"]), expected["guide"])
     assert_close(fit.distribution.log_prob(expected["points"]), expected["fit"])
     assert fit.message == guide.fit.message
+
+
+@pytest.mark.cpu_only
+def test_a_released_batch_of_unlike_fits_opens():
+    expected = torch.load(FIXTURES / "v2" / "expected.pt", weights_only=True)["batch"]
+    fits = snm.Fit.load(FIXTURES / "v2" / "fit-batch.pt")
+    assert [fit.family for fit in fits] == ["msn", "mixture"]
+    assert_close(fits.distribution.log_prob(expected["points"]), expected["fit"])
 
 
 def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):

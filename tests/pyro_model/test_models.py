@@ -190,6 +190,7 @@ def hierarchy(y, noise=0.3):
 
 
 @pytest.mark.parametrize(("noise", "centred"), [(0.3, True), (4.0, False)])
+@pytest.mark.filterwarnings("ignore:.*Poor fit for")  # The MSN's effects are too wide.
 def test_hierarchical_models_centred_or_reparameterised(noise, centred):
     y, tau = 2 * torch.randn(8), torch.linspace(1e-3, 12, 3000)
     marginal = dist.Normal(0.0, (tau[:, None] ** 2 + noise**2).sqrt()).log_prob(y).sum(-1)
@@ -204,7 +205,7 @@ def test_a_funnel_has_no_mode_and_auto_suggests_the_remedy():
     y = torch.randn(8)
     with pytest.raises(snm.FitError, match="needs a mode"):
         matched(hierarchy, y, 4.0, method="mmh-taylor")
-    with pytest.warns(snm.ApproximationWarning, match="LocScaleReparam"):
+    with pytest.warns(snm.ApproximationWarning, match="family='auto'"):
         guide = matched(hierarchy, y, 4.0, budget=50_000)
     assert guide.fit.flags & snm.Flag.NO_MODE
     assert 0.5 < guide.median()["tau"] < 2

@@ -140,6 +140,7 @@ dask_noise = pytest.mark.filterwarnings(
 
 
 @dask_noise
+@pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Some rows are very skewed.
 def test_dask_gets_shared_data_once_and_the_callers_dtype(tmp_path, cluster):
     client = cluster(n_workers=1)
     fit_centres(tmp_path, client, torch.arange(8.0), chunk_size=1, method="laplace")

@@ -60,6 +60,7 @@ def test_both_targets_agree_with_torch_func(likelihood, counts):
 
 @pytest.mark.parametrize("method", ["dm", "mmh-taylor", "mmh-jensen", "mmh-il", "dmvb", "mmc"])
 @pytest.mark.parametrize(("likelihood", "counts"), CASES[1::2] + CASES[-1:])
+@pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Twelve rows are few.
 def test_fit_glm_agrees_with_fit(likelihood, counts, method):
     X, y, rows, prior, log_density = glm_pair(likelihood, counts)
     settings = {

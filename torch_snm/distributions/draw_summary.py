@@ -16,8 +16,9 @@ def summarise_draws(chunks: Iterable[Tensor], pilot: Tensor) -> tuple[Tensor, Te
 
     ``pilot`` holds a few draws, which place the bins.
     """
-    centre = pilot.median(0).values
-    unit = (pilot - centre).abs().median(0).values.clamp(min=torch.finfo(pilot.dtype).tiny)
+    centre = pilot.sort(0).values[len(pilot) // 2]
+    unit = (pilot - centre).abs().sort(0).values[len(pilot) // 2]
+    unit = unit.clamp(min=torch.finfo(pilot.dtype).tiny)
     counts, sums, total = pilot.new_zeros(_BINS, len(unit)), pilot.new_zeros(3, len(unit)), 0
     for chunk in chunks:
         x = (chunk - centre).div_(unit)

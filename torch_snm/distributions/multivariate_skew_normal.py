@@ -161,6 +161,13 @@ class MultivariateSkewNormal(Joint):
         return self._tril @ self._tril.mT - 2 / math.pi * delta.unsqueeze(-1) * delta.unsqueeze(-2)
 
     @property
+    def _covariance_factor(self) -> Tensor:
+        """Its lower factor, found without squaring the condition number."""
+        u = self._slant
+        shrink = 2 / math.pi / (1 + u.square().sum(-1, keepdim=True))
+        return self._tril @ cholesky(eye_like(u) - (shrink * u).unsqueeze(-1) * u.unsqueeze(-2))[0]
+
+    @property
     def third_moments(self) -> Tensor:
         """The third central moment of each coordinate, ``(..., p)``."""
         return THIRD_MOMENT_FACTOR * self._delta**3

@@ -28,7 +28,6 @@ from torch_snm.families.offsets import (
 )
 from torch_snm.families.protocol import Estimate, FlatFamily, Tensors
 from torch_snm.linalg.factors import (
-    cholesky,
     half_log_det,
     row_norms,
     solve_lower,
@@ -156,7 +155,7 @@ class Copula(FlatFamily):
 
     def from_match(self, msn: Estimate, third: Callable[[], Tensor], remedy: Remedy) -> Estimate:
         q, share = msn.distribution, msn.shrinkage.unsqueeze(-1)
-        factor, _ = cholesky(q.covariance_matrix)
+        factor = q._covariance_factor
         copula = _as_copula(q.mean, factor, third() * (share > 0), share, remedy)
         return copula._replace(status=msn.status)
 

@@ -32,8 +32,8 @@ _DOUBTS = {
         "infeasible='shrink' to keep as much skew as fits."
     ),
     Flag.LOW_PRECISION: (
-        "The posterior is too narrow for the precision of its dtype. Use float64, or centre the "
-        "data."
+        "The posterior is too narrow or too wide for its dtype. Use float64, or centre and scale "
+        "the data."
     ),
 }
 DOUBTS = Flag(sum(_DOUBTS)) | POOR

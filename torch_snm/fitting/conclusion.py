@@ -37,7 +37,9 @@ def _matched(family: FlatFamily, answer: Estimate, options: Options, dtype: torc
     finite = sum(value.to(dtype).flatten(1).sum(-1) for value in tensors.values()).isfinite()  # type: ignore[union-attr]
     flags = answer.flags | (shrinkage < 1) * Flag.SHRUNK | (shrinkage == 0) * Flag.GAUSSIAN_FALLBACK
     loc, spread = family.finest_scale(q)
-    flags |= (spread < 8 * torch.finfo(dtype).eps * loc.abs()).any(-1) * Flag.LOW_PRECISION
+    # Third moments and derivatives overflow or vanish outside this range.
+    lost = (spread < 8 * torch.finfo(dtype).eps * loc.abs()) | (spread.log10().abs() > 100)
+    flags |= lost.any(-1) * Flag.LOW_PRECISION
     status = torch.where(finite, answer.status, Status.NON_FINITE)
     return stored(tensors, options) | {"shrinkage": shrinkage, "flags": flags, "status": status}
 
@@ -48,7 +50,7 @@ def _diagnostics(problem: Problem, fit: Candidate, options: Options) -> Columns:
     own = fit.family.quasi_draws(fit.answer.distribution, draws, stream(options.seed or 0, 3))
     final_k, log_weights = joint_diagnostics(problem.target, *own)
     # The typical log weight falls short of the evidence by about KL(q, posterior).
-    shortfall = sample.log_evidence - log_weights.median(-1).values
+    shortfall = sample.log_evidence - log_weights.sort(-1).values[:, (draws - 1) // 2]
     misshapen = (shortfall > 0.3 + 0.1 * p) & (final_k > PARETO_K_LIMIT)
     columns = verdict_columns(fit.findings, p)
     columns["flags"] |= sample.flags | misshapen * Flag.POOR_JOINT

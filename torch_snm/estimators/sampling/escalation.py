@@ -176,7 +176,7 @@ def _quick_round(
 ) -> Generator[tuple[Tensor, Sample], None, Tensor]:
     """Yield the problems that a controlled round settles. Returns the others' positions."""
     # The control variate absorbs the cost of heavy tails, which steady its fit.
-    df, seed = state.mean.shape[-1] + 8, stream(effort.seed, 5)
+    df, seed = state.mean.shape[-1] + 4, stream(effort.seed, 5)
     sample = importance_round(target, state.mean, state.factor, draws, df, seed, controlled=True)
     effort.tick(draws)
     skewness = sample.moments.third / row_norms(sample.moments.factor) ** 3

@@ -24,6 +24,7 @@ from torch_snm.targets.function import ModelError
 from torch_snm.targets.safe_mode import SafeMode
 
 InitFunction = Callable[[dict], Tensor | None]
+_LARGEST_SITE = 10_000_000
 
 
 def _tensors_in(fn: Any) -> Iterator[Tensor]:
@@ -74,6 +75,11 @@ class Survey:
         site = _site(msg)
         refusals.require_whole(site, self.subsampled)
         self.latents.append(site)
+        if site.size > _LARGEST_SITE:
+            raise ModelError(
+                f"Site {site.name!r} has {site.size:,} entries, and no family takes more than "
+                f"{_LARGEST_SITE:,}. Use AutoNormal or AutoLowRankMultivariateNormal."
+            )
         self.device = next((t.device for t in _tensors_in(msg["fn"]) if t.dim()), self.device)
         zeros = torch.zeros(site.free_shape, dtype=self.dtype, device=self.device)
         return bijection(site.support)(zeros)
