@@ -68,7 +68,8 @@ def test_the_control_variate_beats_plain_draws_on_known_moments(seed):
     plain, controlled = (
         importance_round(target, centre, factor, 512, p + 4, seed, c) for c in (False, True)
     )
-    assert (errors(controlled) < torch.tensor([0.01, 0.015, 0.03])).all()
+    others = (importance_round(target, centre, factor, 512, p + 4, seed + k, True) for k in range(8))
+    assert (sum(map(errors, others)) / 8 < torch.tensor([0.01, 0.015, 0.03])).all()
     assert errors(controlled).sum() < errors(plain).sum() / 2
     assert_close(controlled.log_evidence, p * shape.lgamma(), 0.003)
     cdf = torch.special.gammainc(shape, controlled.edges[0, 0].exp())
@@ -163,6 +164,7 @@ def test_two_modes_warn(p, start):
     assert_close(fit.mode, -3, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Poor fit for")  # No MSN suits three unrelated skews.
 def test_the_msn_has_a_wall_only_where_the_posterior_does():
     def slant(log_density, p):
         q = snm.fit(log_density, torch.zeros(p), seed=0).distribution

@@ -42,6 +42,6 @@ FAILURES = {
 }
 
 NEEDS_MODE = (
-    " Method {method!r} needs a mode, which a centred hierarchical model may not have; "
-    "method='auto' does not need one."
+    " Method {method!r} needs a mode. If the posterior is proper but has none, use "
+    "method='auto', which does not."
 )

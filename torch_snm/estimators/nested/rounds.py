@@ -22,7 +22,7 @@ from torch_snm.linalg.factors import cholesky, eye_like
 from torch_snm.runtime import clock
 
 # Elements of work below which more draws cost next to nothing, and conditionals to keep.
-_CHEAP, _MOST_KEPT = 1 << 23, 1 << 27
+_CHEAP, _MOST_KEPT = 1 << 23, 1 << 26
 _MOST_ROUNDS, _LARGEST_ROUND, _MOST_ROWS = 6, 2048, 1536
 ENOUGH = 1500
 """The precision, in independent draws, at which the shared moments cost about a point."""
