@@ -68,7 +68,9 @@ def test_the_control_variate_beats_plain_draws_on_known_moments(seed):
     plain, controlled = (
         importance_round(target, centre, factor, 512, p + 4, seed, c) for c in (False, True)
     )
-    others = (importance_round(target, centre, factor, 512, p + 4, seed + k, True) for k in range(8))
+    others = (
+        importance_round(target, centre, factor, 512, p + 4, seed + k, True) for k in range(8)
+    )
     assert (sum(map(errors, others)) / 8 < torch.tensor([0.01, 0.015, 0.03])).all()
     assert errors(controlled).sum() < errors(plain).sum() / 2
     assert_close(controlled.log_evidence, p * shape.lgamma(), 0.003)

@@ -346,3 +346,19 @@ def test_a_batch_has_a_structure_for_each_data_set_and_a_status_for_a_bad_one(tm
     assert_moments(
         guide.sample_posterior(DRAWS, group[2])["u"], exact_group_means(group[2], y[2], 6)[1]
     )
+
+
+@pytest.mark.parametrize(("unit", "prior"), [(1e-6, 1e-6), (2e4, 2e4), (1e10, 1e10), (2e4, 1.0)])
+def test_the_units_of_the_data_do_not_matter(unit, prior):
+    group, y = group_data(30, 300, 1.0)
+
+    def model(unit, prior):
+        tau, noise = (pyro.sample(name, dist.HalfCauchy(prior)) for name in ("tau", "noise"))
+        centre = pyro.sample("centre", dist.Normal(0.0, 100 * unit))
+        with pyro.plate("groups", 30):
+            u = pyro.sample("u", dist.Normal(centre, tau))
+        pyro.sample("y", dist.Normal(u[group], noise).to_event(1), obs=unit * (10 + y))
+
+    plain, scaled = matched(model, 1.0, prior / unit), matched(model, unit, prior)
+    for name, values in scaled.quantiles([0.1, 0.9]).items():
+        assert_close(values / unit, plain.quantiles([0.1, 0.9])[name], 0.05)

@@ -129,12 +129,15 @@ def fit_nested(
 ) -> NestedFit:
     """Fit from ``start`` ``(p,)``, or raise `NestedFailure`."""
     seed = stream(options.seed or 0, 5)
+    start = found.rescaled(start, description.blocks)
     if description.local is None:
         found = found.with_locations(start, description.blocks)
     clock.stage("finding the shared mode")
     for _ in range(3):
         collapsed, local = found.collapsed(seed, tick)
         if (top := ascend(collapsed, start[found.shared], start[local], options.max_steps)) is None:
+            if found.look_further(start):
+                continue
             raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
         summit, around = top
         if found.confirm(around, collapsed.structure.plan.order):
@@ -151,7 +154,8 @@ def fit_nested(
     draws = draw_shared(collapsed, summit, options.ess, seed)
     weights = draws.sample.weights[0, draws.rows]
     rows, _ = regression_weights(weights)
-    if not draws.sample.ess > 2 or len(rows) < 2 * len(widths) + _HELD_OUT:
+    stuck = not summit.reached and widths.min() < 1e-12
+    if stuck or not draws.sample.ess > 2 or len(rows) < 2 * len(widths) + _HELD_OUT:
         raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
     clock.stage("matching and checking")
     shared = _fit_shared(draws, options)

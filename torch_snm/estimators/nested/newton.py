@@ -64,10 +64,12 @@ def find_peaks(
     plan, point, sd = structure.plan, guess.point, guess.sd
     rows = torch.arange(len(point), device=point.device)
     reach, final = point.new_ones(len(point), structure.groups), None
+    least = _WIDE if rough else _FINE
+    span = point.new_full((len(point), 1), least)
     for steps_left in range(_MOST_STEPS, -1, -1):
-        value, gradient, entries = structure.derivatives(
-            given, point, (_WIDE if rough else _FINE) * sd
-        )
+        value, gradient, entries = structure.derivatives(given, point, span * sd)
+        # Far from the posterior the terms are so large that short differences are all rounding.
+        span = (1e-6 * value.abs().sqrt()).nan_to_num(0, 0).clamp(min=least).unsqueeze(-1)
         diagonal = plan.diagonal(entries)
         finite = (value + gradient.sum(-1) + diagonal.sum(-1)).isfinite()
         # Differences over a wrong scale are worthless, but tell which way the right one lies.
@@ -99,7 +101,7 @@ def find_peaks(
         wary = bool(((largest > 0.8) | ~precision.definite)[going].any()) or steps_left < 30
         if len(going) < len(rows):
             given, rows, point = given.take(going), rows[going], point[going]
-            sd, step, reach = sd[going], step[going], reach[going]
+            sd, step, reach, span = sd[going], step[going], reach[going], span[going]
         if wary:
             step, reach = _line_search(structure, given, point, step, reach)
         point = point + step

@@ -18,6 +18,7 @@ from torch_snm.targets.terms import Split, Terms
 
 MOST_SHARED = 128
 _FEW_LOCALS, _FEW_LOCATIONS = 200, 4
+_ABSURD = 100.0  # How far below zero a term's log density is, on average.
 
 
 class NotNested(ValueError):
@@ -125,6 +126,37 @@ class Survey:
             ) from None
         local = self.local[torch.as_tensor(structure.plan.order, device=self.local.device)]
         return Collapsed(Split(self.terms, self.shared, local), structure, seed, tick), local
+
+    def rescaled(self, start: Tensor, blocks: Sequence[Block]) -> Tensor:
+        """``start``, with the shared scales raised together if the data are absurd under them.
+
+        So far out, the collapsed density's rounding would drown its differences.
+        """
+        split, scales = Split(self.terms, self.shared, self.local), torch.zeros_like(start)
+        for block in blocks:
+            scales[block.coordinates] = float(block.constrained)
+        scales[self.local] = 0
+
+        def level(point: Tensor) -> float:
+            given = split.given(point[None, self.shared])
+            total = given.offset + given.terms(point[None, None, self.local]).sum()
+            return float(total.nan_to_num(-torch.inf))
+
+        best, absurd = level(start), _ABSURD * sum(split.sizes)
+        while best < -absurd and (trial := level(start + scales)) > best / 2:
+            start, best = start + scales, trial
+        return start
+
+    def look_further(self, start: Tensor) -> bool:
+        """Whether long steps add to the pattern. On a large scale, short ones are lost in rounding."""
+        if (before := self.reads) is None:
+            return False
+        points, steps = scattered(start)
+        shared, local = points[:, self.shared], points[:, self.local]
+        for length in (1e4, 1e9, 1e14):
+            more = self._probe(shared, local, length * steps[:, self.local]).reads(self.sites)
+            self.reads = self.reads if more is None else self.reads + more
+        return self.reads.nnz > before.nnz
 
     def confirm(self, at: Conditionals, order: np.ndarray) -> bool:
         """Whether the pattern holds where the posterior is. If not, it takes in what it missed."""
