@@ -16,7 +16,7 @@ from pyro.ops.integrator import potential_grad
 from study import costly_models, report, scoring
 from study.backends import for_numpyro, for_pyro
 from study.cache import cached
-from study.nuts import model_reference
+from study.nuts import R_HAT_LIMIT, model_reference
 
 import torch_snm as snm
 
@@ -39,9 +39,12 @@ def _gradients(model: Callable, inputs: list, iterations: int) -> int:
 def row(name: str, options: argparse.Namespace) -> list:
     ours, theirs, data, sites = costly_models.cases()[name]
     model, twin, inputs = for_pyro(ours, data), for_numpyro(theirs, data), list(data.values())
-    reference, _ = model_reference(
-        f"costly-{theirs.__name__}", twin, inputs, 400 if options.quick else 20_000, sites, 0.9
-    )
+    # From a random start, a chain can settle with the hidden states exchanged.
+    draws, start = 400 if options.quick else 20_000, numpyro.infer.init_to_median
+    label = f"costly-{theirs.__name__}"
+    reference, r_hat = model_reference(label, twin, inputs, draws, sites, 0.9, start)
+    if r_hat > R_HAT_LIMIT and not options.quick:
+        raise SystemExit(f"NUTS has R-hat {r_hat:.3f} on {name}. Run it for longer.")
     guide = snm.AutoSkewNormal(model, family="auto", seed=0, progress=False)
     fit, seconds = report.timed(guide.match)
     pyro.set_rng_seed(0)

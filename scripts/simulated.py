@@ -10,6 +10,7 @@ from study.simulations import DIMENSIONS, MULTIPLIERS, PRIOR_SCALE
 import torch_snm as snm
 
 DIRECTIONS = 16
+FAMILIES = {"MSN": "msn", "copula": "copula", "`auto`": "auto"}
 
 
 def against_ep(link: str, X: torch.Tensor, y: torch.Tensor, reference: np.ndarray) -> Arrays:
@@ -17,12 +18,11 @@ def against_ep(link: str, X: torch.Tensor, y: torch.Tensor, reference: np.ndarra
     settings = {"seed": 0, "progress": False}
     glm = {"likelihood": link, "prior_scale": PRIOR_SCALE} | settings
     fits = {"EP": snm.fit_glm(X, y, method="ep", **glm)}
-    for label, family in (("MSN", "msn"), ("copula", "copula")):
+    for label, family in FAMILIES.items():
         fits[label] = snm.fit_glm(X, y, family=family, **glm)
-        start = torch.zeros(X.shape[1])
-        fits[f"{label}, `fit`"] = snm.fit(
-            datasets.probit_log_density, start, args=(X, y), family=family, **settings
-        )
+    fits["MSN, `fit`"] = snm.fit(
+        datasets.probit_log_density, torch.zeros(X.shape[1]), args=(X, y), **settings
+    )
     score = datasets.scorer_from_draws(reference)
     results = {name: score(fit).mean().numpy() for name, fit in fits.items()}
     autos = [name for name in fits if name != "EP"]
@@ -32,7 +32,7 @@ def against_ep(link: str, X: torch.Tensor, y: torch.Tensor, reference: np.ndarra
     noise = np.random.default_rng(0).standard_normal((X.shape[1], DIRECTIONS))
     directions = np.linalg.solve(np.linalg.cholesky(np.cov(reference.T)).T, noise)
     score = datasets.scorer_from_draws(reference @ directions)
-    for name in ("EP", "MSN", "copula"):
+    for name in ("EP", *FAMILIES):
         draws, _ = scoring.sobol_draws(fits[name].distribution, 1 << 16)
         results[f"{name} joint"] = score(draws @ torch.tensor(directions)).mean().numpy()
     return results
@@ -49,7 +49,7 @@ def main() -> None:
         for m in MULTIPLIERS
         for p in DIMENSIONS[: 1 if options.quick else None]
     }
-    columns = ["EP", "MSN", "copula", "MSN, `fit`", "copula, `fit`"]
+    columns = ["EP", *FAMILIES, "MSN, `fit`"]
     rows = (
         [
             f"{m}p",
@@ -61,10 +61,10 @@ def main() -> None:
     )
     report.table("Margins", ["n", "p", "the paper's best", *columns], rows)
     rows = (
-        [f"{m}p", p, *(mean_and_error(cell[f"{c} joint"]) for c in columns[:3])]
+        [f"{m}p", p, *(mean_and_error(cell[f"{c} joint"]) for c in columns[:4])]
         for (m, p), cell in cells.items()
     )
-    report.table("Random directions", ["n", "p", *columns[:3]], rows)
+    report.table("Random directions", ["n", "p", *columns[:4]], rows)
     silent = sum(cell["silent"].sum() for cell in cells.values())
     print(f"\nFits below 95 that gave no warning: {silent}")
 

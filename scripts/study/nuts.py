@@ -12,7 +12,7 @@ try:
     import jax
     import jax.numpy as jnp
     from numpyro.diagnostics import split_gelman_rubin
-    from numpyro.infer import MCMC, NUTS
+    from numpyro.infer import MCMC, NUTS, init_to_uniform
 except ImportError as error:
     raise ImportError('NUTS references need NumPyro: pip install ".[benchmarks]"') from error
 
@@ -58,12 +58,18 @@ def glm_reference(link: str, X: np.ndarray, y: np.ndarray, draws: int) -> np.nda
 
 
 def model_reference(
-    name: str, model: Callable, inputs: list, draws: int, sites: tuple = (), accept: float = 0.95
+    name: str,
+    model: Callable,
+    inputs: list,
+    draws: int,
+    sites: tuple = (),
+    accept: float = 0.95,
+    start: Callable = init_to_uniform,
 ) -> tuple[Arrays, float]:
     """Cached constrained draws of a NumPyro model from four chains, and their worst R-hat."""
 
     def compute() -> Arrays:
-        kernel = NUTS(model, target_accept_prob=accept)
+        kernel = NUTS(model, target_accept_prob=accept, init_strategy=start)
         mcmc = MCMC(
             kernel,
             num_warmup=max(100, min(2000, draws // 25)),

@@ -21,10 +21,25 @@ def constrained_model():
         pyro.sample("bounded", dist.AffineBeta(6.0, 9.0, torch.tensor([-2.0, 1.0]), 5.0))
 
 
+def crossed_model():
+    scale, row = pyro.sample("scale", dist.LogNormal(0.0, 0.3)), torch.arange(240)
+    with pyro.plate("subjects", 30):
+        subject = pyro.sample("subject", dist.Normal(0.0, scale))
+    with pyro.plate("items", 8):
+        item = pyro.sample("item", dist.Normal(1.0, 0.5))
+    with pyro.plate("rows", 240):
+        rate = (subject[row // 8] + item[row % 8]).exp()
+        pyro.sample("y", dist.Poisson(rate), obs=(row % 3 + row // 8 % 5).double())
+
+
+def model_for(family):
+    return crossed_model if family == "nested" else constrained_model
+
+
 def refined_guide(family):
-    guide = snm.AutoSkewNormal(constrained_model, family=family)
+    guide = snm.AutoSkewNormal(model_for(family), family=family)
     svi = pyro.infer.SVI(
-        constrained_model, guide, pyro.optim.Adam({"lr": 0.01}), pyro.infer.Trace_ELBO()
+        model_for(family), guide, pyro.optim.Adam({"lr": 0.01}), pyro.infer.Trace_ELBO()
     )
     for _ in range(5):
         svi.step()
@@ -92,7 +107,7 @@ def test_a_fit_comes_back_whole(batch, family, tmp_path):
 def test_every_released_format_opens(version, family):
     expected = torch.load(FIXTURES / f"v{version}" / "expected.pt", weights_only=True)[family]
     guide = snm.AutoSkewNormal.load(
-        FIXTURES / f"v{version}" / f"guide-{family}.pt", constrained_model
+        FIXTURES / f"v{version}" / f"guide-{family}.pt", model_for(family)
     )
     fit = snm.Fit.load(FIXTURES / f"v{version}" / f"fit-{family}.pt")
     # A nested guide's margins come from draws, which another release of torch may change.

@@ -148,7 +148,7 @@ class Survey:
         return start
 
     def look_further(self, start: Tensor) -> bool:
-        """Whether long steps add to the pattern. On a large scale, short ones are lost in rounding."""
+        """Whether long steps add to the pattern. In large units, rounding hides short ones."""
         if (before := self.reads) is None:
             return False
         points, steps = scattered(start)
