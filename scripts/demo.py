@@ -2,12 +2,12 @@
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import SVI, Trace_ELBO
 
 import torch_snm as snm
 from torch_snm.reporting.accuracy import accuracy_on_grid
@@ -86,20 +86,21 @@ def main() -> None:
             f"{accuracy:9.1f}%{seconds:9.2f}",
         )
 
-    fits = []
+    fits = {}
     snm.AutoSkewNormal(model, "laplace").match(LOG_DOSE, DEATHS)  # Pays for torch's lazy imports.
-    for label, method in (("Laplace", "laplace"), ("matched", "auto")):
-        guide, started = snm.AutoSkewNormal(model, method), time.perf_counter()
-        fits.append(guide.match(LOG_DOSE, DEATHS))
+    for label, method, family in (
+        ("Laplace", "laplace", "msn"),
+        ("MSN", "auto", "msn"),
+        ("auto", "auto", "auto"),
+    ):
+        guide, started = snm.AutoSkewNormal(model, method, family), time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=snm.ApproximationWarning):
+            fits[label] = guide.match(LOG_DOSE, DEATHS)  # Its verdict is printed below.
         report(label, guide, started)
-    elbo = Trace_ELBO(num_particles=32, vectorize_particles=True, max_plate_nesting=1)
-    svi, started = SVI(model, guide, pyro.optim.Adam({"lr": 0.005}), elbo), time.perf_counter()
-    for _ in range(300):
-        svi.step(LOG_DOSE, DEATHS)
-    report("refined", guide, started)
-    print(f"\nThe match's own verdict: {fits[1].message}")
+    for label, fit in fits.items():
+        print(f"\n{label} ({fit.family}): {fit.message}")
     if options.plot:
-        plot(*fits, grid, density, options.plot)
+        plot(fits["Laplace"], fits["auto"], grid, density, options.plot)
 
 
 if __name__ == "__main__":

@@ -73,8 +73,8 @@ def run_script(name, *args, cache=""):
 def test_the_demo_beats_laplace():
     accuracy = dict(re.findall(r"^(\w+) .* ([\d.]+)% +[\d.]+$", run_script("demo"), re.MULTILINE))
     assert float(accuracy["Laplace"]) < 85
-    assert float(accuracy["matched"]) > 97.5
-    assert float(accuracy["refined"]) > 95
+    assert float(accuracy["MSN"]) > 97.5
+    assert float(accuracy["auto"]) > 98
 
 
 @pytest.fixture

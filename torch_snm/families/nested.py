@@ -86,6 +86,10 @@ class NestedFamily(Family):
 
     name, kind, marker = "nested", Nested, "coefficients"
     needs_draws = True
+    remedy = (
+        "The nested fit needs locals that are nearly Gaussian given the shared parameters. Check "
+        "the sites on the summary's structure line and name others with local=, or use NUTS."
+    )
 
     def __init__(self, flat: Mapping[str, FlatFamily]) -> None:
         self.flat = flat

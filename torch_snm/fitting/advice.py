@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_snm.estimators.sampling.comparison import Findings
 from torch_snm.estimators.status import Flag
+from torch_snm.families.table import FAMILIES
 
 POOR = Flag.POOR_MARGINS | Flag.POOR_QUANTITIES
 _MISFIT = POOR | Flag.POOR_JOINT
@@ -77,14 +78,10 @@ def fault(name: str, row: Tensor) -> str:
 def _remedy(flags: int, method: str, family: str) -> str:
     if method != "auto":
         return "Use method='auto' with family='auto', which picks a richer family where needed."
-    if not flags & Flag.COMPARED and family != "nested":
+    if own := FAMILIES[family].remedy:
+        return own
+    if not flags & Flag.COMPARED:
         return "Pass family='auto', which picks a richer family where needed."
-    if family == "nested":
-        return (
-            "The nested fit needs locals that are nearly Gaussian given the shared parameters. "
-            "Check the sites on the summary's structure line and name others with local=, or use "
-            "NUTS."
-        )
     return "No family fits better. Correct the draws by resampling, or use NUTS."
 
 

@@ -22,6 +22,8 @@ _WATCHED = 48
 # Elements of the model's work that one check may spend.
 _WORK = 1 << 21
 _LEAST_SIZE = 400
+# A held-out draw of less weight is where no sample goes, and the polynomials need not hold.
+_RAREST = 1e-5
 # The share of a Gaussian's mass that is misplaced by a shift of one sd, and by a log ratio of sds.
 _BY_SHIFT, _BY_SPREAD = 0.4, 0.48
 
@@ -69,6 +71,8 @@ def _of_polynomials(fit: NestedFit, watch: _Watch, sd: Tensor, most: int) -> Fin
     at = Conditionals.join([rows for rows, _ in parts])
     weights = torch.cat([mass[: len(rows.shared)] for rows, mass in parts])
     weights[: len(parts[0][0].shared)] /= weights[: len(parts[0][0].shared)].sum()
+    (met,) = (weights > _RAREST).nonzero(as_tuple=True)
+    at, weights = at.take(met), weights[met]
     mean, precision = at.corrected(fit.q.conditional.skeleton)
     copies = max(1, min(4, most // (8 * len(weights))))
     noise = torch.randn(len(weights), copies, mean.shape[1], dtype=mean.dtype, device=mean.device)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.draws import power_of_two, stream
+from torch_snm.families.table import AUTO, FLAT
 from torch_snm.fitting.contest import better_of
 from torch_snm.fitting.densities import function_target
 from torch_snm.fitting.options import Options
@@ -47,9 +48,7 @@ class Refinement:
                 return prepared.fit(laplace, start, quiet=True)
             except FitError:
                 pass
-        family = (
-            "auto" if self.options.family in ("msn", "copula", "mixture") else self.options.family
-        )
+        family = AUTO if self.options.family in FLAT else self.options.family
         return prepared.fit(
             dataclasses.replace(self.options, family=family, ess=self.options.ess or 2000),
             start,
