@@ -15,7 +15,7 @@ from torch_snm.estimators.status import Flag
 from torch_snm.targets.protocol import Target
 
 # Draws in each of the three rounds: as many as this much work buys, within these bounds.
-_WORK, _FEWEST, _MOST = 1 << 25, 4096, 8192
+_WORK, _FEWEST, _MOST, _LARGEST = 1 << 25, 4096, 8192, 16384
 _LEAST_ESS = 1000
 
 
@@ -58,7 +58,9 @@ def enriched(
         tick(proposal.size)
         return pool.sample()
 
-    size = max(_FEWEST, min(_MOST, power_of_two(_WORK // target.cost)))
+    # A component has p² numbers to estimate.
+    most = max(_MOST, power_of_two(64 * sample.points.shape[-1] ** 2))
+    size = max(_FEWEST, min(most, _LARGEST, power_of_two(_WORK // target.cost)))
     pool, first = Pool(), _around(sample, 4, size, rivalled)
     first.clusters = _joined(
         first.clusters, modes, 0.7 * rivalled.unsqueeze(-1).to(sample.ess.dtype)
