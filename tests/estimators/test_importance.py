@@ -178,6 +178,7 @@ def test_the_msn_has_a_wall_only_where_the_posterior_does():
     assert slant(walled.log_prob, 2) > 7
 
 
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
 def test_recentring_does_not_spoil_a_good_proposal_in_high_dimensions():
     X, y = binary_data(4000, 250)
     fit = fit_probit(X, y, likelihood="logit", prior_scale=1.0, progress=False)

@@ -24,6 +24,7 @@ from torch_snm.runtime import progress
 
 @pytest.mark.parametrize("family", ["msn", "copula"])
 @pytest.mark.parametrize("method", GLM_METHODS)
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
 def test_a_glm_batch_equals_its_single_fits(method, family):
     X, y = binary_data(40, 3, (2, 2))
     batch = fit_probit(X, y, method=method, family=family)

@@ -34,6 +34,7 @@ def test_inputs_as_people_have_them(form, data):
     assert_same_fit(fit_probit(*FORMS[form](*data), method="mmh-taylor"), clean, 1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
 def test_column_names_and_intercept(data):
     X, y = data
     fit = fit_probit(pd.DataFrame(X[:, 1:], columns=["age", "dose"]), y, intercept=True)

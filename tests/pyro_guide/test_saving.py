@@ -48,6 +48,7 @@ def refined_guide(family):
 
 @pytest.mark.parametrize("family", ["msn", "copula"])
 @pytest.mark.parametrize("route", ["file", "state_dict", "pickle"])
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
 def test_a_guide_comes_back_whole(route, family, tmp_path):
     guide = refined_guide(family)
     if route == "file":

@@ -51,6 +51,7 @@ def fit_with_a_death(tmp_path, executor):
     assert_same_fit(fit, fit_probit(X, y))
 
 
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
 def test_process_pool(tmp_path):
     X, y = binary_data(30, 2, (6,))
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
