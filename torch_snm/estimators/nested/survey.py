@@ -153,10 +153,12 @@ class Survey:
             return False
         points, steps = scattered(start)
         shared, local = points[:, self.shared], points[:, self.local]
+        reads = before
         for length in (1e4, 1e9, 1e14):
             more = self._probe(shared, local, length * steps[:, self.local]).reads(self.sites)
-            self.reads = self.reads if more is None else self.reads + more
-        return self.reads.nnz > before.nnz
+            reads = reads if more is None else reads + more
+        self.reads = reads
+        return reads.nnz > before.nnz
 
     def confirm(self, at: Conditionals, order: np.ndarray) -> bool:
         """Whether the pattern holds where the posterior is. If not, it takes in what it missed."""
