@@ -110,21 +110,20 @@ def scaling(options: argparse.Namespace) -> None:
     )
 
 
-def _exact_conditional(
-    case: catalogue.Case, beta: np.ndarray, tau: np.ndarray, sigma: float
-) -> tuple:
-    """The mean and sd of every effect given the shared parameters, by dense linear algebra."""
-    data, (first, second) = case.data, case.model.keywords["levels"]
+def _exact_conditional(case: catalogue.Case, theta: np.ndarray, local: np.ndarray) -> tuple:
+    """The mean and sd of the coordinates ``local`` given the rest, by dense linear algebra."""
+    data, levels, p = case.data, case.model.keywords["levels"], case.data["X"].shape[1]
+    *tau, sigma = np.exp(theta[p : p + 3])
     rows = np.tile(np.arange(len(data["y"])), 2)
-    Z = sparse.csr_array(
-        (np.ones(len(rows)), (rows, np.concatenate([data["first"], first + data["second"]])))
-    )
-    covariance = np.linalg.inv(
-        (Z.T @ Z).toarray() / sigma**2 + np.diag(np.repeat(tau**-2, [first, second]))
-    )
-    return covariance @ (Z.T @ (data["y"] - data["X"] @ beta)) / sigma**2, np.sqrt(
-        covariance.diagonal()
-    )
+    columns = np.concatenate([data["first"], levels[0] + data["second"]])
+    Z = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+    # A column for every coordinate: the coefficients, the three scales and the effects.
+    design = sparse.hstack([data["X"], sparse.csr_array((len(data["y"]), 3)), Z], format="csc")
+    prior = np.repeat([50.0, 1.0, *tau], [p, 3, *levels])
+    residual = data["y"] - design @ np.where(np.isin(np.arange(len(theta)), local), 0, theta)
+    own = design[:, local]
+    covariance = np.linalg.inv((own.T @ own).toarray() / sigma**2 + np.diag(prior[local] ** -2))
+    return covariance @ (own.T @ residual) / sigma**2, np.sqrt(covariance.diagonal())
 
 
 def _prepare_lectures(quick: bool) -> Callable[[], snm.Fit]:
@@ -136,19 +135,17 @@ def _prepare_lectures(quick: bool) -> Callable[[], snm.Fit]:
 def lectures(options: argparse.Namespace) -> None:
     case = catalogue.cases()["Penicillin"] if options.quick else catalogue.lectures()
     state, seconds, peak = memory.measure(_prepare_lectures, options.quick)
-    fit, p = snm.Fit.from_state_dict(state), case.data["X"].shape[1]
+    fit = snm.Fit.from_state_dict(state)
     q, shifts, ratios = fit.distribution, [], []
     pyro.set_rng_seed(0)
     for shared in q.shared.sample((3,)):
-        mean, sd = _exact_conditional(
-            case, shared[:p].numpy(), shared[p:-1].exp().numpy(), shared[-1].exp().item()
-        )
+        theta, local = q.assemble(shared, q.conditional.base), q.order[len(shared) :]
+        mean, sd = _exact_conditional(case, theta.numpy(), local.numpy())
         # The fit's conditional is linear in its noise, so unit vectors give its factor.
         chain, n = q.conditional(shared[None]), len(mean)
         draws = chain.from_noise(torch.cat([torch.zeros(1, n), torch.eye(n)])[None])[0]
-        back = q.order[len(shared) :].argsort()
-        shifts.append(np.abs(((draws[0] + q.conditional.base)[back].numpy() - mean) / sd).max())
-        ratios.append(np.abs((draws[1:] - draws[0]).norm(dim=0)[back].numpy() / sd - 1).max())
+        shifts.append(np.abs(((draws[0] + q.conditional.base).numpy() - mean) / sd).max())
+        ratios.append(np.abs((draws[1:] - draws[0]).norm(dim=0).numpy() / sd - 1).max())
     header = ["s", "peak MB", "worst mean, in sd", "worst sd", "verdict"]
     report.table(
         "InstEval",

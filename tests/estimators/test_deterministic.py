@@ -18,9 +18,12 @@ import torch_snm as snm
 
 @pytest.mark.parametrize("method", ["mmh-taylor", "mmh-jensen", "mmh-il", "dmvb", "gvb", "ep"])
 def test_mean_is_much_closer_than_the_mode(method):
-    X, y = binary_data(25)
-    exact, fit = probit_moments(X, y)[0], fit_probit(X, y, method=method)
-    assert (fit.distribution.mean - exact).norm() < 0.15 * (fit.mode - exact).norm()
+    X, y = binary_data(25, 2, (9,))
+    exact = torch.stack([probit_moments(*problem)[0] for problem in zip(X, y, strict=True)])
+    fit = fit_probit(X, y, method=method)
+    # The median, since a nearly separated data set is beyond any expansion.
+    errors = (fit.distribution.mean - exact).norm(dim=-1) / (fit.mode - exact).norm(dim=-1)
+    assert errors.median() < 0.15
 
 
 @pytest.mark.parametrize(
@@ -115,9 +118,11 @@ def test_ep_by_quadrature_agrees_with_its_closed_form():
 
 @pytest.mark.parametrize("method", ["dmvb", "gvb", "ep"])
 def test_bases_report_running_out_of_steps(method):
-    X, y = binary_data(14, 6)
-    # Just enough steps for the mode search, so the failure is the base's own.
-    assert fit_probit(X, y, method="laplace", max_steps=5).converged
+    X, y = binary_data(14, 6, (40,))
+    # Where five steps are enough for the mode search, a failure is the base's own.
+    with pytest.warns(snm.ApproximationWarning):
+        modes, bases = (fit_probit(X, y, method=m, max_steps=5) for m in ("laplace", method))
+    first = (modes.converged & ~bases.converged).nonzero()[0, 0]
     with pytest.raises(snm.FitError) as caught:
-        fit_probit(X, y, method=method, max_steps=5)
+        fit_probit(X[first], y[first], method=method, max_steps=5)
     assert caught.value.fit.status == snm.Status.MAX_STEPS

@@ -109,11 +109,14 @@ def reported_values(target: FunctionTarget, description: Description, points: Te
         ]
         return torch.stack([torch.stack(row) for row in rows])
     over_points = vmap(one, (0, *(None for _ in data)))
-    if len(points) == 1:
-        return torch.cat(
-            [over_points(part[0], *(t[0] for t in data)) for part in target.blocks(points)]
-        )[None]
-    return torch.cat([vmap(over_points)(part, *data) for part in target.blocks(points)], 1)
+    # Small results kept between large temporaries would fragment the heap.
+    values = points.new_empty(*points.shape[:2], len(description.reported.names))
+    for part, out in zip(target.blocks(points), target.blocks(values), strict=True):
+        if len(points) == 1:
+            out[0] = over_points(part[0], *(t[0] for t in data))
+        else:
+            out.copy_(vmap(over_points)(part, *data))
+    return values
 
 
 @dataclass

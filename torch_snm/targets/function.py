@@ -150,7 +150,7 @@ class FunctionTarget(Target):
             # A long chain of small tensors holds as much memory in its graph as one large tensor.
             self.width = max(len(theta), *mode.sizes, sum(mode.sizes) // 16)
             self.calls, self.elements = len(mode.sizes), sum(mode.sizes)
-            reason = self._choose_batching(theta)
+            reason = self._choose_batching(theta, {k for k, v in data.items() if len(v) > 1})
             self._choose_derivatives(theta)
         except torch.linalg.LinAlgError:
             return None
@@ -159,11 +159,14 @@ class FunctionTarget(Target):
         return reason
 
     @torch.no_grad()
-    def _choose_batching(self, theta: Tensor) -> str | None:
-        twice, reason = theta.expand(1, 2, -1), None
+    def _choose_batching(self, theta: Tensor, own: set[str]) -> str | None:
+        twice, reason, pair = theta.expand(1, 2, -1), None, copy.copy(self)
+        # A branch on the data passes for one problem, and fails once each has its ``own``.
+        pair.data = {k: v.expand(2, *v.shape[1:]) if k in own else v for k, v in self.data.items()}
         for self.fills_in_place in (False, True):
+            pair.fills_in_place = self.fills_in_place
             try:
-                self._vmapped(twice)
+                pair._vmapped(twice.expand(2 if own else 1, -1, -1))
             except _UNSUPPORTED as error:
                 reason = reason or str(error).split(". ")[0]
             else:

@@ -34,7 +34,7 @@ _TRUSTED_SIZE = 1000
 # A control variate that makes a draw worth fewer than this fits too poorly to be relied on.
 _LEAST_WORTH = 10
 # Past this, a margin has a tail that a few hundred draws miss, and its error is understated.
-_MOST_SKEWNESS = 0.4
+_MOST_SKEWNESS = 0.28
 # The size of a group's draws, in the target's blocks.
 _DRAW_BLOCKS = 4
 # The quick round does so little with each draw that a CPU's cache sets its speed.
