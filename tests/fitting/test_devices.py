@@ -31,6 +31,7 @@ from torch_snm.targets.glm import GLMTarget
 pytestmark = pytest.mark.cpu_only
 
 
+@pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Some random data are very skewed.
 @pytest.mark.parametrize("family", ["msn", "copula"])
 @pytest.mark.parametrize("method", GLM_METHODS)
 def test_every_tensor_takes_the_inputs_device(method, family):
@@ -97,7 +98,7 @@ def test_one_synchronisation_an_iteration(algorithm):
 def test_the_branch_free_path_gives_the_same_fit(monkeypatch):
     X, y = binary_data()
     expected = fit_probit(X, y, prior_mean=20.0)
-    monkeypatch.setattr(zeta, "_can_look", lambda x: False)
+    monkeypatch.setattr(zeta, "can_look", lambda x: False)
     assert_same_fit(fit_probit(X, y, prior_mean=20.0), expected)
 
 

@@ -120,7 +120,7 @@ def test_benchmarks_run_in_quick_mode(name, heading, data_folder):
 
 def test_the_skew_modal_sampler_follows_its_density():
     X, y = binary_data(20)
-    y = (X[:, 1] > 0).to(y.dtype)  # Separated rows make the posterior skewed.
+    y = (X[:, 1] != X[:, 1].median()).to(y.dtype)  # One failure alone makes the posterior skewed.
     laplace = fit_probit(X, y, method="laplace")
     q = SkewModal.at(FunctionTarget(lambda t: probit_log_density(t, X, y), ()), laplace)
     mean, *_, log_integral = grid_moments(q.log_prob, laplace.mode, 7 * q.laplace.stddev, 101)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.special.quadrature import laguerre, legendre
-from torch_snm.special.zeta import SQRT_HALF, ndtr
+from torch_snm.special.zeta import SQRT_HALF, can_look, ndtr
 
 _FAR = 2.5
 
@@ -35,7 +35,10 @@ def _far(h: Tensor, a: Tensor) -> Tensor:
 
 def log_owens_t_complement(h: Tensor, a: Tensor) -> Tensor:
     """log(T(h, ∞) − T(h, a)) for finite h ≥ 0 and a ≥ 0 of one shape. Not differentiable."""
-    return torch.where(a * h > _FAR, _far(h, a), _near(h, a))
+    far = a * h > _FAR
+    if not can_look(h) or not h.dim():
+        return torch.where(far, _far(h, a), _near(h, a))
+    return _near(h, a).masked_scatter_(far, _far(h[far], a[far]))
 
 
 def log_skew_normal_cdf(x: Tensor, slant: Tensor) -> Tensor:

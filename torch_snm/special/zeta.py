@@ -50,7 +50,7 @@ def _left_tail(x: Tensor, order: int, depth: int) -> list[Tensor]:
     return [value, first, -first * r1, first * r1 * r1 * r2 * (r3 - r2)][: order + 1]
 
 
-def _can_look(x: Tensor) -> bool:
+def can_look(x: Tensor) -> bool:
     """Whether branching on values is free. It synchronises a GPU, and breaks a compiled graph."""
     return x.is_cpu and not torch.compiler.is_compiling()
 
@@ -71,7 +71,7 @@ def _underflows_below(x: Tensor) -> float:
 def _with_left_tail(x: Tensor, terms: list[Tensor], order: int) -> list[Tensor]:
     """``terms``, whose last is of ``order``, mended where the central formulas fail."""
     edge, depth = (_CANCELS_BELOW, _FRACTION_DEPTH) if order >= 2 else (_underflows_below(x), 7)
-    if not _can_look(x):
+    if not can_look(x):
         tails = _left_tail(x.clamp(max=edge), order, depth)[-len(terms) :]
         return [torch.where(x < edge, a, b) for a, b in zip(tails, terms, strict=True)]
     if x.numel() and not x.amin().item() >= edge:
@@ -156,7 +156,7 @@ class _Zeta(torch.autograd.Function):
 
 def _is_central(x: Tensor) -> bool:
     """Whether plain operations serve for ``x``, which ``torch.func`` may have wrapped."""
-    if x.dtype != torch.float64 or not _can_look(x):
+    if x.dtype != torch.float64 or not can_look(x):
         return False
     values = torch.func.debug_unwrap(x)
     return 0 < values.numel() <= _SMALL and values.amin().item() >= _AUTOGRAD_EDGE

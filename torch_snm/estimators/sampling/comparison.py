@@ -15,6 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record
+from torch_snm.estimators.sampling.binning import bin_numbers, sorted_rows
 from torch_snm.special.quadrature import constant
 
 _HALF = [0.008, 0.025, 0.06, 0.12, 0.2, 0.3, 0.4]
@@ -140,12 +141,12 @@ def compare(
     ``noise`` ``(B, 1)`` or ``(B, N)`` is the variance of averages over these draws, relative to
     independent ones. Differences well below ``resolution`` ``(..., m)`` are ignored.
     """
-    values = values.mT.nan_to_num(0.0).contiguous()
+    values = values.detach().mT.nan_to_num(0.0).contiguous()
     strata = (torch.arange(_THINNED, device=values.device).to(values.dtype) + 0.5) / _THINNED
     picks = torch.searchsorted(truth.cumsum(-1), strata.repeat(len(truth), 1))
     thinned = values.take_along_dim(picks.clamp(max=truth.shape[1] - 1).unsqueeze(1), -1)
     ranks = (constant(_LEVELS, values) * _THINNED).long()
-    edges = thinned.sort(-1).values[..., ranks].contiguous()
+    edges = sorted_rows(thinned)[..., ranks].contiguous()
     step = torch.as_tensor(resolution, dtype=values.dtype, device=values.device).unsqueeze(-1) / 8
     grid = (edges / step).round() * step
     # Edges that are closer together than anyone would look become one.
@@ -157,7 +158,7 @@ def compare(
     )
     edges = grid.where(crowded & (step < 1), edges).cummax(-1).values
     # A value that many draws share, such as a rounded 0 or 1, stays in one bin.
-    bins = torch.searchsorted(edges, values)
+    bins = bin_numbers(edges, values)
     rows = torch.stack([truth, fit, noise * (fit - truth).square()], 1)
     totals = values.new_zeros(3, *edges.shape[:2], len(_LEVELS) + 1)
     for total, row in zip(totals, rows.unbind(1), strict=True):
