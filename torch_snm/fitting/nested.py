@@ -18,6 +18,7 @@ from torch_snm.estimators.nested.rounds import (
     draw_shared,
     has_rival,
     regression_weights,
+    suits_a_mixture,
 )
 from torch_snm.estimators.nested.search import Summit
 from torch_snm.estimators.nested.survey import NotNested, Survey
@@ -34,8 +35,6 @@ from torch_snm.targets.tape import Untraceable
 from torch_snm.targets.terms import Terms
 
 _HELD_OUT, _TRIED = 8, 1 << 14
-# Effective draws for each shared coordinate that a mixture needs.
-_FOR_A_MIXTURE = 120
 
 
 class NestedFailure(Exception):
@@ -101,7 +100,7 @@ def _fit_shared(draws: Draws, options: Options) -> Candidate:
     sample = draws.sample
     axes = principal_axes(sample.moments)
     evidence = Evidence.of(Quantities(axes, axes.new_zeros(axes.shape[:2])), sample)
-    plenty = bool(sample.ess > _FOR_A_MIXTURE * (4 + axes.shape[-1]))
+    plenty = suits_a_mixture(sample)
     families = [family for family in FLAT.values() if plenty or not family.flexible]
     # A mixture holds draws out for itself, and more draws of this density are dear.
     (best,) = choose(families, sample, evidence, None, options.remedy, options.seed or 0)

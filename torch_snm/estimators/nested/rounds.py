@@ -14,6 +14,7 @@ from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals, Rule
 from torch_snm.estimators.nested.newton import Guess
 from torch_snm.estimators.nested.regression import smoother
 from torch_snm.estimators.nested.search import Summit, climb, first_summit
+from torch_snm.estimators.nested.tails import long_tails
 from torch_snm.estimators.sampling.clusters import Clusters, fit_clusters
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Sample
@@ -120,6 +121,11 @@ def regression_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
     return rows, torch.nn.functional.normalize(weights[rows].sqrt(), p=1, dim=0)
 
 
+def _spread_order(size: int, device: torch.device) -> Tensor:
+    """A permutation whose every leading part is spread over the whole range."""
+    return torch.as_tensor(np.argsort(np.arange(size) * (math.sqrt(5) - 1) / 2 % 1), device=device)
+
+
 class _Collector:
     """Evaluates rounds of draws.
 
@@ -146,8 +152,11 @@ class _Collector:
         self.corrections: list[Tensor] = []
 
     def add(self, proposal: Proposal, seed: int) -> None:
-        # With mirror images side by side, any leading part of the draws is balanced.
-        points = torch.stack(proposal.draws(seed)[0].chunk(2), 1).flatten(0, 1)
+        # With mirror images side by side, and components in turn, any leading part is balanced.
+        pairs = torch.stack(proposal.draws(seed)[0].chunk(2), 1)
+        if proposal.clusters.means.shape[1] > 1:
+            pairs = pairs[_spread_order(len(pairs), pairs.device)]
+        points = pairs.flatten(0, 1)
         first = self.quota if not self.total else self.quota // 2
         share = max(self.room // 2, first) if self.room > 512 else max(self.room, first)
         values, self.room = [], max(0, self.room - min(share, len(points)))
@@ -216,6 +225,11 @@ class _Collector:
         )
 
 
+def suits_a_mixture(sample: Sample) -> bool:
+    """Whether one problem's ``sample`` has the effective draws that a mixture needs."""
+    return bool(sample.ess > 120 * (4 + sample.points.shape[-1]))
+
+
 def _next_proposal(last: Proposal, sample: Sample, size: int) -> Proposal:
     """A little wider than the draws so far, and with heavier tails if they were uneven."""
     draws, d = sample.points.shape[1:]
@@ -238,13 +252,17 @@ def draw_shared(collapsed: Collapsed, summit: Summit, wanted: int | None, seed: 
     size = max(least, min(_LARGEST_ROUND // 4, power_of_two(1 + _CHEAP // 4 // work)))
     factor, _ = cholesky(summit.axes @ summit.axes.mT)
     proposal = Proposal(Clusters.single(summit.point[None], factor[None]), 2 * d + 12, size)
+    tails = long_tails(collector.plain, summit)
     for number in range(_MOST_ROUNDS * (1 if wanted is None else 3)):
-        collector.add(proposal, stream(seed, number))
+        clusters = proposal.clusters.joined(*tails) if tails else proposal.clusters
+        collector.add(dataclasses.replace(proposal, clusters=clusters), stream(seed, number))
         sample, correction = collector.sample()
         # A shape that no t resembles needs many draws, for a mixture, and repays more work.
         odd = bool(sample.ess < 0.85 * collector.total)
         cheap = collector.total * work < _CHEAP * (1 + 3 * odd) and collector.total < _LARGEST_ROUND
         sound = bool(sample.pareto_k < PARETO_K_LIMIT) or sample.ess > 0.8 * collector.total
+        # A long tail is beyond a skew-normal.
+        sound &= tails is None or wanted is not None or suits_a_mixture(sample)
         if not sample.ess > 0 or (
             sound and sample.size >= (wanted or (20_000 if cheap else ENOUGH))
         ):

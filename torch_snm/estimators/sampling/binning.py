@@ -1,4 +1,4 @@
-"""Sorting and binning many short rows. On a CPU, NumPy's vector kernels are several times faster."""
+"""Sorting and binning many short rows. On a CPU, NumPy's vector kernels are much faster."""
 
 import numpy as np
 import torch

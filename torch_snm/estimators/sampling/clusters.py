@@ -36,6 +36,15 @@ class Clusters(Record):
     def single(cls, mean: Tensor, factor: Tensor) -> "Clusters":
         return cls(torch.zeros_like(mean[:, :1]), mean.unsqueeze(1), factor.unsqueeze(1))
 
+    def joined(self, other: "Clusters", share: Tensor | float) -> "Clusters":
+        """A mixture of two Gaussian mixtures, which gives ``other`` the weight ``share``."""
+        weights = (self.log_weights.exp() * (1 - share), other.log_weights.exp() * share)
+        return Clusters(
+            torch.cat(weights, 1).log().log_softmax(-1),
+            torch.cat([self.means, other.means], 1),
+            torch.cat([self.factors, other.factors], 1),
+        )
+
     def whitened(self, points: Tensor) -> Tensor:
         """``points`` ``(B, N, p)`` in each component's own units, ``(B, K, p, N)``."""
         inverse = torch.linalg.solve_triangular(self.factors, eye_like(points), upper=False)

@@ -19,16 +19,6 @@ _WORK, _FEWEST, _MOST, _LARGEST = 1 << 25, 4096, 8192, 16384
 _LEAST_ESS = 1000
 
 
-def _joined(first: Clusters, second: Clusters, share: Tensor | float) -> Clusters:
-    weights = (first.log_weights.exp() * (1 - share), second.log_weights.exp() * share)
-    log_weights = torch.cat(weights, 1).log().log_softmax(-1)
-    return Clusters(
-        log_weights,
-        torch.cat([first.means, second.means], 1),
-        torch.cat([first.factors, second.factors], 1),
-    )
-
-
 def _around(sample: Sample, most: int, size: int, hard: Tensor) -> Proposal:
     """Clusters of the draws, a little widened, and a broad component for what they missed."""
     draws, p = sample.points.shape[1:]
@@ -39,7 +29,7 @@ def _around(sample: Sample, most: int, size: int, hard: Tensor) -> Proposal:
     clusters = fit_clusters(sample.points, sample.weights, most, skewed=False, hard=hard)
     clusters = dataclasses.replace(clusters, factors=clusters.factors * (1 + 0.3 / p**0.5))
     broad = Clusters.single(sample.moments.mean, 1.5 * sample.moments.factor)
-    return Proposal(_joined(clusters, broad, 0.1), p + 4, size)
+    return Proposal(clusters.joined(broad, 0.1), p + 4, size)
 
 
 def enriched(
@@ -62,9 +52,8 @@ def enriched(
     most = max(_MOST, power_of_two(64 * sample.points.shape[-1] ** 2))
     size = max(_FEWEST, min(most, _LARGEST, power_of_two(_WORK // target.cost)))
     pool, first = Pool(), _around(sample, 4, size, rivalled)
-    first.clusters = _joined(
-        first.clusters, modes, 0.7 * rivalled.unsqueeze(-1).to(sample.ess.dtype)
-    )
+    share = 0.7 * rivalled.unsqueeze(-1).to(sample.ess.dtype)
+    first.clusters = first.clusters.joined(modes, share)
     clustered = rivalled | first.clusters.log_weights[:, 1].isfinite()
     second = _around(draw(pool, first, 0), 8, size, clustered)
     larger, held_out = draw(pool, second, 1), draw(Pool(), second, 2)
