@@ -12,6 +12,7 @@ from problems import (
 )
 
 import torch_snm as snm
+from torch_snm.estimators.sampling.binning import bin_numbers, sorted_rows
 from torch_snm.estimators.sampling.importance import importance_round
 from torch_snm.estimators.sampling.moments import Moments, bin_masses
 from torch_snm.estimators.sampling.psis import pareto_smooth
@@ -222,3 +223,10 @@ def test_a_kink_has_no_laplace_fit_but_auto_copes():
     assert_close(
         fit.distribution.mean, (-((grid - 0.3) ** 2) / 2 - grid.abs()).softmax(0) @ grid, 0.02
     )
+
+
+def test_binning_agrees_with_torch_even_on_ties():
+    values = (3 * torch.randn(2, 3, 200)).round()
+    edges = sorted_rows(values[..., :15])
+    assert torch.equal(edges, values[..., :15].sort().values)
+    assert torch.equal(bin_numbers(edges, values), torch.searchsorted(edges, values))

@@ -5,6 +5,9 @@ import torch
 from problems import assert_close, binary_data, fit_probit
 
 import torch_snm as snm
+from torch_snm.estimators.sampling.pool import weighted_sample
+from torch_snm.families.mixture import Mixture
+from torch_snm.matching.shrinkage import Remedy
 
 
 def student(p):
@@ -76,3 +79,12 @@ def test_each_problem_of_a_batch_gets_the_family_that_it_would_alone(chunk_size,
     assert_close(q.covariance_matrix[1, 0], alone.covariance_matrix, 1e-6)
     assert_close(q.log_prob(points[:, None, None])[:, 1, 0], alone.log_prob(points), 1e-5)
     assert_close(q.sample((20_000,)).mean(0), q.mean, 0.05)
+
+
+def test_a_component_for_a_long_tail_does_not_reach_past_the_wall_on_its_other_side():
+    # The logs of half-normal scales, among coordinates that distract the components' skew.
+    points = torch.cat([torch.randn(9, 2000, 3).abs().log(), torch.randn(9, 2000, 4)], -1)
+    level = torch.zeros(9, 2000)
+    q = Mixture().from_draws(weighted_sample(points, level, level), Remedy(), True).distribution
+    widths = q.sample((20_000,))[..., :3].exp().std(0) / math.sqrt(1 - 2 / math.pi)
+    assert 1 / 1.2 < widths.amax(-1).median() < 1.2

@@ -1,5 +1,7 @@
 """The nested fit's answers, against linear algebra and quadrature."""
 
+import warnings
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -362,3 +364,34 @@ def test_the_units_of_the_data_do_not_matter(unit, prior):
     plain, scaled = matched(model, 1.0, prior / unit), matched(model, unit, prior)
     for name, values in scaled.quantiles([0.1, 0.9]).items():
         assert_close(values / unit, plain.quantiles([0.1, 0.9])[name], 0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_shelf_of_a_variance_that_may_be_zero_is_found(seed):
+    # These means peak well away from tau = 0, which still holds a few percent of the mass.
+    y = 1.28 * dist.Normal(0.0, 1.0).icdf((torch.arange(40) + 0.5) / 40)
+    group = torch.arange(40)
+    guide, (tau, log_prior) = matched(group_means, group, y, 40, seed=seed), scale_grid(500)
+    covariances = 9 + tau[:, None, None] ** 2 * torch.eye(40)
+    weights, *_ = gaussian_moments(covariances, log_prior, torch.eye(40), y)
+    draws = guide.sample_posterior(100_000)["tau"]
+    assert_close((draws < 0.1).double().mean() / weights[tau < 0.1].sum(), 1, 0.25)
+    assert draws.max() < 4
+
+
+def test_a_discrimination_for_each_item_does_not_lead_the_search_astray():
+    ability, difficulty = torch.randn(60, 1), torch.linspace(-1.5, 1.5, 10)
+    y = torch.bernoulli((ability - difficulty).sigmoid())
+
+    def model():
+        slope = effects("slope", 10, 0.0, pyro.sample("tau", dist.HalfNormal(0.5)), False).exp()
+        with pyro.plate("people", 60, dim=-2):
+            own = pyro.sample("ability", dist.Normal(0.0, 1.0))
+        pyro.factor("y", dist.Bernoulli(logits=slope * (own - difficulty)).log_prob(y).sum())
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", snm.ApproximationWarning)
+        draws = matched(model, local=["slope_raw", "ability"]).sample_posterior(4000)
+    # The slopes are all equal, so the data can only pull tau below its prior's median.
+    assert 0.05 < draws["tau"].median() < 0.45
+    assert draws["tau"].std() > 0.05

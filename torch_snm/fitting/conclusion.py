@@ -19,7 +19,7 @@ from torch_snm.fitting.columns import Columns, Part, placeholder, stored, verdic
 from torch_snm.fitting.methods import Method, Problem, estimate
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.quantities import Quantities
-from torch_snm.fitting.selection import Candidate, choose, judged
+from torch_snm.fitting.selection import LARGEST_MIXTURE, Candidate, choose, judged
 from torch_snm.fitting.verdict import Evidence
 from torch_snm.linalg.factors import diagonal, select
 from torch_snm.matching import schemes
@@ -27,8 +27,6 @@ from torch_snm.runtime import clock
 
 # Elements of the model's work up to which the verdict looks at every draw.
 _CHEAP = 1 << 22
-# Past this, draws are too few to fit a mixture better than the other families fit.
-_LARGEST_MIXTURE = 16
 
 
 def _matched(family: FlatFamily, answer: Estimate, options: Options, dtype: torch.dtype) -> Columns:
@@ -94,7 +92,7 @@ def _candidates(
     first, *others = options.flat_families
     families = [
         first,
-        *(family for family in others if p <= _LARGEST_MIXTURE or not family.flexible),
+        *(family for family in others if p <= LARGEST_MIXTURE or not family.flexible),
     ]
     yield from choose(families, sample, evidence, enrich, options.remedy, seed, problem.rivalled)
 

@@ -18,15 +18,15 @@ from torch_snm.estimators.nested.rounds import (
     draw_shared,
     has_rival,
     regression_weights,
-    suits_a_mixture,
 )
 from torch_snm.estimators.nested.search import Summit
 from torch_snm.estimators.nested.survey import NotNested, Survey
+from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Status
 from torch_snm.families.table import FLAT, map_parameters
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.quantities import Quantities, principal_axes
-from torch_snm.fitting.selection import Candidate, choose
+from torch_snm.fitting.selection import LARGEST_MIXTURE, Candidate, choose
 from torch_snm.fitting.verdict import Evidence
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Block, Description
@@ -35,6 +35,10 @@ from torch_snm.targets.tape import Untraceable
 from torch_snm.targets.terms import Terms
 
 _HELD_OUT, _TRIED = 8, 1 << 14
+# Effective draws for each shared coordinate that a mixture needs.
+_FOR_A_MIXTURE = 120
+# The accuracy of every shared margin at which more draws for a richer shape are needless.
+_CLOSE = 0.972
 
 
 class NestedFailure(Exception):
@@ -96,11 +100,10 @@ def survey(target: FunctionTarget, start: Tensor, description: Description) -> S
     return Survey.of(terms, start, blocks)
 
 
-def _fit_shared(draws: Draws, options: Options) -> Candidate:
-    sample = draws.sample
+def _fit_shared(sample: Sample, options: Options) -> Candidate:
     axes = principal_axes(sample.moments)
     evidence = Evidence.of(Quantities(axes, axes.new_zeros(axes.shape[:2])), sample)
-    plenty = suits_a_mixture(sample)
+    plenty = bool(sample.ess > _FOR_A_MIXTURE * (4 + axes.shape[-1]))
     families = [family for family in FLAT.values() if plenty or not family.flexible]
     # A mixture holds draws out for itself, and more draws of this density are dear.
     (best,) = choose(families, sample, evidence, None, options.remedy, options.seed or 0)
@@ -150,14 +153,23 @@ def fit_nested(
         status = Status.IMPROPER if widths.max() > 1e8 else Status.MAX_STEPS
         raise NestedFailure(status, int(found.shared[widths.argmax()]))
     clock.stage("drawing the shared parameters")
-    draws = draw_shared(collapsed, summit, options.ess, seed)
+    fits: list[Candidate] = []
+
+    def serves(sample: Sample) -> bool:
+        fits.append(_fit_shared(sample, options))
+        return len(widths) > LARGEST_MIXTURE or bool(
+            fits[-1].findings.accuracy[0, : len(widths)].min() > _CLOSE
+        )
+
+    draws = draw_shared(collapsed, summit, options.ess, seed, serves)
     weights = draws.sample.weights[0, draws.rows]
     rows, _ = regression_weights(weights)
     stuck = not summit.reached and widths.min() < 1e-12
     if stuck or not draws.sample.ess > 2 or len(rows) < 2 * len(widths) + _HELD_OUT:
         raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
     clock.stage("matching and checking")
-    shared = _fit_shared(draws, options)
+    current = fits and fits[-1].sample is draws.sample
+    shared = fits[-1] if current else _fit_shared(draws.sample, options)
     # Rows come in mirrored pairs, which are held out together.
     held = rows // 2 % _HELD_OUT == _HELD_OUT - 1
     conditional, far = fit_conditional(

@@ -19,6 +19,7 @@ from torch_snm.fitting.nested import NestedFailure, NestedFit, fit_nested, surve
 from torch_snm.fitting.nested_verdict import check_nested, joint_sample
 from torch_snm.fitting.options import MAX_DIMENSION, Options
 from torch_snm.fitting.quantities import Quantities, principal_axes
+from torch_snm.fitting.selection import LARGEST_MIXTURE
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Description
 from torch_snm.targets.function import FunctionTarget
@@ -27,7 +28,8 @@ from torch_snm.targets.protocol import Target
 # Up to this many coordinates a dense fit is quick to try, and with more shared ones than the
 # second, it is quicker than a nested one.
 _QUICK, _FEW_SHARED = 64, 32
-_DOUBTS = Flag.UNRELIABLE_MOMENTS | Flag.POOR_MARGINS | Flag.POOR_QUANTITIES | Flag.MULTIMODAL
+_UNSURE = Flag.UNRELIABLE_MOMENTS | Flag.MULTIMODAL
+_DOUBTS = _UNSURE | Flag.POOR_MARGINS | Flag.POOR_QUANTITIES
 
 
 @dataclasses.dataclass
@@ -120,7 +122,9 @@ class NestedRoute:
         sound = not columns["flags"] & _DOUBTS
         if self.options.may_nest:
             # A doubtful fit of few coordinates may yet be beaten by a flat one.
-            if sound or self.insists or len(start) > _QUICK or clock.out_of_time():
+            slight = columns["worst_findings"][0, 0] > 0.9 and not columns["flags"] & _UNSURE
+            rival = len(start) <= (LARGEST_MIXTURE if slight else _QUICK)
+            if sound or self.insists or not rival or clock.out_of_time():
                 return columns
             self._doubtful[position] = columns
             return None

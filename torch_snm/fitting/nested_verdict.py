@@ -22,6 +22,8 @@ _WATCHED = 48
 # Elements of the model's work that one check may spend.
 _WORK = 1 << 21
 _LEAST_SIZE = 400
+# Up to this many coordinates the whole fit is weighed, if some local's misfit is above the second.
+_FEW, _SMOOTH = 400, 0.008
 # A held-out draw of less weight is where no sample goes, and the polynomials need not hold.
 _RAREST = 1e-5
 # The share of a Gaussian's mass that is misplaced by a shift of one sd, and by a log ratio of sds.
@@ -133,15 +135,15 @@ def check_nested(fit: NestedFit, target: Target, quantities: Quantities, seed: i
         watched, sd = _of_shared(fit, watch, own, most)
         watched = watched.plus(_of_polynomials(fit, watch, sd, most))
     misfit = torch.cat([_expansion_error(fit), fit.draws.misfit])
-    if p <= 400 and fit.collapsed.rule.expansions and most >= 1024:
-        joint = joint_sample(fit, target, 4096, stream(seed, 7))
+    rule = fit.collapsed.rule
+    rough = rule.expansions or (not rule.gaussian and misfit.max() > _SMOOTH)
+    if rough and p <= _FEW and most >= 256:
+        joint = joint_sample(fit, target, 8192 if most >= 512 else 4096, stream(seed, 7))
         if joint.ess > 1000:  # Then the whole can be measured, where the misfit is only a guess.
             values, resolution = watch(joint.points[0])
             even = torch.full_like(joint.weights, 1 / joint.weights.shape[1])
-            watched, misfit = (
-                watched.worse(compare(values, joint.weights, even, even[:, :1] ** 0, resolution)),
-                0 * misfit,
-            )
+            whole = compare(values, joint.weights, even, even[:, :1] ** 0, resolution)
+            watched, misfit = watched.worse(whole), misfit * (not rule.expansions)
 
     # Locals that were not watched are taken to be like those that were.
     is_local = torch.isin(watch.coordinates, q.order[d:])

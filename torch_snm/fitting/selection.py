@@ -20,6 +20,8 @@ from torch_snm.runtime import clock
 # coordinates and of all quantities, and the share of a warning's limit, that make it needless.
 _ENOUGH = {False: (0.991, 0.985, 0.7), True: (0.988, 0.98, 0.9)}
 _WORTHWHILE = 0.001
+LARGEST_MIXTURE = 16
+"""Past this many coordinates, draws are too few to fit a mixture better than the other families."""
 
 Enrich = Callable[[Tensor], tuple[Sample, Evidence]]
 """For the problems at an index: more draws to fit a flexible family to, and others held out."""

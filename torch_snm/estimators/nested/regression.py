@@ -265,7 +265,9 @@ def fit_conditional(
         fresh = fresh.take(fresh.log_density.isfinite().nonzero()[:, 0])
         if not len(fresh.shared):
             return conditional, None
-        if _errors(conditional, fresh).sum() / len(draws) < _TOLERANCE**2 or not passes_left:
+        # The verdict reads the last draws, so those that were pushed must leave it nothing to see.
+        allowed = _TOLERANCE**2 / (1 if tried is draws else 8)
+        if _errors(conditional, fresh).sum() / len(draws) < allowed or not passes_left:
             break
         share = math.sqrt(len(weights) / len(draws))
         rows, weights = (

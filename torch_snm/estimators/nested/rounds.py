@@ -22,8 +22,8 @@ from torch_snm.estimators.sampling.pool import Pool, Proposal, weighted_sample
 from torch_snm.linalg.factors import cholesky, eye_like
 from torch_snm.runtime import clock
 
-# Elements of work below which more draws cost next to nothing, and conditionals to keep.
-_CHEAP, _MOST_KEPT = 1 << 23, 1 << 26
+# Elements of work that cost next to nothing, and that take many seconds; and conditionals to keep.
+_CHEAP, _DEAR, _MOST_KEPT = 1 << 23, 1 << 30, 1 << 26
 _MOST_ROUNDS, _LARGEST_ROUND, _MOST_ROWS = 6, 2048, 1536
 ENOUGH = 1500
 """The precision, in independent draws, at which the shared moments cost about a point."""
@@ -69,8 +69,10 @@ def ascend(
         gap = (change.log_density - around.log_density).nan_to_num(0, 0, 0)
         # Over four sd, this is what moving the summit by a quarter of one would show.
         if gap.max() - gap.min() > 0.5:
-            summit.at = change.take(sound[:1] * 0)
-            summit = climb(smooth, summit, max_steps, settled=True)
+            there = dataclasses.replace(summit, at=change.take(sound[:1] * 0))
+            there = climb(smooth, there, max_steps, settled=True)
+            # An expansion that diverges rises without end.
+            summit = there if there.reached or not smooth.rule.expansions else summit
     return summit, around
 
 
@@ -225,11 +227,6 @@ class _Collector:
         )
 
 
-def suits_a_mixture(sample: Sample) -> bool:
-    """Whether one problem's ``sample`` has the effective draws that a mixture needs."""
-    return bool(sample.ess > 120 * (4 + sample.points.shape[-1]))
-
-
 def _next_proposal(last: Proposal, sample: Sample, size: int) -> Proposal:
     """A little wider than the draws so far, and with heavier tails if they were uneven."""
     draws, d = sample.points.shape[1:]
@@ -245,8 +242,17 @@ def _next_proposal(last: Proposal, sample: Sample, size: int) -> Proposal:
     return Proposal(Clusters.single(sample.moments.mean, factor), df, size)
 
 
-def draw_shared(collapsed: Collapsed, summit: Summit, wanted: int | None, seed: int) -> Draws:
-    """Draw until the moments are as precise as ``wanted`` draws. None decides by their cost."""
+def draw_shared(
+    collapsed: Collapsed,
+    summit: Summit,
+    wanted: int | None,
+    seed: int,
+    serves: Callable[[Sample], bool],
+) -> Draws:
+    """Draw until the moments are as precise as ``wanted`` draws. None decides by their cost.
+
+    Then go on, while that is affordable, until the sample ``serves`` to fit its shape.
+    """
     d, collector = len(summit.axes), _Collector(collapsed, summit, seed)
     work, least = collector.plain.work, max(128, power_of_two(12 * d))
     size = max(least, min(_LARGEST_ROUND // 4, power_of_two(1 + _CHEAP // 4 // work)))
@@ -261,13 +267,9 @@ def draw_shared(collapsed: Collapsed, summit: Summit, wanted: int | None, seed: 
         odd = bool(sample.ess < 0.85 * collector.total)
         cheap = collector.total * work < _CHEAP * (1 + 3 * odd) and collector.total < _LARGEST_ROUND
         sound = bool(sample.pareto_k < PARETO_K_LIMIT) or sample.ess > 0.8 * collector.total
-        # A long tail is beyond a skew-normal.
-        sound &= tails is None or wanted is not None or suits_a_mixture(sample)
-        if not sample.ess > 0 or (
-            sound and sample.size >= (wanted or (20_000 if cheap else ENOUGH))
-        ):
-            break
-        if clock.out_of_time():
+        precise = sound and sample.size >= (wanted or (20_000 if cheap else ENOUGH))
+        dear = collector.total * work > _DEAR
+        if not sample.ess > 0 or clock.out_of_time() or (precise and (dear or serves(sample))):
             break
         size = max(size, min((4 if cheap else 2) * size, _LARGEST_ROUND))
         proposal = _next_proposal(proposal, sample, size)

@@ -17,7 +17,7 @@ from torch_snm.targets.description import Block
 from torch_snm.targets.terms import Split, Terms
 
 MOST_SHARED = 128
-_FEW_LOCALS, _FEW_LOCATIONS = 200, 4
+_FEW_LOCALS, _FEW_LOCATIONS, _FEW_LEVELS = 200, 4, 12
 _ABSURD = 100.0  # How far below zero a term's log density is, on average.
 
 
@@ -90,14 +90,17 @@ class Survey:
         n, (points, steps) = len(self.local), scattered(start)
         if self.reads is None:
             room = _FEW_LOCATIONS * 4
-        elif n <= _FEW_LOCALS:
-            probe = self._probe(points[:, self.shared], points[:, self.local], steps[:, self.local])
-            room = _FEW_LOCATIONS * (n <= 8 or probe.count > 30 * n or probe.is_quadratic())
-        else:  # A series has fewer links than two crossed factors do.
+        else:
             graph = self.reads.T.astype(np.float32) @ self.reads
-            room = 2 * (
-                graph.nnz < 8 * n and connected_components(graph, directed=False)[0] < 1 + n / 100
-            )
+            tied = connected_components(graph, directed=False)[0] < 1 + n / 100
+            few_levels = tied and min(map(len, self.sites)) <= _FEW_LEVELS
+            if n <= _FEW_LOCALS:
+                parts = points[:, self.shared], points[:, self.local], steps[:, self.local]
+                probe = self._probe(*parts)
+                sharp = n <= 8 or few_levels or probe.count > 30 * n or probe.is_quadratic()
+                room = _FEW_LOCATIONS * sharp
+            else:  # A series has fewer links than two crossed factors do.
+                room = 2 * (few_levels or (tied and graph.nnz < 8 * n))
         split, room = Split(self.terms, self.shared, self.local), min(room, len(self.shared) - 1)
         joining: list[Block] = []
         for block in sorted(blocks, key=lambda block: len(block.coordinates)):

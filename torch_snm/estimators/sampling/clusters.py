@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record, count, true_first
+from torch_snm.estimators.sampling.containment import Limits
 from torch_snm.estimators.sampling.moments import Moments
 from torch_snm.linalg.factors import cholesky, eye_like, half_log_det
 from torch_snm.special.zeta import LOG_SQRT_2PI, log_ndtr
@@ -96,11 +97,19 @@ def _maximise(points: Tensor, shares: Tensor, ridge: Tensor, skewed: bool) -> Cl
 
 
 def _iterate(
-    points: Tensor, weights: Tensor, shares: Tensor, ridge: Tensor, steps: int, skewed: bool = False
+    points: Tensor,
+    weights: Tensor,
+    shares: Tensor,
+    ridge: Tensor,
+    steps: int,
+    skewed: bool = False,
+    limits: Limits | None = None,
 ) -> tuple[Clusters, Tensor, Tensor]:
     """The clusters, each one's share of each point, and the mean log density."""
     for _ in range(steps):
         clusters = _maximise(points, shares * weights.unsqueeze(1), ridge, skewed)
+        if limits is not None:
+            clusters.factors, clusters.lags = limits.contain(*vars(clusters).values())
         terms = clusters.log_terms(points)
         top = terms.amax(1, keepdim=True)
         shares = terms.sub_(top).clamp_(min=-60).exp_()
@@ -160,7 +169,10 @@ def fit_clusters(
             v[kept] for v in (z, weights, train, test, shares, ridge, score)
         )
         if shares.shape[1] > 1:
-            best.put(index, _iterate(z, weights, shares, ridge, 2, skewed)[0].padded(most))
+            # Gaussian clusters are for proposals, which do well to be too wide.
+            limits = Limits.of(z, weights, factor[index]) if skewed else None
+            final, _, _ = _iterate(z, weights, shares, ridge, 2 + skewed, skewed, limits)
+            best.put(index, final.padded(most))
         if 2 * shares.shape[1] > most:
             break
         halves = _splits(clusters, z, shares * train.unsqueeze(1))

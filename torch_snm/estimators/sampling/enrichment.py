@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torch_snm.estimators.draws import power_of_two, stream
