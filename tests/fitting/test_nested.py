@@ -1,5 +1,6 @@
 """The nested fit's answers, against linear algebra and quadrature."""
 
+import re
 import warnings
 
 import numpy as np
@@ -395,3 +396,12 @@ def test_a_discrimination_for_each_item_does_not_lead_the_search_astray():
     # The slopes are all equal, so the data can only pull tau below its prior's median.
     assert 0.05 < draws["tau"].median() < 0.45
     assert draws["tau"].std() > 0.05
+
+
+def test_too_little_memory_is_refused_with_a_value_that_does():
+    group, y = group_data(150, 200)
+    with pytest.raises(ValueError, match="nested fit needs about") as caught:
+        matched(group_means, group, y, 150, memory=1 << 20)
+    least = int(re.findall(r"memory=([\d_]+)", str(caught.value))[0])
+    guide = matched(group_means, group, y, 150, memory=least)
+    assert_moments(guide.sample_posterior(DRAWS)["tau"], exact_group_means(group, y, 150)[0], 0.1)

@@ -16,6 +16,7 @@ from torch_snm.estimators.nested.rounds import (
     Draws,
     ascend,
     draw_shared,
+    fewest_rows,
     has_rival,
     regression_weights,
 )
@@ -110,6 +111,15 @@ def _fit_shared(sample: Sample, options: Options) -> Candidate:
     return best
 
 
+def _require_memory(least: int, options: Options) -> None:
+    """Refuse a ``memory`` that is too small. The default gives way to the model's size."""
+    if Options.memory != options.memory < least:
+        raise NotNested(
+            f"The nested fit needs about {least / 2**20:,.1f} MB of working memory, and memory "
+            f"allows {options.memory / 2**20:,.1f} MB. Pass memory={least:_} or more."
+        )
+
+
 def _swap(found: Survey, description: Description) -> Tensor:
     """Each shared coordinate's position once every shared site is reversed."""
     mirror = np.arange(len(found.shared) + len(found.local))
@@ -136,7 +146,8 @@ def fit_nested(
         found = found.with_locations(start, description.blocks)
     clock.stage("finding the shared mode")
     for _ in range(3):
-        collapsed, local = found.collapsed(seed, tick)
+        collapsed, local = found.collapsed(seed, tick, options.memory // 8)
+        _require_memory(8 * collapsed.row_memory * fewest_rows(len(found.shared)), options)
         if (top := ascend(collapsed, start[found.shared], start[local], options.max_steps)) is None:
             if found.look_further(start):
                 continue

@@ -25,7 +25,8 @@ from torch_snm.targets.terms import Given, Split
 # Nodes an axis to choose among, for groups of one, two and three locals.
 _NODES = {1: (7, 11, 15, 23, 35, 63), 2: (5, 7, 11, 15, 21), 3: (5, 7, 9)}
 _LEAF_NODES = 11
-_CHUNK = 1 << 21
+# Elements in one temporary; how many of those are alive; and how many copies of the kept rows.
+_CHUNK, _TEMPORARIES, _COPIES = 1 << 21, 40, 8
 # The misfit past which a second-order correction is too crude, and the most work for a better one.
 _ROUGH, _DEAREST = 0.02, 1 << 24
 
@@ -117,6 +118,8 @@ class Collapsed:
     structure: Structure
     seed: int
     tick: Callable[[int], None]
+    memory: int
+    """Elements that may be alive at once."""
     rule: Rule = Rule()
     spent: list[int] = dataclasses.field(default_factory=list)
     """Runs of the model, shared with copies that use another rule."""
@@ -128,6 +131,11 @@ class Collapsed:
     def ladder(self) -> tuple[int, ...]:
         """The sizes of quadrature that the groups allow."""
         return _NODES.get(int(self.structure.rank.max()) + 1, ())
+
+    @property
+    def row_memory(self) -> int:
+        """Elements that it takes to keep the conditionals at one value, and to fit them."""
+        return _COPIES * (self.structure.plan.entries + 6 * self.structure.size)
 
     def _points(self) -> int:
         nodes = self.rule.nodes ** (int(self.structure.rank.max()) + 1 if self.ladder else 1)
@@ -212,7 +220,7 @@ class Collapsed:
         )
         if structure.stencil is not None:
             width = max(width, structure.runs * structure.stencil.member.shape[1])
-        for part in shared.split(max(1, _CHUNK // width)):
+        for part in shared.split(max(1, min(_CHUNK, self.memory // _TEMPORARIES) // width)):
             yield self.at(part, guess(part), rng)
 
     def __call__(self, shared: Tensor, guess: Callable[[Tensor], Guess]) -> Conditionals:

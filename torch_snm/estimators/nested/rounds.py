@@ -22,8 +22,8 @@ from torch_snm.estimators.sampling.pool import Pool, Proposal, weighted_sample
 from torch_snm.linalg.factors import cholesky, eye_like
 from torch_snm.runtime import clock
 
-# Elements of work that cost next to nothing, and that take many seconds; and conditionals to keep.
-_CHEAP, _DEAR, _MOST_KEPT = 1 << 23, 1 << 30, 1 << 26
+# Elements of work that cost next to nothing, and that take many seconds.
+_CHEAP, _DEAR = 1 << 23, 1 << 30
 _MOST_ROUNDS, _LARGEST_ROUND, _MOST_ROWS = 6, 2048, 1536
 ENOUGH = 1500
 """The precision, in independent draws, at which the shared moments cost about a point."""
@@ -123,6 +123,11 @@ def regression_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
     return rows, torch.nn.functional.normalize(weights[rows].sqrt(), p=1, dim=0)
 
 
+def fewest_rows(d: int) -> int:
+    """The conditionals that polynomials in d shared coordinates need at least."""
+    return 6 * d + 32
+
+
 def _spread_order(size: int, device: torch.device) -> Tensor:
     """A permutation whose every leading part is spread over the whole range."""
     return torch.as_tensor(np.argsort(np.arange(size) * (math.sqrt(5) - 1) / 2 % 1), device=device)
@@ -139,10 +144,8 @@ class _Collector:
         self.collapsed, self.summit, self.rng = collapsed, summit, np.random.default_rng(seed)
         self.smooths = bool(collapsed.rule.expansions)
         self.plain = collapsed.by(Rule()) if self.smooths else collapsed
-        structure, d = collapsed.structure, len(summit.axes)
-        self.room = max(
-            6 * d + 32, min(_MOST_ROWS, _MOST_KEPT // (structure.plan.entries + 6 * structure.size))
-        )
+        d = len(summit.axes)
+        self.room = max(fewest_rows(d), min(_MOST_ROWS, collapsed.memory // collapsed.row_memory))
         self.quota = self.smooths * max(
             32 + 4 * d + 48 * collapsed.rule.annealed, min(256, 2 * _CHEAP // collapsed.work)
         )

@@ -113,7 +113,9 @@ class Survey:
     def _probe(self, shared: Tensor, local: Tensor, steps: Tensor) -> Probe:
         return Probe(Split(self.terms, self.shared, self.local).given(shared), local, steps)
 
-    def collapsed(self, seed: int, tick: Callable[[int], None]) -> tuple[Collapsed, Tensor]:
+    def collapsed(
+        self, seed: int, tick: Callable[[int], None], memory: int
+    ) -> tuple[Collapsed, Tensor]:
         """The collapsed density, and which coordinate ``(n,)`` each of its locals is."""
         count = sum(Split(self.terms, self.shared, self.local).sizes)
         try:
@@ -128,7 +130,9 @@ class Survey:
                 "AutoLowRankMultivariateNormal."
             ) from None
         local = self.local[torch.as_tensor(structure.plan.order, device=self.local.device)]
-        return Collapsed(Split(self.terms, self.shared, local), structure, seed, tick), local
+        return Collapsed(
+            Split(self.terms, self.shared, local), structure, seed, tick, memory
+        ), local
 
     def rescaled(self, start: Tensor, blocks: Sequence[Block]) -> Tensor:
         """``start``, with the shared scales raised together if the data are absurd under them.
