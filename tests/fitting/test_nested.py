@@ -405,3 +405,45 @@ def test_too_little_memory_is_refused_with_a_value_that_does():
     least = int(re.findall(r"memory=([\d_]+)", str(caught.value))[0])
     guide = matched(group_means, group, y, 150, memory=least)
     assert_moments(guide.sample_posterior(DRAWS)["tau"], exact_group_means(group, y, 150)[0], 0.1)
+
+
+@pytest.mark.parametrize("still", [0, 1])
+def test_centred_correlated_effects_survive_a_variance_near_zero(still):
+    group, X = torch.arange(160) % 20, torch.stack([torch.ones(160), torch.randn(160)], 1)
+    lines = 2 * torch.randn(20, 2).index_fill(1, torch.tensor(still), 0)
+    design = (torch.eye(20)[group, :, None] * X[:, None]).flatten(1)
+    y, prior = design @ lines.flatten() + torch.randn(160), dist.HalfNormal(1.0)
+    correlation = torch.tensor([[1.0, 0.0], [0.6, 0.8]])
+
+    def model():
+        scales = torch.tensor([2.0, 2.0]).where(torch.arange(2) != still, pyro.sample("tau", prior))
+        with pyro.plate("groups", 20):
+            tril = scales[:, None] * correlation
+            u = pyro.sample("u", dist.MultivariateNormal(torch.ones(2) / 10, scale_tril=tril))
+        pyro.sample("y", dist.Normal((X * u[group]).sum(-1), 1.0).to_event(1), obs=y)
+
+    draws, (tau, log_prior) = matched(model).sample_posterior(DRAWS), scale_grid(200, 2.0)
+    trils = torch.full((200, 2), 2.0).where(torch.arange(2) != still, tau[:, None])
+    blocks = [t[:, None] * correlation @ (t[:, None] * correlation).T for t in trils]
+    covariances = torch.stack([torch.block_diag(*[block] * 20) for block in blocks])
+    _, mean, sd, _ = gaussian_moments(covariances, log_prior, design, y - design.sum(1) / 10)
+    assert_moments(draws["u"].flatten(1), (mean + 0.1, sd), 0.1)
+
+
+def test_effects_beside_an_enumerated_site_stay_independent(float32_default):
+    counts = torch.tensor([0.0, 1, 0, 5, 0, 3, 2, 0, 4, 6] * 3)
+
+    def model():
+        u = effects("u", 30, 0.0, pyro.sample("tau", dist.HalfNormal(1.0)), centred=False)
+        with pyro.plate("sites", 30):
+            present = pyro.sample("present", dist.Bernoulli(0.6), infer={"enumerate": "parallel"})
+            pyro.sample("y", dist.Binomial(6, logits=u - 9 * (1 - present)), obs=counts)
+
+    guide, (tau, log_prior) = matched(model), scale_grid(200, 4.0)
+    z = torch.linspace(-7, 7, 281)
+    u = (tau[:, None] * z)[..., None]
+    there, absent = (dist.Binomial(6, logits=u - k).log_prob(counts).exp() for k in (0, 9))
+    table = ((0.6 * there + 0.4 * absent) * (-(z[:, None] ** 2) / 2).exp()).sum(1).log()
+    assert "independent of each other" in structure(guide)
+    exact = grid_summary(tau, (table.sum(-1) + log_prior).softmax(0))
+    assert_moments(guide.sample_posterior(DRAWS)["tau"], exact)

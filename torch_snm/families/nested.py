@@ -87,8 +87,8 @@ class NestedFamily(Family):
     name, kind, marker = "nested", Nested, "coefficients"
     needs_draws = True
     remedy = (
-        "For a shared parameter, raise ess. Otherwise the locals are far from Gaussian given "
-        "those: correct the draws by resampling, name other sites with local=, or use NUTS."
+        "For a shared parameter, raise ess. For centred, correlated effects, use the non-centred "
+        "form. Otherwise correct the draws by resampling, name other local= sites, or use NUTS."
     )
 
     def __init__(self, flat: Mapping[str, FlatFamily]) -> None:

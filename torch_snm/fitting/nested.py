@@ -22,6 +22,7 @@ from torch_snm.estimators.nested.rounds import (
 )
 from torch_snm.estimators.nested.search import Summit
 from torch_snm.estimators.nested.survey import NotNested, Survey
+from torch_snm.estimators.nested.tails import long_tails
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Status
 from torch_snm.families.table import FLAT, map_parameters
@@ -145,7 +146,7 @@ def fit_nested(
     if description.local is None:
         found = found.with_locations(start, description.blocks)
     clock.stage("finding the shared mode")
-    for _ in range(3):
+    for _ in range(4):
         collapsed, local = found.collapsed(seed, tick, options.memory // 8)
         _require_memory(8 * collapsed.row_memory * fewest_rows(len(found.shared)), options)
         if (top := ascend(collapsed, start[found.shared], start[local], options.max_steps)) is None:
@@ -153,7 +154,10 @@ def fit_nested(
                 continue
             raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
         summit, around = top
-        if found.confirm(around, collapsed.structure.plan.order):
+        if not found.confirm(around, collapsed.structure.plan.order):
+            continue
+        tails = long_tails(collapsed, summit)
+        if tails is None or not found.reorder(tails.squeeze, collapsed.structure.plan):
             break
     else:
         raise NotNested(
@@ -172,7 +176,7 @@ def fit_nested(
             fits[-1].findings.accuracy[0, : len(widths)].min() > _CLOSE
         )
 
-    draws = draw_shared(collapsed, summit, options.ess, seed, serves)
+    draws = draw_shared(collapsed, summit, tails, options.ess, seed, serves)
     weights = draws.sample.weights[0, draws.rows]
     rows, _ = regression_weights(weights)
     stuck = not summit.reached and widths.min() < 1e-12

@@ -27,6 +27,11 @@ def _size(value: Any) -> int:
     return value.shape.numel() if isinstance(value, Node | Tensor) else 1
 
 
+def _adds_axes(index: Any) -> bool:
+    parts = index if isinstance(index, tuple) else (index,)
+    return all(p is None or p is ... or (isinstance(p, slice) and p == slice(None)) for p in parts)
+
+
 def _scaled(name: str, args: tuple, hidden: dict[Node, int]) -> list[_Share] | None:
     dividing = name in ("div", "truediv")
     orders = [args] if dividing else [args, args[::-1]]
@@ -48,7 +53,7 @@ def _shares(tape: Tape, node: Node, hidden: dict[Node, int]) -> list[_Share] | N
         return None
     if name == "sum":
         return [_Share(args[0], 1)]
-    if name in MOVES or name in ("mean", "to"):
+    if name in MOVES or name in ("mean", "to") or (name == "getitem" and _adds_axes(args[1])):
         return [_Share(args[0], size / _size(args[0]))]
     if name in ("stack", "cat"):
         return [_Share(part, 1) for part in args[0]]

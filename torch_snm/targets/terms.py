@@ -156,7 +156,7 @@ class Given:
         leaves = [read(local) for read in split._readers]
         over_points = vmap(split._inner, (0,) * len(leaves) + (None,) * len(self.handed))
         parts = vmap(over_points)(*leaves, *self.handed)
-        return [part.reshape(*local.shape[:2], -1) for part in parts]
+        return [part.reshape(*local.shape[:2], -1).to(local.dtype) for part in parts]
 
     def _pieces(self, rows: int, points: int) -> Iterator[tuple[slice, slice, "Given"]]:
         # A long program pays its overhead for each piece, which outweighs the cache.

@@ -14,7 +14,7 @@ from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals, Rule
 from torch_snm.estimators.nested.newton import Guess
 from torch_snm.estimators.nested.regression import smoother
 from torch_snm.estimators.nested.search import Summit, climb, first_summit
-from torch_snm.estimators.nested.tails import long_tails
+from torch_snm.estimators.nested.tails import Tails
 from torch_snm.estimators.sampling.clusters import Clusters, fit_clusters
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Sample
@@ -248,6 +248,7 @@ def _next_proposal(last: Proposal, sample: Sample, size: int) -> Proposal:
 def draw_shared(
     collapsed: Collapsed,
     summit: Summit,
+    tails: Tails | None,
     wanted: int | None,
     seed: int,
     serves: Callable[[Sample], bool],
@@ -261,9 +262,10 @@ def draw_shared(
     size = max(least, min(_LARGEST_ROUND // 4, power_of_two(1 + _CHEAP // 4 // work)))
     factor, _ = cholesky(summit.axes @ summit.axes.mT)
     proposal = Proposal(Clusters.single(summit.point[None], factor[None]), 2 * d + 12, size)
-    tails = long_tails(collector.plain, summit)
     for number in range(_MOST_ROUNDS * (1 if wanted is None else 3)):
-        clusters = proposal.clusters.joined(*tails) if tails else proposal.clusters
+        clusters = (
+            proposal.clusters.joined(tails.clusters, tails.share) if tails else proposal.clusters
+        )
         collector.add(dataclasses.replace(proposal, clusters=clusters), stream(seed, number))
         sample, correction = collector.sample()
         # A shape that no t resembles needs many draws, for a mixture, and repays more work.

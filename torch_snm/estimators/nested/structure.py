@@ -115,7 +115,11 @@ class Structure:
 
     @classmethod
     def of(
-        cls, reads: sparse.csr_array | None, shape: tuple[int, int], device: torch.device
+        cls,
+        reads: sparse.csr_array | None,
+        shape: tuple[int, int],
+        device: torch.device,
+        urgency: np.ndarray | int = 0,
     ) -> "Structure":
         """For terms and locals of this ``shape``, with the pattern ``reads`` unless it is dense."""
         count, n = shape
@@ -124,7 +128,7 @@ class Structure:
             graph = (reads.T @ reads).sign().tocsr()
             colours = _colours(graph)
             if colours.max() < MOST_READS:
-                return cls._sparse(reads, graph, colours, device)
+                return cls._sparse(reads, graph, colours, Elimination.plan(graph, device, urgency))
         if n > LARGEST_DENSE:
             raise TooDense(n)
         rank = torch.arange(n, device=device)
@@ -137,9 +141,9 @@ class Structure:
         reads: sparse.csr_array,
         graph: sparse.csr_array,
         colours: np.ndarray,
-        device: torch.device,
+        plan: Elimination,
     ) -> "Structure":
-        plan = Elimination.plan(graph, device)
+        device = plan.skeleton.child.device
         groups, group = connected_components(graph, directed=False)
         reads, group = reads[:, plan.order], group[plan.order]
         term, local = reads.nonzero()

@@ -12,12 +12,13 @@ from torch import Tensor
 from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals
 from torch_snm.estimators.nested.reads import Probe, scattered
 from torch_snm.estimators.nested.structure import LARGEST_DENSE, Structure
-from torch_snm.linalg.elimination import LARGEST_CORE, TooDense
+from torch_snm.linalg.elimination import LARGEST_CORE, Elimination, TooDense
 from torch_snm.targets.description import Block
 from torch_snm.targets.terms import Split, Terms
 
 MOST_SHARED = 128
 _FEW_LOCALS, _FEW_LOCATIONS, _FEW_LEVELS = 200, 4, 12
+_FEW_CHILDREN = 4  # As an effect has, among the others of its group.
 _ABSURD = 100.0  # How far below zero a term's log density is, on average.
 
 
@@ -36,6 +37,8 @@ class Survey:
     sites: list[np.ndarray]
     """Positions among the locals."""
     reads: sparse.csr_array | None = None
+    urgency: np.ndarray | int = 0
+    """Which locals to eliminate before their neighbours."""
 
     @classmethod
     def of(cls, terms: Terms, start: Tensor, blocks: Sequence[Block]) -> "Survey":
@@ -119,7 +122,9 @@ class Survey:
         """The collapsed density, and which coordinate ``(n,)`` each of its locals is."""
         count = sum(Split(self.terms, self.shared, self.local).sizes)
         try:
-            structure = Structure.of(self.reads, (count, len(self.local)), self.local.device)
+            structure = Structure.of(
+                self.reads, (count, len(self.local)), self.local.device, self.urgency
+            )
         except TooDense as error:
             raise NotNested(
                 f"{error.args[0]:,} locals are all tied to each other. "
@@ -185,3 +190,17 @@ class Survey:
         more = probe.reads(self.sites)
         self.reads = None if more is None else self.reads + more
         return False
+
+    def reorder(self, squeeze: Tensor, plan: Elimination) -> bool:
+        """Whether to plan again, with the locals that a funnel will ``squeeze`` ``(n,)`` first.
+
+        A centred slope of almost no variance is a tame function of its group's intercept. The
+        other way round, the link between them grows without bound.
+        """
+        child, parent = plan.skeleton.child, plan.skeleton.parent
+        children = torch.bincount(parent, minlength=len(squeeze))
+        backward = (squeeze[parent] > squeeze[child] + 1) & (children[parent] < _FEW_CHILDREN)
+        if np.any(self.urgency) or not backward.any():
+            return False
+        self.urgency = (2 * squeeze).round().cpu().numpy()[np.argsort(plan.order)]
+        return True

@@ -5,11 +5,12 @@ prior. The summit's curvature knows nothing of it, and it can hold a tenth of th
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.nested.collapsed import Collapsed
+from torch_snm.estimators.nested.collapsed import Collapsed, Rule
 from torch_snm.estimators.nested.search import Summit
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.linalg.factors import cholesky, diagonal, eye_like
@@ -19,26 +20,37 @@ _OUT, _LONG = 4.0, 5.0
 _MOST_SHARE = 0.4
 
 
-def long_tails(collapsed: Collapsed, summit: Summit) -> tuple[Clusters, float] | None:
-    """A component for each side of each coordinate that has one, and the draws they should get."""
+class Tails(NamedTuple):
+    """A component for each side of each coordinate that has one, and their share of the draws."""
 
-    def heights(points: Tensor) -> Tensor:
-        parts = collapsed.chunks(points, summit.still)
-        return torch.cat([part.log_density for part in parts]).nan_to_num(-math.inf)
+    clusters: Clusters
+    share: float
+    squeeze: Tensor
+    """The most that the log of each local's sd ``(n,)``, given the others, falls along them."""
 
+
+def long_tails(collapsed: Collapsed, summit: Summit) -> Tails | None:
+    """The long tails, if there are any."""
+    # An expansion is dear and noisy, and matters little beside the nats that decide here.
+    collapsed = collapsed.by(Rule()) if collapsed.rule.expansions else collapsed
     covariance = summit.axes @ summit.axes.mT
     sd = diagonal(covariance).sqrt().unsqueeze(-1)
     # The others follow a coordinate for a while, but stop once it has ceased to matter.
     ridge, alone = (torch.cat([v, -v]) for v in (covariance / sd, eye_like(covariance) * sd))
     near = summit.point + (ridge + alone) * (_OUT / 2)
-    top, level = heights(torch.cat([summit.point[None], near])).tensor_split([1])
+    parts = collapsed.chunks(torch.cat([summit.point[None], near]), summit.still)
+    heights = torch.cat([part.log_density for part in parts]).nan_to_num(-math.inf)
+    top, level = heights.tensor_split([1])
     (long,) = (top - level < _LONG).nonzero(as_tuple=True)
     if not len(long):
         return None
     near, alone, level = near[long], alone[long], level[long]
-    length = (_OUT / (level - heights(near + _OUT * alone)).clamp(1, _OUT)).unsqueeze(-1)
+    far = collapsed(near + _OUT * alone, summit.still)
+    fall = level - far.log_density.nan_to_num(-math.inf)
+    length = (_OUT / fall.clamp(1, _OUT)).unsqueeze(-1)
     shares = (2 * (level - top).exp() * length[:, 0]).clamp(0.04, 0.25)
     reach = length * alone
     factors, _ = cholesky(covariance + 2 * reach.unsqueeze(-1) * reach.unsqueeze(-2))
     clusters = Clusters(shares.log().log_softmax(0)[None], (near + reach / 2)[None], factors[None])
-    return clusters, min(float(shares.sum()), _MOST_SHARE)
+    squeeze = (summit.at.peak_sd / far.peak_sd).log().nan_to_num(0, 0, 0).amax(0).clamp(min=0)
+    return Tails(clusters, min(float(shares.sum()), _MOST_SHARE), squeeze)
