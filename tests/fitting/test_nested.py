@@ -437,12 +437,12 @@ def test_effects_beside_an_enumerated_site_stay_independent(float32_default):
         u = effects("u", 30, 0.0, pyro.sample("tau", dist.HalfNormal(1.0)), centred=False)
         with pyro.plate("sites", 30):
             present = pyro.sample("present", dist.Bernoulli(0.6), infer={"enumerate": "parallel"})
-            pyro.sample("y", dist.Binomial(6, logits=u - 9 * (1 - present)), obs=counts)
+            pyro.sample("y", dist.Binomial(6, logits=(u + 9) * present - 9), obs=counts)
 
     guide, (tau, log_prior) = matched(model), scale_grid(200, 4.0)
     z = torch.linspace(-7, 7, 281)
     u = (tau[:, None] * z)[..., None]
-    there, absent = (dist.Binomial(6, logits=u - k).log_prob(counts).exp() for k in (0, 9))
+    there, absent = (dist.Binomial(6, logits=v).log_prob(counts).exp() for v in (u, 0 * u - 9))
     table = ((0.6 * there + 0.4 * absent) * (-(z[:, None] ** 2) / 2).exp()).sum(1).log()
     assert "independent of each other" in structure(guide)
     exact = grid_summary(tau, (table.sum(-1) + log_prior).softmax(0))

@@ -39,8 +39,6 @@ from torch_snm.targets.terms import Terms
 _HELD_OUT, _TRIED = 8, 1 << 14
 # Effective draws for each shared coordinate that a mixture needs.
 _FOR_A_MIXTURE = 120
-# The accuracy of every shared margin at which more draws for a richer shape are needless.
-_CLOSE = 0.972
 
 
 class NestedFailure(Exception):
@@ -170,13 +168,13 @@ def fit_nested(
     clock.stage("drawing the shared parameters")
     fits: list[Candidate] = []
 
-    def serves(sample: Sample) -> bool:
+    def accuracy(sample: Sample) -> float:
+        if len(widths) > LARGEST_MIXTURE:
+            return 1.0  # More draws would not buy a richer shape.
         fits.append(_fit_shared(sample, options))
-        return len(widths) > LARGEST_MIXTURE or bool(
-            fits[-1].findings.accuracy[0, : len(widths)].min() > _CLOSE
-        )
+        return float(fits[-1].findings.accuracy[0, : len(widths)].min())
 
-    draws = draw_shared(collapsed, summit, tails, options.ess, seed, serves)
+    draws = draw_shared(collapsed, summit, tails, options.ess, seed, accuracy)
     weights = draws.sample.weights[0, draws.rows]
     rows, _ = regression_weights(weights)
     stuck = not summit.reached and widths.min() < 1e-12

@@ -22,8 +22,10 @@ from torch_snm.estimators.sampling.pool import Pool, Proposal, weighted_sample
 from torch_snm.linalg.factors import cholesky, eye_like
 from torch_snm.runtime import clock
 
-# Elements of work that cost next to nothing, and that take many seconds.
-_CHEAP, _DEAR = 1 << 23, 1 << 30
+# Elements of work below which more draws cost next to nothing.
+_CHEAP = 1 << 23
+# Up to each amount of work, the accuracy of the worst margin that makes more draws needless.
+_CLOSE = ((1 << 25, 0.98), (1 << 27, 0.972), (1 << 30, 0.96))
 _MOST_ROUNDS, _LARGEST_ROUND, _MOST_ROWS = 6, 2048, 1536
 ENOUGH = 1500
 """The precision, in independent draws, at which the shared moments cost about a point."""
@@ -251,11 +253,11 @@ def draw_shared(
     tails: Tails | None,
     wanted: int | None,
     seed: int,
-    serves: Callable[[Sample], bool],
+    accuracy: Callable[[Sample], float],
 ) -> Draws:
     """Draw until the moments are as precise as ``wanted`` draws. None decides by their cost.
 
-    Then go on, while that is affordable, until the sample ``serves`` to fit its shape.
+    Then go on, while that is affordable, until a fit to them has enough ``accuracy``.
     """
     d, collector = len(summit.axes), _Collector(collapsed, summit, seed)
     work, least = collector.plain.work, max(128, power_of_two(12 * d))
@@ -273,8 +275,10 @@ def draw_shared(
         cheap = collector.total * work < _CHEAP * (1 + 3 * odd) and collector.total < _LARGEST_ROUND
         sound = bool(sample.pareto_k < PARETO_K_LIMIT) or sample.ess > 0.8 * collector.total
         precise = sound and sample.size >= (wanted or (20_000 if cheap else ENOUGH))
-        dear = collector.total * work > _DEAR
-        if not sample.ess > 0 or clock.out_of_time() or (precise and (dear or serves(sample))):
+        if not sample.ess > 0 or clock.out_of_time():
+            break
+        close = next((level for most, level in _CLOSE if collector.total * work < most), None)
+        if precise and (close is None or accuracy(sample) > close):
             break
         size = max(size, min((4 if cheap else 2) * size, _LARGEST_ROUND))
         proposal = _next_proposal(proposal, sample, size)
