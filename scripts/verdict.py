@@ -5,7 +5,8 @@ A fit is wrong if a quantity scores below 94 or has an sd 15% off, and right if 
 
 import argparse
 import collections
-from collections.abc import Iterator
+import cProfile
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyro
@@ -14,8 +15,18 @@ from study import catalogue, multilevel_catalogue, report, scoring
 from study.backends import for_pyro
 
 import torch_snm as snm
+from torch_snm.fitting import conclusion, nested_verdict
+from torch_snm.fitting.verdict import Evidence
+from torch_snm.pyro.model.description import describe
 
 FAMILIES = ("msn", "copula", "mixture", "nested", "auto")
+CHECKS = (
+    describe,
+    Evidence.of,
+    Evidence.judge,
+    conclusion._diagnostics,
+    nested_verdict.check_nested,
+)
 
 
 def _problems(options: argparse.Namespace) -> Iterator[tuple]:
@@ -66,15 +77,31 @@ def _outcomes(options: argparse.Namespace) -> Iterator[tuple]:
                 yield family, least < 94 or widest > 0.15, least > 97, warned
 
 
+def _cost(model: Callable) -> float:
+    """The share of a match's time that goes on checking it."""
+    match = snm.AutoSkewNormal(model, family="auto", seed=0, progress=False).match
+    match()
+    with cProfile.Profile() as profile:
+        match()
+    seconds = {entry.code: entry.totaltime for entry in profile.getstats()}
+    return sum(seconds.get(check.__code__, 0) for check in CHECKS) / max(seconds.values())
+
+
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--families", nargs="+", default=FAMILIES)
     parser.add_argument("--models", nargs="+", help="some of the models, by name")
     parser.add_argument("--verbose", action="store_true", help="print a line for each fit")
+    parser.add_argument("--cost", action="store_true", help="time the verdict instead")
     options = parser.parse_args()
     options.seeds = 1 if options.quick else options.seeds
     report.configure()
+    if options.cost:
+        shares = [_cost(model) for _, model, *_ in _problems(options)]
+        row = [f"{np.median(shares):.0%}", f"{max(shares):.0%}"]
+        report.table("The verdict's share of the time", ["median", "largest"], [row])
+        return
     counts: dict[str, np.ndarray] = collections.defaultdict(lambda: np.zeros(5, int))
     for family, wrong, right, warned in _outcomes(options):
         counts[family] += [1, wrong, wrong and not warned, right, right and warned]

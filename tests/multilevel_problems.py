@@ -26,10 +26,8 @@ def group_means(group, y=None, groups=6, centred=False):
     zero = torch.zeros(
         (), dtype=torch.get_default_dtype() if y is None else y.dtype, device=group.device
     )
-    mu, tau = (
-        pyro.sample("mu", dist.Normal(zero, 3.0)),
-        pyro.sample("tau", dist.HalfNormal(zero + 1)),
-    )
+    mu = pyro.sample("mu", dist.Normal(zero, 3.0))
+    tau = pyro.sample("tau", dist.HalfNormal(zero + 1))
     u = effects("u", groups, mu, tau, centred)
     with pyro.plate("rows", len(group)):
         # With vectorised particles, the groups' plate and the rows' share an axis.

@@ -95,10 +95,8 @@ def capture_recapture_summed(b, y):
 
 
 def horseshoe(b, X, y):
-    noise, overall = (
-        b.sample("noise", b.dist.HalfNormal(2.0)),
-        b.sample("overall", b.dist.HalfCauchy(1.0)),
-    )
+    noise = b.sample("noise", b.dist.HalfNormal(2.0))
+    overall = b.sample("overall", b.dist.HalfCauchy(1.0))
     local = b.sample("local", b.dist.HalfCauchy(1.0).expand([X.shape[1]]).to_event(1))
     beta = b.deterministic("beta", overall * local * normal_vector(b, "raw", X.shape[1], 1.0))
     with b.plate("rows", len(y)):

@@ -84,10 +84,8 @@ def test_dmvb_maximises_its_objective():
             - precision(mean).logdet() / 2
         )
 
-    best, q = (
-        maximise(objective, torch.zeros(2)),
-        fit_probit(X, y, likelihood="logit", method="dmvb").distribution,
-    )
+    best = maximise(objective, torch.zeros(2))
+    q = fit_probit(X, y, likelihood="logit", method="dmvb").distribution
     assert_close(q.mean, best, 1e-4)
     assert_close(q.covariance_matrix, precision(best).inverse(), 1e-4)
 

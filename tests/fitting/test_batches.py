@@ -59,10 +59,8 @@ def test_only_hard_problems_escalate_and_they_too_equal_their_single_fits():
             - (theta[1:].square() * (-depth * theta[0]).exp() + depth * theta[0]).sum() / 2
         )
 
-    depths, settings = (
-        torch.tensor([0.0, 1.5, 0.1]),
-        {"seed": 0, "budget": 250_000, "progress": False},
-    )
+    depths = torch.tensor([0.0, 1.5, 0.1])
+    settings = {"seed": 0, "budget": 250_000, "progress": False}
     with warnings.catch_warnings(action="ignore", category=snm.ApproximationWarning):
         batch = snm.fit(log_density, torch.ones(3, 6), args=(depths,), **settings)
         single = snm.fit(log_density, torch.ones(6), args=(depths[1],), **settings)

@@ -189,16 +189,12 @@ def test_a_series_of_counts_agrees_with_the_forward_backward_algorithm(name, ste
         pyro.factor("walk", dist.Normal(0.0, tau).log_prob(x.diff()).sum() - x[0] ** 2 / 8)
         pyro.sample("y", likelihood(x).to_event(1), obs=y)
 
-    tau, x = (
-        step * torch.linspace(-1.6, 1.6, 25).exp(),
-        torch.linspace(-1, 1, 301) * 20 * step + truth.mean(),
-    )
+    tau = step * torch.linspace(-1.6, 1.6, 25).exp()
+    x = torch.linspace(-1, 1, 301) * 20 * step + truth.mean()
     move = dist.Normal(x[:, None], tau[:, None, None]).log_prob(x).exp() * (x[1] - x[0])
     emit = likelihood(x).log_prob(y[:, None]).exp()
-    forward, backward = (
-        [(emit[0] * (-(x**2) / 8).exp()).expand(25, 1, -1)],
-        [torch.ones(25, 1, 301)],
-    )
+    forward = [(emit[0] * (-(x**2) / 8).exp()).expand(25, 1, -1)]
+    backward = [torch.ones(25, 1, 301)]
     for t in range(1, 50):
         forward.append(forward[-1] @ move * emit[t])
         backward.append((backward[-1] * emit[-t]) @ move)

@@ -101,10 +101,8 @@ def test_unscaled_heights_reach_one_mode_from_every_seed():
     y = 155 + 8 * torch.randn(50)
 
     def model(flat=False):
-        mean, sd = (
-            pyro.sample("mean", dist.Normal(178.0, 20.0)),
-            pyro.sample("sd", dist.Uniform(0.0, 50.0)),
-        )
+        mean = pyro.sample("mean", dist.Normal(178.0, 20.0))
+        sd = pyro.sample("sd", dist.Uniform(0.0, 50.0))
         if flat:
             pyro.sample("loose", dist.ImproperUniform(dist.constraints.real, (), ()))
         pyro.sample("y", dist.Normal(mean, sd).expand([50]).to_event(1), obs=y)
@@ -137,10 +135,8 @@ def test_a_masked_nan_is_the_same_as_dropping_it(style):
     y = torch.randn(20).index_fill(0, torch.tensor(4), torch.nan)
 
     def masked():
-        loc, scale = (
-            pyro.sample("loc", dist.Normal(0.0, 10.0)),
-            pyro.sample("scale", dist.LogNormal(0.0, 1.0)),
-        )
+        loc = pyro.sample("loc", dist.Normal(0.0, 10.0))
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
         if style == "method":
             return pyro.sample(
                 "y", dist.Normal(loc, scale).expand([20]).mask(y == y).to_event(1), obs=y

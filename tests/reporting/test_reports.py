@@ -81,10 +81,8 @@ def test_fit_resample_reaches_the_exact_mean():
 @pytest.mark.parametrize("family", ["msn", "copula"])
 def test_plots_draw_the_densities_on_the_given_axes(family):
     X, y = binary_data()
-    fit, compare = (
-        fit_probit(X, y, family=family, names=["a$", "b"]),
-        {"Laplace": fit_probit(X, y, method="laplace")},
-    )
+    fit = fit_probit(X, y, family=family, names=["a$", "b"])
+    compare = {"Laplace": fit_probit(X, y, method="laplace")}
     figure, axes = pyplot.subplots(1, 2)
     draws = fit.distribution.sample((500,))
     (ax,) = snm.plot_marginals(fit, compare=compare, draws=draws, coordinates=["b"], axes=axes[0])

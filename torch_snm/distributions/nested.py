@@ -84,10 +84,8 @@ class Nested(Joint):
     ) -> tuple[Tensor, Tensor]:
         """Draws ``(N, p)`` at ``shared`` ``(N, d)``, and if ``score``, log q(b | g) ``(N,)``."""
         base = self.conditional.base
-        points, log_density = (
-            shared.new_empty(len(shared), len(self.order)),
-            shared.new_zeros(len(shared)),
-        )
+        points = shared.new_empty(len(shared), len(self.order))
+        log_density = shared.new_zeros(len(shared))
         for part, chain in self._chains(shared):
             shape = len(chain.offset), 1, len(base)
             # Single precision is plenty for noise, and several times faster to draw.

@@ -102,10 +102,8 @@ class Mixture(FlatFamily):
         q, moves = self.from_tensors(reference), offsets * reference["steps"]
         c, triangle = q.components, moves[:, 2:]
         tril = c.scale_tril @ triangle.diagonal_scatter(diagonal(triangle).exp(), dim1=1, dim2=2)
-        loc, skew = (
-            c.loc + matvec(c.scale_tril, moves[:, 0]),
-            solve_transposed(tril, c._slant + moves[:, 1]),
-        )
+        loc = c.loc + matvec(c.scale_tril, moves[:, 0])
+        skew = solve_transposed(tril, c._slant + moves[:, 1])
         return SkewNormalMixture(
             q.log_weights, MultivariateSkewNormal(loc, skew, None, tril, False)
         )

@@ -133,10 +133,8 @@ def conclude(
     clock.stage("matching and checking")
     for fit in _candidates(method, problem, options, sample, tick):
         own = problem if len(fit.index) == len(problem.start) else problem.take(fit.index)
-        columns, checks = (
-            _matched(fit.family, fit.answer, options, dtype),
-            _diagnostics(own, fit, options),
-        )
+        columns = _matched(fit.family, fit.answer, options, dtype)
+        checks = _diagnostics(own, fit, options)
         rivalled = own.rivalled & (fit.sample.flags & Flag.MODES_COVERED == 0)
         checks["flags"] |= columns["flags"] | rivalled * Flag.MULTIMODAL
         checks["flags"] |= (len(options.flat_families) > 1) * Flag.COMPARED

@@ -146,10 +146,8 @@ class NestedRoute:
                     yield positions[i : i + 1], own
 
     def _columns(self, fit: NestedFit, target: Target) -> Columns:
-        q, mode = (
-            fit.q,
-            fit.q.assemble(fit.summit.point, fit.summit.linear(fit.summit.point[None]).point[0]),
-        )
+        q = fit.q
+        mode = fit.q.assemble(fit.summit.point, fit.summit.linear(fit.summit.point[None]).point[0])
         reported = (
             self.description.reported is not None and self.description.reported.covers_the_data
         )

@@ -66,20 +66,16 @@ def judged(
     family: FlatFamily, answer: Estimate, sample: Sample, evidence: Evidence, seed: int
 ) -> Candidate:
     """``answer`` for all the problems of ``sample``, with its findings."""
-    findings, (size, p) = (
-        evidence.judge(family, answer.distribution, seed),
-        sample.moments.mean.shape,
-    )
+    findings = evidence.judge(family, answer.distribution, seed)
+    size, p = sample.moments.mean.shape
     sharp = (sample.mass_size > 2 * sample.points.shape[1]).unsqueeze(-1)
     if not family.flexible and count(sharp[:, 0]) != [0]:
         # A control variate knows the margins better than the draws alone do.
         own = marginal_accuracy(answer.distribution.marginals(), sample).where(
             sharp, findings.accuracy[:, :p]
         )
-        findings.accuracy[:, :p], findings.proven[:, :p] = (
-            own,
-            findings.proven[:, :p].minimum(1 - own),
-        )
+        findings.accuracy[:, :p] = own
+        findings.proven[:, :p] = findings.proven[:, :p].minimum(1 - own)
     return Candidate(torch.arange(size, device=sharp.device), family, answer, findings, sample)
 
 
@@ -108,9 +104,9 @@ def choose(
         index = true_first(wanting)[: count(wanting)[0]]
         if not len(index) or (tried and clock.out_of_time()):
             continue
-        own, judge = (
-            (sample, evidence) if len(index) == size else (sample.take(index), evidence.take(index))
-        )
+        whole = len(index) == size
+        own = sample if whole else sample.take(index)
+        judge = evidence if whole else evidence.take(index)
         if dear and enrich is not None:
             own, judge = enrich(index)
             # The earlier fits are judged again on the same held-out draws.
@@ -132,7 +128,5 @@ def choose(
 
 def _record(best: Tensor, winner: Tensor, index: Tensor, scores: Tensor, number: int) -> None:
     better = scores > best[index] + _WORTHWHILE
-    best[index], winner[index] = (
-        scores.where(better, best[index]),
-        winner[index].masked_fill(better, number),
-    )
+    best[index] = scores.where(better, best[index])
+    winner[index] = winner[index].masked_fill(better, number)

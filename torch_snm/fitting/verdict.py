@@ -61,9 +61,8 @@ class Evidence(Record):
         size = max(2048, self.points.shape[1] // 2)
         own, theirs = self.quantities(family.quasi_draws(q, size, seed)[0])[0], self.values
         if self.resolution[0, -1] == UNRESOLVED:
-            theirs = self.quantities(self.points)[
-                0
-            ]  # Weights give the log density less a constant.
+            # Weights give the log density less a constant.
+            theirs = self.quantities(self.points)[0]
         truth = torch.nn.functional.pad(self.weights, (0, size))
         fit = torch.nn.functional.pad(
             torch.full_like(own[..., 0], 1 / size), (self.points.shape[1], 0)

@@ -150,10 +150,8 @@ def maximise_bound(
         s = active.state
         gap = s.pull.square().sum(-1) + (s.curvature - eye_like(mean)).square().sum((-1, -2)) / 2
         # A step that raises the bound but not the fit is bouncing across a valley.
-        s.rate, s.last_gap = (
-            torch.where((gap > 1.2 * s.last_gap) & ~s.narrowing, s.rate / 2, s.rate),
-            gap,
-        )
+        s.rate = torch.where((gap > 1.2 * s.last_gap) & ~s.narrowing, s.rate / 2, s.rate)
+        s.last_gap = gap
         sd = row_norms(s.factor)
         runaway = ((sd + s.mean.abs() > s.widest) | (diagonal(s.factor) < 1e-10 * sd)).any(-1)
         s.status = s.status.masked_fill(s.rate * gap.sqrt() < 1e-12, Status.STALLED)

@@ -256,10 +256,8 @@ class Collapsed:
                 and pilot.misfit.nan_to_num(1).mean(0).max() > _ROUGH
             ):
                 pilot, nodes = by(Rule(nodes=_LEAF_NODES, expansions=1)), _LEAF_NODES
-            misfit, correction = (
-                pilot.misfit.nan_to_num(1).mean(0),
-                pilot.correction.nan_to_num(0, 0, 0),
-            )
+            misfit = pilot.misfit.nan_to_num(1).mean(0)
+            correction = pilot.correction.nan_to_num(0, 0, 0)
             roughest, move = float(misfit.max()), (correction.max() - correction.min()) / 3
             crude = roughest > _ROUGH or bool(expansion_bias(move, misfit) > 0.03)
             self.rule = Rule(nodes=nodes, expansions=1, annealed=crude)

@@ -57,10 +57,8 @@ def _remainder(given: Given, peak: Peak, shape: Shape, noise: Tensor) -> tuple[T
         torch.addcmul(mean, sd, noise if plain else bend(noise, skewness))
     )
     values, gradient = given.value_and_gradient(points.add_(peak.point.unsqueeze(1)))
-    values, gradient = (
-        values + sd.log().sum(-1) + noise.square().sum(-1) / 2,
-        peak.precision.pull_back(gradient).mul_(sd),
-    )
+    values = values + sd.log().sum(-1) + noise.square().sum(-1) / 2
+    gradient = peak.precision.pull_back(gradient).mul_(sd)
     if plain:
         return values, gradient.add_(noise)
     slope, turn = bend_slopes(noise, skewness)

@@ -270,8 +270,6 @@ def fit_conditional(
         if _errors(conditional, fresh).sum() / len(draws) < allowed or not passes_left:
             break
         share = math.sqrt(len(weights) / len(draws))
-        rows, weights = (
-            Conditionals.join([rows, fresh]),
-            torch.cat([weights, weights.new_full(fresh.shared.shape[:1], share)]),
-        )
+        rows = Conditionals.join([rows, fresh])
+        weights = torch.cat([weights, weights.new_full(fresh.shared.shape[:1], share)])
     return conditional, fresh

@@ -184,10 +184,8 @@ class _Collector:
 
     def _measured(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Positions among the kept rows that had the whole rule, and their weights."""
-        rows, sound = (
-            torch.cat(self.rows),
-            torch.cat([at.log_density for at in self.kept]).isfinite(),
-        )
+        rows = torch.cat(self.rows)
+        sound = torch.cat([at.log_density for at in self.kept]).isfinite()
         return regression_weights(weights[rows] * (torch.cat(self.exact) & sound))
 
     def sample(self) -> tuple[Sample, Tensor]:

@@ -20,11 +20,9 @@ LARGEST_DENSE = 1000
 def _colours(graph: sparse.csr_array) -> np.ndarray:
     """Greedy colours, in the model's own order, which is the best one for sites and series."""
     earlier = sparse.tril(graph, -1, format="csr")
-    colours, ends, neighbours = (
-        [0] * graph.shape[0],
-        earlier.indptr.tolist(),
-        earlier.indices.tolist(),
-    )
+    colours = [0] * graph.shape[0]
+    ends = earlier.indptr.tolist()
+    neighbours = earlier.indices.tolist()
     for j in np.diff(earlier.indptr).nonzero()[0].tolist():
         taken = {colours[i] for i in neighbours[ends[j] : ends[j + 1]]}
         colours[j] = next(colour for colour in itertools.count() if colour not in taken)

@@ -67,10 +67,8 @@ class Findings(Record):
 
     def plus(self, other: "Findings") -> "Findings":
         """With the errors of an unrelated cause added."""
-        loss, proven = (
-            torch.hypot(1 - self.accuracy, 1 - other.accuracy),
-            self.proven.hypot(other.proven),
-        )
+        loss = torch.hypot(1 - self.accuracy, 1 - other.accuracy)
+        proven = self.proven.hypot(other.proven)
         return Findings(
             1 - loss.clamp(max=1), proven, *(self.stacked() + other.stacked()).unbind(-1)[2:]
         )

@@ -58,10 +58,8 @@ class Refinement:
     def _learn(self, prepared: Prepared, leaves: list[Tensor], q: Joint | None) -> Tensor | None:
         """Alternate climbing the bound and matching again. Returns where the posterior now is."""
         share = _FIRST_SHARE if prepared.survey.subsampled else 1.0
-        plain, centre = (
-            prepared.density.layout.dim <= 64 and len(prepared.density.layout.sites) < 3,
-            None,
-        )
+        plain = prepared.density.layout.dim <= 64 and len(prepared.density.layout.sites) < 3
+        centre = None
         width = sum(site["value"].numel() for site in prepared.survey.recorder.sites.values())
         many = min(_MANY_DRAWS, max(_FEW_DRAWS, power_of_two(_WORK // width)))
         for number in range(_MOST_ROUNDS):
