@@ -15,6 +15,8 @@ from torch_snm.linalg.factors import cholesky, eye_like, matvec, row_norms, solv
 
 # The mass that a component may put past a margin's end, and where that margin's tail begins.
 _RARE, _TAIL = 3e-5, 0.1
+# In sds. Narrowing a component that only just passes a wall costs the bulk more than it saves.
+_SLACK = 0.25
 _PASSES = 3
 
 
@@ -37,7 +39,7 @@ class Limits(Record):
         low, high = beyond.gather(-1, at).clamp(min=_RARE).log().unbind(-1)
         # Past the last draw that counts, the tail is taken to be exponential.
         slope = (outer - inner) / (high - low).clamp(min=1)
-        ends = outer + slope * (low - math.log(_RARE) + 0.5)
+        ends = outer + slope * (low - math.log(_RARE) + 0.5) + _SLACK * row_norms(directions)
         return cls(directions, ends.where(high - low > 1, math.inf))
 
     def contain(
