@@ -443,3 +443,44 @@ def test_effects_beside_an_enumerated_site_stay_independent(float32_default):
     assert "independent of each other" in structure(guide)
     exact = grid_summary(tau, (table.sum(-1) + log_prior).softmax(0))
     assert_moments(guide.sample_posterior(DRAWS)["tau"], exact)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize(
+    ("kind", "groups", "found"),
+    [("sum to zero", 10, "all tied"), ("spline", 10, "all tied"), ("spline", 150, "sparse around")],
+)
+def test_coefficients_with_a_learnt_scale_join_the_effects(kind, groups, found, centred):
+    rows = torch.arange(300)
+    if kind == "spline":
+        basis = (-((12 * rows[:, None] / 300 - torch.arange(13)) ** 2) / 40).exp() / 2
+    else:
+        basis = torch.eye(13)[rows % 13] - 1 / 13
+    design = torch.cat([basis, torch.eye(groups)[rows % groups]], 1)
+    y = 0.4 * design @ torch.randn(13 + groups) + torch.randn(300)
+
+    def model():
+        w = effects("w", 13, 0.0, pyro.sample("tau", dist.HalfNormal(1.0)), centred)
+        u = effects("u", groups, 0.0, torch.tensor(0.4), centred)
+        pyro.sample("y", dist.Normal(basis @ w + u[rows % groups], 1.0).to_event(1), obs=y)
+
+    guide, (tau, log_prior) = matched(model, family="auto"), scale_grid(100, 4.0)
+    sds = torch.cat([tau[:, None].expand(-1, 13), torch.full((100, groups), 0.4)], 1)
+    weights, *x, _ = gaussian_moments(sds.square().diag_embed(), log_prior, design, y)
+    draws = guide.sample_posterior(DRAWS)
+    assert structure(guide).startswith("1 shared")
+    assert found in structure(guide)
+    assert_moments(draws["tau"], grid_summary(tau, weights), 0.1)
+    assert_moments(torch.cat([draws["w"], draws["u"]], 1), x, 0.1)
+
+
+def test_coefficients_with_a_fixed_prior_stay_shared():
+    (group, y), X = group_data(20, 200), torch.randn(200, 8)
+
+    def model():
+        beta = pyro.sample("beta", dist.Normal(torch.zeros(8), 2.0).to_event(1))
+        tau, noise = (pyro.sample(name, dist.HalfNormal(1.0)) for name in ("tau", "noise"))
+        mean = X @ beta + effects("u", 20, 0.0, tau, False)[group]
+        pyro.sample("y", dist.Normal(mean, noise).to_event(1), obs=y)
+
+    assert "20 local (u_raw), independent" in structure(matched(model))

@@ -1,7 +1,7 @@
 """The nested fit of one problem, from its recorded terms to its distribution."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -96,8 +96,10 @@ def survey(target: FunctionTarget, start: Tensor, description: Description) -> S
             f"The nested fit records the model once, and cannot, since {error}. Replace branches "
             "on parameters with torch.where, or use another family."
         ) from None
-    blocks = description.local or choose_locals(terms, start, description.blocks)
-    return Survey.of(terms, start, blocks)
+    if description.local:
+        return Survey.of(terms, start, description.local)
+    partition = choose_locals(terms, start, description.blocks)
+    return replace(Survey.of(terms, start, partition.local), scaled=partition.scaled)
 
 
 def _fit_shared(sample: Sample, options: Options) -> Candidate:

@@ -1,5 +1,7 @@
 """Which terms read which local coordinates, found by moving the locals and watching the terms."""
 
+import math
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -10,8 +12,14 @@ from torch_snm.targets.terms import Given
 # Elements of terms that are worth computing to move each local alone, and the most to compute.
 _CHEAP, _MOST_WORK = 1 << 21, 4e9
 _SAMPLED = 16
-MOST_READS = 12
-"""A term that reads more locals than this makes them dense."""
+
+
+def most_reads(n: int) -> int:
+    """A term that reads more of n locals than this makes them dense.
+
+    A sparse Hessian takes about the square of that in runs of the model, and a dense one 4n.
+    """
+    return max(12, min(32, math.isqrt(2 * n)))
 
 
 class Probe:
@@ -63,14 +71,15 @@ class Probe:
 
     def reads(self, groups: list[np.ndarray]) -> sparse.csr_array | None:
         """The pattern ``(T, n)``, or None if it is dense. Few terms read two of one group."""
-        if any(len(g) > 2 * MOST_READS and self.crowding(g) > 0.6 for g in groups):
+        most = most_reads(self.size)
+        if any(len(g) > 2 * most and self.crowding(g) > 0.6 for g in groups):
             return None
         pattern, waiting = sparse.csr_array((self.count, self.size), dtype=bool), list(groups)
         while waiting:
             term, local, parts = self._decode(waiting.pop())
             found = sparse.coo_array((np.ones(len(term), bool), (term, local)), pattern.shape)
             pattern, waiting = pattern + found.tocsr(), waiting + parts
-            if np.diff(pattern.indptr).max() > MOST_READS or self.work > _MOST_WORK:
+            if np.diff(pattern.indptr).max() > most or self.work > _MOST_WORK:
                 return None
         return pattern
 

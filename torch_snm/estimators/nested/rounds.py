@@ -273,7 +273,9 @@ def draw_shared(
         cheap = collector.total * work < _CHEAP * (1 + 3 * odd) and collector.total < _LARGEST_ROUND
         sound = bool(sample.pareto_k < PARETO_K_LIMIT) or sample.ess > 0.8 * collector.total
         precise = sound and sample.size >= (wanted or (20_000 if cheap else ENOUGH))
-        if not sample.ess > 0 or clock.out_of_time():
+        # More draws cannot mend locals that often have no peak, as at the kinks of a lasso.
+        peakless = number and collector.pool.values[-1].isnan().sum() > 0.1 * size
+        if peakless or not sample.ess > 0 or clock.out_of_time():
             break
         close = next((level for most, level in _CLOSE if collector.total * work < most), None)
         if precise and (close is None or accuracy(sample) > close):

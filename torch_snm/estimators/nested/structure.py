@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torch_snm.estimators.nested.reads import MOST_READS
+from torch_snm.estimators.nested.reads import most_reads
 from torch_snm.linalg.elimination import Elimination, TooDense
 from torch_snm.linalg.sparse import add_at, take
 from torch_snm.targets.terms import Given
@@ -125,7 +125,7 @@ class Structure:
             reads = reads.astype(np.float32)
             graph = (reads.T @ reads).sign().tocsr()
             colours = _colours(graph)
-            if colours.max() < MOST_READS:
+            if colours.max() < most_reads(n):
                 return cls._sparse(reads, graph, colours, Elimination.plan(graph, device, urgency))
         if n > LARGEST_DENSE:
             raise TooDense(n)
