@@ -99,7 +99,7 @@ def survey(target: FunctionTarget, start: Tensor, description: Description) -> S
     if description.local:
         return Survey.of(terms, start, description.local)
     partition = choose_locals(terms, start, description.blocks)
-    return replace(Survey.of(terms, start, partition.local), scaled=partition.scaled)
+    return replace(Survey.of(terms, start, partition.local), funnel=partition.funnel)
 
 
 def _fit_shared(sample: Sample, options: Options) -> Candidate:

@@ -95,8 +95,8 @@ class NestedRoute:
         found = self._survey(position)
         named = self.options.may_nest and self.description.local is not None
         scaled = any(block.constrained for block in self.description.blocks)
-        funnel = found and (found.has_effects or found.scaled or (scaled and found.is_field))
-        if self.insists or named or funnel:
+        helps = found and (found.has_effects or found.funnel or (scaled and found.is_field))
+        if self.insists or named or helps:
             return self.rescue(position)
         self._flat_model = True  # The other problems of a batch need not be surveyed to learn it.
         return None

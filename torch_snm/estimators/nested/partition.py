@@ -14,16 +14,18 @@ from torch_snm.targets.terms import Split, Terms
 # Sites of these sizes are too many to share: coefficients that every row reads, and others.
 _MANY_COEFFICIENTS, _MANY = 48, 32
 _SHORTEST_VECTOR = 4
-# Elements of terms that one Hessian may take, once coefficients have joined the effects.
-_MOST_WORK = 1 << 21
+# What one Hessian may take once coefficients have joined the effects: runs, or else elements.
+_MOST_RUNS, _MOST_WORK = 256, 1 << 21
+# With this many terms for each coefficient, a funnel is unlikely.
+_PLENTY = 100
 
 
 @dataclass
 class Partition:
-    """The ``local`` blocks, and whether coefficients with a learnt scale are among them."""
+    """The ``local`` blocks, and whether some are coefficients in a funnel with their scale."""
 
     local: list[Block]
-    scaled: bool
+    funnel: bool
 
 
 def choose_locals(terms: Terms, start: Tensor, blocks: Sequence[Block]) -> Partition:
@@ -48,21 +50,22 @@ def choose_locals(terms: Terms, start: Tensor, blocks: Sequence[Block]) -> Parti
             local.append(block)
     most = sum(len(block.coordinates) for block in local)
     scaled = _with_learnt_scale(probe, dense, blocks)
-    if scaled and local and _work(probe, local, scaled) > _MOST_WORK:
+    if scaled and local and _runs(local, scaled) > max(_MOST_RUNS, _MOST_WORK / probe.count):
         scaled = []
     for block in dense:
         size = len(block.coordinates)
         if not local or size > _MANY_COEFFICIENTS or size > max(4 * most, 12):
             local.append(block)
     chosen = {id(block) for block in local + scaled}
-    return Partition([block for block in blocks if id(block) in chosen], bool(scaled))
+    funnel = any(most or probe.count < _PLENTY * len(block.coordinates) for block in scaled)
+    return Partition([block for block in blocks if id(block) in chosen], funnel)
 
 
-def _work(probe: Probe, effects: list[Block], coefficients: list[Block]) -> int:
-    """About how many elements one Hessian over both takes."""
+def _runs(effects: list[Block], coefficients: list[Block]) -> int:
+    """About how many runs of the model one Hessian over both takes."""
     n = sum(len(block.coordinates) for block in effects + coefficients)
     reads = len(effects) + sum(len(block.coordinates) for block in coefficients)
-    return probe.count * (reads * (reads + 1) if reads <= most_reads(n) else 4 * n)
+    return reads * (reads + 1) if reads <= most_reads(n) else 4 * n
 
 
 def _with_learnt_scale(probe: Probe, dense: list[Block], blocks: Sequence[Block]) -> list[Block]:

@@ -39,8 +39,8 @@ class Survey:
     reads: sparse.csr_array | None = None
     urgency: np.ndarray | int = 0
     """Which locals to eliminate before their neighbours."""
-    scaled: bool = False
-    """Whether the locals include coefficients with a learnt scale."""
+    funnel: bool = False
+    """Whether the locals include coefficients in a funnel with their scale."""
 
     @classmethod
     def of(cls, terms: Terms, start: Tensor, blocks: Sequence[Block]) -> "Survey":
