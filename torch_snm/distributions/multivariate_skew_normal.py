@@ -28,7 +28,9 @@ from torch_snm.linalg.factors import (
     widen,
 )
 from torch_snm.linalg.rank import has_full_rank
-from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_2_OVER_PI, log_ndtr
+from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_2_OVER_PI, can_look, log_ndtr
+
+_KEPT_SIZE = 256
 
 
 def _batch_shape(loc: Tensor, skew: Tensor, matrix: Tensor, name: str) -> torch.Size:
@@ -65,6 +67,7 @@ class MultivariateSkewNormal(Joint):
         "scale_matrix": constraints.positive_definite,
         "scale_tril": constraints.lower_cholesky,
     }
+    _kept: tuple[Tensor, ...] = ()
 
     def __init__(
         self,
@@ -194,14 +197,26 @@ class MultivariateSkewNormal(Joint):
         delta = tril @ u.mT / r
         return torch.cat([torch.addcmul(tril, delta, u / (r + 1), value=-1), delta], -1)
 
+    def _kept_noise_map(self) -> Tensor:
+        """The same, kept between calls: for a few draws, making it is most of the work."""
+        tril, skew = self._tril, self._skew
+        traced = torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
+        if traced or tril.requires_grad or skew.requires_grad or not can_look(tril):
+            return self._noise_map()
+        # Values are compared, since a write through .data leaves no other sign.
+        if not (self._kept and tril.equal(self._kept[0]) and skew.equal(self._kept[1])):
+            self._kept = tril.clone(), skew.clone(), self._noise_map()
+        return self._kept[2]
+
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, self.event_shape[0] + 1)
-        return self._from_noise(torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device))
+        noise = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)
+        return self._from_noise(noise, keep=self.skew.numel() <= _KEPT_SIZE)
 
-    def _from_noise(self, noise: Tensor) -> Tensor:
+    def _from_noise(self, noise: Tensor, keep: bool = False) -> Tensor:
         """Draws from standard normal ``noise`` ``(..., p + 1)``, which this overwrites."""
         noise.select(-1, -1).abs_()
-        return self.loc + matvec(self._noise_map(), noise)
+        return self.loc + matvec(self._kept_noise_map() if keep else self._noise_map(), noise)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
