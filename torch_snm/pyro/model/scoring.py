@@ -1,6 +1,7 @@
 """The log density of recorded sites: masks, supports and enumeration."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import pyro.distributions as dist
@@ -145,8 +146,12 @@ def log_prob(site: dict, by_element: bool = False) -> Tensor:
 
 def state_terms(sites: dict[str, dict]) -> dict[str, Tensor]:
     """Each site's unscaled log density in each enumerated state; −∞ in the impossible ones."""
-    with GuardedZeros():
-        return {name: _unscaled(site, summing_out=True) for name, site in sites.items()}
+    terms = {}
+    for name, site in sites.items():
+        # A Bernoulli's probabilities are clamped, and the guard would treble its cost.
+        with nullcontext() if type(unwrap(site)[0]) is dist.Bernoulli else GuardedZeros():
+            terms[name] = _unscaled(site, summing_out=True)
+    return terms
 
 
 def log_joint(sites: dict[str, dict], enumerated: bool) -> Tensor:
