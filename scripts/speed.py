@@ -20,8 +20,8 @@ from study import calls, datasets, memory, report, training
 from study.simulations import PRIOR_SCALE
 
 import torch_snm as snm
+from torch_snm.engines.methods import GLM_METHODS
 from torch_snm.fitting import chunks
-from torch_snm.fitting.methods import GLM_METHODS
 from torch_snm.runtime.devices import require_present
 from torch_snm.targets.glm import GLMTarget
 

@@ -15,15 +15,16 @@ from study import catalogue, multilevel_catalogue, report, scoring
 from study.backends import for_pyro
 
 import torch_snm as snm
-from torch_snm.fitting import conclusion, nested_verdict
-from torch_snm.fitting.verdict import Evidence
+from torch_snm.checks import nested as nested_verdict
+from torch_snm.checks.reference import ReferenceDraws
+from torch_snm.engines import conclusion
 from torch_snm.pyro.model.description import describe
 
 FAMILIES = ("msn", "copula", "mixture", "nested", "auto")
 CHECKS = (
     describe,
-    Evidence.of,
-    Evidence.judge,
+    ReferenceDraws.of,
+    ReferenceDraws.judge,
     conclusion._diagnostics,
     nested_verdict.check_nested,
 )

@@ -10,6 +10,7 @@ from torch_snm.distributions.copula import SkewNormalCopula
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.skew_normal import SkewNormal
 from torch_snm.estimators.status import Flag, Status
+from torch_snm.fitting.chains import Chains
 from torch_snm.fitting.general import adjust, fit
 from torch_snm.fitting.glm import fit_glm
 from torch_snm.fitting.options import MAX_DIMENSION
@@ -34,6 +35,7 @@ __all__ = [
     "MAX_DIMENSION",
     "ApproximationWarning",
     "AutoSkewNormal",
+    "Chains",
     "Fit",
     "FitError",
     "Flag",

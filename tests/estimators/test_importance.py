@@ -111,7 +111,7 @@ def test_moments_and_evidence_agree_with_quadrature(method):
 def test_tempering_recovers_known_moments_from_a_poor_start():
     target, shape = FunctionTarget(lambda t: (3 * t - t.exp()).sum(), ()), torch.tensor(3.0)
     start = torch.full((1, 6), -2.0), 2 * torch.eye(6)[None], torch.zeros(1, dtype=torch.long)
-    ((_, sample),) = tempered_samples(target, *start, wanted=20_000, budget=10**6, seed=0, tick=int)
+    ((_, sample),) = tempered_samples(target, *start, wanted=20_000, budget=10**6, seed=0)
     assert_close(sample.moments.mean, shape.digamma(), 0.02)
     assert_close(sample.moments.covariance, shape.polygamma(1) * torch.eye(6), 0.02)
     assert_close(sample.moments.third, shape.polygamma(2), 0.03)

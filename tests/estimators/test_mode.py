@@ -5,7 +5,7 @@ import torch
 from problems import assert_close, binary_data, fit_probit
 
 import torch_snm as snm
-from torch_snm.fitting.methods import GLM_METHODS
+from torch_snm.engines.methods import GLM_METHODS
 from torch_snm.linalg.factors import inverse_cholesky
 
 PROBLEMS = {

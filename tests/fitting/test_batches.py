@@ -17,8 +17,8 @@ from torch.nn.functional import logsigmoid
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_snm as snm
+from torch_snm.engines.methods import GLM_METHODS
 from torch_snm.fitting import chunks
-from torch_snm.fitting.methods import GLM_METHODS
 from torch_snm.runtime import progress
 
 

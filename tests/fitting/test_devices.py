@@ -14,16 +14,16 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_snm as snm
+from torch_snm.engines.methods import GLM_METHODS
 from torch_snm.estimators.gaussian import propagation, variational
 from torch_snm.estimators.mode import newton as mode
 from torch_snm.estimators.sampling import escalation, importance
 from torch_snm.families.calibration import calibrated_msn
 from torch_snm.fitting import memory
-from torch_snm.fitting.methods import GLM_METHODS
 from torch_snm.fitting.options import Options
-from torch_snm.fitting.pipeline import Job
 from torch_snm.matching import schemes
 from torch_snm.matching.shrinkage import Remedy
+from torch_snm.planning.plan import Job
 from torch_snm.special import zeta
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.glm import GLMTarget

@@ -17,7 +17,7 @@ from problems import (
 from torch.distributions import Exponential, MultivariateNormal, Normal
 
 import torch_snm as snm
-from torch_snm.fitting.methods import GLM_METHODS
+from torch_snm.engines.methods import GLM_METHODS
 
 
 def test_auto_recovers_a_skew_normal():

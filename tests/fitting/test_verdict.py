@@ -7,7 +7,7 @@ from problems import assert_close, binary_data, fit_probit, logistic_model
 from scipy import stats
 
 import torch_snm as snm
-from torch_snm.estimators.sampling.comparison import compare
+from torch_snm.checks.comparison import compare
 
 
 @pytest.mark.cpu_only

@@ -4,7 +4,7 @@ import torch
 from problems import assert_close
 from torch.nn import functional
 
-from torch_snm.estimators.nested.reads import Probe, scattered
+from torch_snm.estimators.nested.incidence import Probe, scattered
 from torch_snm.fitting.densities import function_target
 from torch_snm.targets.recording import replayed
 from torch_snm.targets.tape import Untraceable

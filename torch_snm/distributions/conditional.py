@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_snm.linalg.factors import diagonal
 from torch_snm.linalg.sparse import Skeleton, SparsePrecision, take
-from torch_snm.special.bend import bend, bend_slopes, unbend
+from torch_snm.special.skewing import skew, skew_slopes, unskew
 from torch_snm.special.zeta import log_normal_pdf
 
 
@@ -40,8 +40,8 @@ class Basis:
 
 
 @dataclass
-class Chain:
-    """N distributions of x = spread(offset + scaled(bend(ε))), for white ε."""
+class SkewedGaussian:
+    """N distributions of x = spread(offset + scaled(skew(ε))), for white ε."""
 
     precision: SparsePrecision
     offset: Tensor
@@ -49,16 +49,16 @@ class Chain:
 
     def from_noise(self, noise: Tensor) -> Tensor:
         """``(N, K, n)`` from ``noise`` of that shape."""
-        innovations = self.precision.scaled(bend(noise, self.skewness.unsqueeze(1)))
+        innovations = self.precision.scaled(skew(noise, self.skewness.unsqueeze(1)))
         return self.precision.spread(innovations + self.offset.unsqueeze(1))
 
     def to_noise(self, x: Tensor) -> Tensor:
         innovations = self.precision.unscaled(self.precision.gather(x) - self.offset.unsqueeze(1))
-        return unbend(innovations, self.skewness.unsqueeze(1))
+        return unskew(innovations, self.skewness.unsqueeze(1))
 
     def log_jacobian(self, noise: Tensor) -> Tensor:
         """Of :meth:`from_noise`, ``(N, K)``."""
-        slopes = bend_slopes(noise, self.skewness.unsqueeze(1))[0].log().sum(-1)
+        slopes = skew_slopes(noise, self.skewness.unsqueeze(1))[0].log().sum(-1)
         return slopes - self.precision.half_log_det().unsqueeze(1)
 
     def log_density(self, noise: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ class Conditional:
     coefficients: Tensor
     """A row for each monomial: offsets, log scales, links, the core's factor, and skewness."""
 
-    def __call__(self, shared: Tensor, adjustment: Tensor | None = None) -> Chain:
+    def __call__(self, shared: Tensor, adjustment: Tensor | None = None) -> SkewedGaussian:
         """At ``shared`` ``(N, d)``. SVI's ``adjustment`` ``(2, n)`` moves and widens them."""
         s, linear = self.skeleton, self.basis.linear(shared)
         outputs = torch.cat([linear, self.basis.higher(linear)], 1) @ self.coefficients
@@ -101,4 +101,6 @@ class Conditional:
         if adjustment is not None:
             offset = offset + precision.scaled(adjustment[0].expand(len(shared), 1, -1)).squeeze(1)
             precision = precision.rescaled(adjustment[1].exp().expand(len(shared), -1))
-        return Chain(precision, offset, skewness if skewed else offset.new_zeros(1, s.size))
+        return SkewedGaussian(
+            precision, offset, skewness if skewed else offset.new_zeros(1, s.size)
+        )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_snm.distributions.conditional import Chain, Conditional
+from torch_snm.distributions.conditional import Conditional, SkewedGaussian
 from torch_snm.distributions.draw_summary import summarise_draws
 from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.tabulated import TabulatedMargins, knot_scores
@@ -69,7 +69,7 @@ class Nested(Joint):
         middle = chain.from_noise(torch.zeros_like(self.like)[None, None])[0, 0] + self.like
         return self.assemble(centre, middle), self.assemble(spread, sd)
 
-    def _chains(self, shared: Tensor) -> Iterator[tuple[slice, Chain]]:
+    def _chains(self, shared: Tensor) -> Iterator[tuple[slice, SkewedGaussian]]:
         rows = max(1, _CHUNK // self.conditional.coefficients.shape[1])
         for first in range(0, max(1, len(shared)), rows):
             part = slice(first, first + rows)

@@ -12,7 +12,7 @@ from torch_snm.estimators.status import Status
 from torch_snm.fitting.columns import Columns, place, placeholder
 from torch_snm.fitting.memory import plan, require_memory
 from torch_snm.fitting.options import Options
-from torch_snm.fitting.pipeline import Job, solve
+from torch_snm.planning.plan import Job, solve
 from torch_snm.runtime import clock
 from torch_snm.runtime.devices import is_out_of_memory, require_float64, require_present
 from torch_snm.runtime.executors import halves, on_executor, spans

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.sampling.comparison import Findings
+from torch_snm.checks.comparison import Errors
 from torch_snm.estimators.status import Flag
 from torch_snm.families import packing
 from torch_snm.families.protocol import Tensors
@@ -24,17 +24,17 @@ def stored(tensors: Tensors, options: Options) -> Columns:
     return packing.pack(tensors) if options.may_nest else tensors
 
 
-def verdict_columns(findings: Findings, p: int) -> Columns:
-    """What a ``Fit`` keeps of ``findings`` on p coordinates and then the other quantities."""
-    faults = findings.faults().amax(-1)
+def verdict_columns(errors: Errors, p: int) -> Columns:
+    """What a ``Fit`` keeps of ``errors`` on p coordinates and then the other quantities."""
+    faults = errors.faults().amax(-1)
     worst = faults.argmax(-1)
-    poor = (faults[:, :p].amax(-1) > 1) | (findings.accuracy[:, :p].mean(-1) < _LEAST_MEAN_ACCURACY)
+    poor = (faults[:, :p].amax(-1) > 1) | (errors.accuracy[:, :p].mean(-1) < _LEAST_MEAN_ACCURACY)
     return {
         "flags": poor * Flag.POOR_MARGINS | (faults[:, p:] > 1).any(-1) * Flag.POOR_QUANTITIES,
-        "accuracy": 100 * findings.accuracy[:, :p],
-        "quantity_accuracy": 100 * findings.accuracy[:, p:],
+        "accuracy": 100 * errors.accuracy[:, :p],
+        "quantity_accuracy": 100 * errors.accuracy[:, p:],
         "worst": worst,
-        "worst_findings": findings.stacked().take_along_dim(worst[:, None, None], 1).squeeze(1),
+        "worst_findings": errors.stacked().take_along_dim(worst[:, None, None], 1).squeeze(1),
     }
 
 
@@ -52,7 +52,7 @@ def placeholder(point: Tensor, options: Options, quantities: int | None) -> Colu
     columns = stored(family.placeholder(point), options) | {"mode": point, "shrinkage": zero}
     if quantities is not None:
         columns |= verdict_columns(
-            Findings.of_accuracy(point.new_zeros(len(point), p + quantities)), p
+            Errors.of_accuracy(point.new_zeros(len(point), p + quantities)), p
         )
         del columns["flags"]
         columns |= {"ess": zero, "evaluations": zero.long(), "log_evidence": zero - math.inf}

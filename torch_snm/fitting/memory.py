@@ -6,7 +6,7 @@ import torch
 
 from torch_snm.estimators.sampling.escalation import round_size
 from torch_snm.fitting.options import Options
-from torch_snm.fitting.pipeline import Job
+from torch_snm.planning.plan import Job
 from torch_snm.runtime.devices import free_memory
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.glm import GLMTarget

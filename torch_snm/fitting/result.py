@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_snm.checks import advice
 from torch_snm.distributions.joint import Joint
+from torch_snm.engines.methods import GLM_METHODS
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.packing import decode_text
 from torch_snm.families.table import family_of, from_tensors, name_of, to_tensors
-from torch_snm.fitting import advice, messages, storage
-from torch_snm.fitting.methods import GLM_METHODS
+from torch_snm.fitting import chains, messages, storage
 from torch_snm.fitting.resampling import draw, resampled_draws
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import QUANTILES, Summary, describe_margins
@@ -223,6 +224,32 @@ class Fit:
         """``(n, p)`` draws, importance-resampled toward ``log_density(theta, *args)``."""
         self._require_single("resample")
         return resampled_draws(self.distribution, log_density, args, n, seed)
+
+    def mcmc(
+        self,
+        log_density: Any,
+        *,
+        args: tuple = (),
+        num_samples: int = 4000,
+        seed: int | None = None,
+        time_limit: float | None = None,
+        progress: bool = True,
+    ) -> chains.Chains:
+        """Exact draws ``(num_samples, p)`` of ``log_density(theta, *args)``, started at this fit.
+
+        The fit may be poor, or the ``fit`` of a ``FitError``. See docs/mcmc.md.
+        """
+        if self.batch_shape:
+            self._require_single("mcmc")
+        return chains.from_density(
+            self,
+            log_density,
+            args,
+            num_samples=num_samples,
+            seed=seed,
+            time_limit=time_limit,
+            progress=progress,
+        )
 
     def to_arviz(self, num_samples: int = 1000, *, seed: int | None = None) -> Any:
         """Draws as the ArviZ variable ``theta``, shaped ``(1, num_samples, p)``."""

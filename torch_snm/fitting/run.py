@@ -12,9 +12,9 @@ from torch_snm.distributions.joint import Joint
 from torch_snm.families.table import map_parameters
 from torch_snm.fitting.chunks import solve_all
 from torch_snm.fitting.options import Options
-from torch_snm.fitting.pipeline import Columns, Job
 from torch_snm.fitting.result import Fit, FitError
 from torch_snm.linalg.factors import cholesky, widen
+from torch_snm.planning.plan import Columns, Job
 from torch_snm.runtime import clock
 from torch_snm.runtime.warning import warn
 

@@ -24,12 +24,12 @@ class TooDense(Exception):
     """The factor would not fit in memory."""
 
 
-def _independent_set(graph: sparse.csr_array, urgency: np.ndarray) -> np.ndarray:
+def _independent_set(graph: sparse.csr_array, priority: np.ndarray) -> np.ndarray:
     """Coordinates of low degree of which no two are neighbours, by Luby's rounds."""
     size, degree = graph.shape[0], np.diff(graph.indptr)
     position = np.arange(size)
     rank = np.empty(size)
-    keys = position * 2654435761 % (1 << 32), position % 2, -urgency, degree
+    keys = position * 2654435761 % (1 << 32), position % 2, -priority, degree
     rank[np.lexsort(keys)] = size - position
     free = degree <= max(2 * degree.min() + 2, np.quantile(degree, 0.75))
     chosen, linked = np.zeros(size, bool), degree > 0
@@ -45,7 +45,7 @@ def _independent_set(graph: sparse.csr_array, urgency: np.ndarray) -> np.ndarray
 
 
 def _levels(
-    graph: sparse.csr_array, urgency: np.ndarray
+    graph: sparse.csr_array, priority: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """The coordinates of each level and then of the core, and the two ends of each link."""
     left, none = np.arange(graph.shape[0]), np.zeros(0, int)
@@ -58,7 +58,7 @@ def _levels(
         crowded = degree.min() > 0.25 or (size > 300 and degree.mean() > 0.25)
         if (size >= _SMALLEST_CORE and crowded) or (not levels and size > 3 and degree.min() == 1):
             break
-        chosen = _independent_set(graph, urgency[left])
+        chosen = _independent_set(graph, priority[left])
         links = graph[chosen][:, ~chosen]
         pairs += int((np.diff(links.indptr).astype(float) ** 2).sum()) // 2
         if pairs > _MOST_PAIRS:
@@ -92,13 +92,13 @@ class Elimination:
 
     @classmethod
     def plan(
-        cls, graph: sparse.csr_array, device: torch.device, urgency: np.ndarray | int = 0
+        cls, graph: sparse.csr_array, device: torch.device, priority: np.ndarray | int = 0
     ) -> "Elimination":
         """For matrices with the pattern of the symmetric ``graph`` ``(n, n)``.
 
-        Among coordinates with equally many neighbours, those of more ``urgency`` go first.
+        Among coordinates with equally many neighbours, those of more ``priority`` go first.
         """
-        levels, child, parent = _levels(graph, np.broadcast_to(urgency, graph.shape[0]))
+        levels, child, parent = _levels(graph, np.broadcast_to(priority, graph.shape[0]))
         order = np.concatenate(levels)
         position = np.argsort(order)
         child, parent = np.divmod(

@@ -1,6 +1,7 @@
 """The time limit of the current call, and the stage that its progress bar names.
 
-Long loops ask :func:`out_of_time` once an iteration, which also keeps the bar alive.
+Long loops ask :func:`out_of_time` once an iteration, and wind up if it is. A step that would
+overrun is stopped from inside, by :func:`heartbeat`. Both also keep the bar alive.
 """
 
 import contextlib
@@ -10,7 +11,14 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Self
 
-from torch_snm.runtime.progress import Progress
+from torch_snm.runtime.progress import EVALUATIONS, Progress
+
+# How long work may take to wind up: seconds, or this share of the limit if that is more.
+_GRACE, _GRACE_SHARE = 0.6, 0.06
+
+
+class OutOfTime(Exception):
+    """The time limit and its grace have passed in the middle of a step."""
 
 
 @dataclass
@@ -18,14 +26,16 @@ class Deadline:
     """A moment by the wall clock, which another machine can read too."""
 
     moment: float
+    grace: float
     missed: bool = False
     """Whether any work has been skipped for it."""
 
     def take(self, index: Any) -> Self:
-        return type(self)(self.moment)
+        return type(self)(self.moment, self.grace)
 
 
 _DEADLINE: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
+_ENFORCED: ContextVar[bool] = ContextVar("enforced", default=False)
 _PROGRESS: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 
@@ -40,7 +50,14 @@ def _holding(variable: ContextVar, value: Any) -> Iterator[Any]:
 
 def deadline_in(seconds: float | None) -> Deadline | None:
     """The deadline that is already running, or else a new one."""
-    return _DEADLINE.get() or (None if seconds is None else Deadline(time.time() + seconds))
+    if (running := _DEADLINE.get()) is not None or seconds is None:
+        return running
+    return Deadline(time.time() + seconds, max(_GRACE, _GRACE_SHARE * seconds))
+
+
+def enforced(on: bool = True) -> contextlib.AbstractContextManager:
+    """Run a block whose caller is ready for `OutOfTime`."""
+    return _holding(_ENFORCED, on)
 
 
 def until(deadline: Deadline | None) -> contextlib.AbstractContextManager:
@@ -64,15 +81,24 @@ def stage(name: str) -> None:
         progress.advance(0, name)
 
 
-def heartbeat() -> None:
-    """Let the bar appear, from inside a long step."""
+def tick(evaluations: int = 0) -> None:
+    """Count ``evaluations`` of one problem's density on the bar, and let the bar appear."""
     if (progress := _PROGRESS.get()) is not None:
-        progress.advance(0)
+        progress.advance(evaluations if progress.unit == EVALUATIONS else 0)
+
+
+def heartbeat() -> None:
+    """Call this before each run of a density. It raises `OutOfTime` where that is enforced."""
+    tick()
+    deadline = _DEADLINE.get()
+    if deadline is not None and _ENFORCED.get() and time.time() > deadline.moment + deadline.grace:
+        deadline.missed = True
+        raise OutOfTime
 
 
 def out_of_time() -> bool:
     """Whether to skip work that is about to start. Ask only where the answer will be obeyed."""
-    heartbeat()
+    tick()
     if (deadline := _DEADLINE.get()) is None or time.time() < deadline.moment:
         return False
     deadline.missed = True

@@ -6,6 +6,7 @@ import time
 from tqdm import tqdm
 
 _PATIENCE = 1.5
+EVALUATIONS = " evaluations"
 
 
 def _is_watched() -> bool:

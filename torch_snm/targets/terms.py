@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
+from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.recording import near, record
@@ -150,6 +151,7 @@ class Given:
         return Given(self.split, self.shared[index], handed, self.offset[index])
 
     def _parts(self, local: Tensor) -> list[Tensor]:
+        clock.heartbeat()
         split = self.split
         if split._mixed:
             local = torch.cat([self.shared.unsqueeze(1).expand(-1, local.shape[1], -1), local], -1)

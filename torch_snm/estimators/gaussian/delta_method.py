@@ -42,16 +42,16 @@ def _step(target: Target, s: _Search, direction: Tensor) -> None:
     slack = 100 * torch.finfo(move.dtype).eps * s.objective.abs()
     accepted = objective > s.objective + 1e-4 * (move * s.gradient).sum(-1) - slack
     change = s.gradient - gradient
-    bend = (move * change).sum(-1)
-    scaled = (move / bend.unsqueeze(-1)).unsqueeze(-1)
+    curvature = (move * change).sum(-1)
+    scaled = (move / curvature.unsqueeze(-1)).unsqueeze(-1)
     sweep = eye_like(move) - scaled * change.unsqueeze(-2)
     updated = sweep @ s.inverse_hessian @ sweep.mT + scaled * move.unsqueeze(-2)
-    s.update_where(accepted & (bend > 0), inverse_hessian=updated)
+    s.update_where(accepted & (curvature > 0), inverse_hessian=updated)
     s.update_where(
         accepted, mean=s.mean + move, factor=factor, objective=objective, gradient=gradient
     )
     # Where the objective curves upward there is no update to lengthen the step, so the rate must.
-    faster = torch.where(bend > 0, (s.rate * 4).clamp(max=1), s.rate * 2)
+    faster = torch.where(curvature > 0, (s.rate * 4).clamp(max=1), s.rate * 2)
     s.rate, s.steps = torch.where(accepted, faster, s.rate / 3), s.steps + 1
 
 

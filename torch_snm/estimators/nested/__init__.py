@@ -1,1 +1,1 @@
-"""A few shared coordinates on their collapsed density, and many local ones given those."""
+"""A few shared coordinates on their marginal density, and many local ones given those."""

@@ -13,18 +13,18 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torch_snm.estimators.nested.newton import Peak
+from torch_snm.estimators.nested.inner_mode import InnerMode
 from torch_snm.estimators.nested.quadrature import Shape
 from torch_snm.linalg.factors import eye_like, select
-from torch_snm.special.bend import LARGEST_SKEWNESS, bend, bend_slopes
 from torch_snm.special.quadrature import constant
+from torch_snm.special.skewing import LARGEST_SKEWNESS, skew, skew_slopes
 from torch_snm.targets.terms import Given
 
 PAIRS = 16
 _ORDERINGS = 4096
 _RAMP, _PLATEAU, _TURN = 7, 6, 0.75
 ANNEALING_STEPS = 2 * _RAMP + _PLATEAU
-LARGEST_TWIST = 400
+LARGEST_CORRELATED = 400
 
 
 @functools.cache
@@ -49,19 +49,19 @@ def stratified_noise(rows: int, like: Tensor, rng: np.random.Generator) -> Tenso
     )
 
 
-def _remainder(given: Given, peak: Peak, shape: Shape, noise: Tensor) -> tuple[Tensor, Tensor]:
+def _remainder(given: Given, peak: InnerMode, shape: Shape, noise: Tensor) -> tuple[Tensor, Tensor]:
     """r ``(S, K)`` and its gradient ``(S, K, n)``."""
     mean, sd, skewness = (v.unsqueeze(1) for v in (shape.mean, shape.sd, shape.skewness))
     plain = not shape.skewness.any()
     points = peak.precision.colour(
-        torch.addcmul(mean, sd, noise if plain else bend(noise, skewness))
+        torch.addcmul(mean, sd, noise if plain else skew(noise, skewness))
     )
     values, gradient = given.value_and_gradient(points.add_(peak.point.unsqueeze(1)))
     values = values + sd.log().sum(-1) + noise.square().sum(-1) / 2
     gradient = peak.precision.pull_back(gradient).mul_(sd)
     if plain:
         return values, gradient.add_(noise)
-    slope, turn = bend_slopes(noise, skewness)
+    slope, turn = skew_slopes(noise, skewness)
     return values + slope.log().sum(-1), turn.addcmul_(gradient, slope).add_(noise)
 
 
@@ -73,7 +73,7 @@ def _typical_roughness(centred: Tensor) -> Tensor:
     return gram[:, first, second].var(-1, keepdim=True) / total.clamp(min=1e-12)
 
 
-def by_expansion(given: Given, peak: Peak, shape: Shape, noise: Tensor) -> Shape:
+def by_expansion(given: Given, peak: InnerMode, shape: Shape, noise: Tensor) -> Shape:
     """Improve ``shape`` to second order in r, from ``noise`` and its mirror image."""
     values, gradient = _remainder(given, peak, shape, torch.cat([noise, -noise], 1))
     up, down = gradient.chunk(2, 1)
@@ -96,7 +96,7 @@ def by_expansion(given: Given, peak: Peak, shape: Shape, noise: Tensor) -> Shape
     )
 
 
-def by_annealing(given: Given, peak: Peak, shape: Shape, rng: np.random.Generator) -> Shape:
+def by_annealing(given: Given, peak: InnerMode, shape: Shape, rng: np.random.Generator) -> Shape:
     """Improve ``shape`` by Hamiltonian chains that take r from nothing to all of it, and back.
 
     The chains lag behind either way, and in the mean of the two passes that cancels. They come in
@@ -112,9 +112,10 @@ def by_annealing(given: Given, peak: Peak, shape: Shape, rng: np.random.Generato
     level, gradient = _remainder(given, peak, shape, noise)
     ramp = [k / _RAMP for k in range(1, _RAMP + 1)]
     work, last = torch.zeros_like(level), 0.0
-    sums = twist = level.new_zeros(())
+    sums = correlation = level.new_zeros(())
     core = slice(
-        peak.precision.skeleton.sparse, n if peak.precision.skeleton.core <= LARGEST_TWIST else 0
+        peak.precision.skeleton.sparse,
+        n if peak.precision.skeleton.core <= LARGEST_CORRELATED else 0,
     )
     for number, power in enumerate([*ramp, *[1.0] * _PLATEAU, *ramp[-2::-1], 0.0]):
         work, last = work + abs(power - last) / 2 * level, power
@@ -136,17 +137,19 @@ def by_annealing(given: Given, peak: Peak, shape: Shape, rng: np.random.Generato
         if _RAMP <= number < _RAMP + _PLATEAU:
             moments = gradient, gradient * noise, gradient * (noise.square() - 1), gradient.square()
             sums = sums + torch.stack([v.mean(1) for v in moments]) / _PLATEAU
-            twist = twist + noise[..., core].mT @ gradient[..., core] / (PAIRS * _PLATEAU)
+            correlation = correlation + noise[..., core].mT @ gradient[..., core] / (
+                PAIRS * _PLATEAU
+            )
     shift, stretch, lean, square = sums
     variance = (1 + stretch - shift.square()).clamp(0.25, 4)
     third, tilt = lean - shift * (3 * stretch - 2 * shift.square()), shape.skewness / 6
     sd = (variance + 2 * tilt * (third + 2 * shift * variance)).clamp(0.25, 4).sqrt()
-    twist = (twist + twist.mT) / 2 - shift[:, core, None] * shift[:, None, core]
+    correlation = (correlation + correlation.mT) / 2 - shift[:, core, None] * shift[:, None, core]
     return Shape(
         work.mean(1),
         shape.mean + shape.sd * (shift + tilt * stretch).clamp(-2, 2),
         shape.sd * sd,
         (shape.skewness + third).clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS),
         (square - shift.square()).sqrt() / 30,
-        twist * (1 - eye_like(twist)) if core.stop > core.start else None,
+        correlation * (1 - eye_like(correlation)) if core.stop > core.start else None,
     )

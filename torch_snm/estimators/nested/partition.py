@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.nested.reads import Probe, most_reads, scattered
+from torch_snm.estimators.nested.incidence import Probe, most_reads, scattered
 from torch_snm.targets.description import Block
 from torch_snm.targets.terms import Split, Terms
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.nested.newton import Peak
+from torch_snm.estimators.nested.inner_mode import InnerMode
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.sparse import take
-from torch_snm.special.bend import KURTOSIS_RATIO, LARGEST_SKEWNESS
 from torch_snm.special.quadrature import hermite
+from torch_snm.special.skewing import KURTOSIS_RATIO, LARGEST_SKEWNESS
 from torch_snm.targets.terms import Given
 
 # The share of a Gaussian's mass that a unit of skewness, or of kurtosis, misplaces.
@@ -30,18 +30,18 @@ class Shape:
     skewness: Tensor
     misfit: Tensor
     """The share of each innovation's mass that these moments are thought to misplace."""
-    twist: Tensor | None = None
+    correlation: Tensor | None = None
     """The correlations ``(S, core, core)`` of the core's innovations, off the diagonal."""
 
     @classmethod
-    def gaussian(cls, peak: Peak) -> "Shape":
+    def gaussian(cls, peak: InnerMode) -> "Shape":
         zero = torch.zeros_like(peak.point)
         return cls(peak.value, zero, zero + 1, zero, zero)
 
 
 def _quadrature(
     given: Given,
-    peak: Peak,
+    peak: InnerMode,
     shape: Shape,
     owners: tuple[Tensor, Tensor, Tensor],
     count: int,
@@ -77,14 +77,16 @@ def _quadrature(
     return Shape(log_mass, *(torch.cat([a, b[:, m:]], -1) for a, b in zip(own, rest, strict=True)))
 
 
-def _adaptive(given: Given, peak: Peak, owners: tuple, count: int, size: int, passes: int) -> Shape:
+def _adaptive(
+    given: Given, peak: InnerMode, owners: tuple, count: int, size: int, passes: int
+) -> Shape:
     shape = Shape.gaussian(peak)
     for _ in range(passes):
         shape = _quadrature(given, peak, shape, owners, count, size)
     return shape
 
 
-def by_groups(structure: Structure, given: Given, peak: Peak, size: int, passes: int) -> Shape:
+def by_groups(structure: Structure, given: Given, peak: InnerMode, size: int, passes: int) -> Shape:
     """Gauss–Hermite quadrature of each small group's own terms, with ``size`` nodes an axis.
 
     All groups move to a node together. Each pass centres its nodes on the moments of the last.
@@ -93,7 +95,7 @@ def by_groups(structure: Structure, given: Given, peak: Peak, size: int, passes:
     return _adaptive(given, peak, owners, structure.groups, size, passes)
 
 
-def by_leaves(structure: Structure, given: Given, peak: Peak, size: int) -> Shape:
+def by_leaves(structure: Structure, given: Given, peak: InnerMode, size: int) -> Shape:
     """The same for each local of the first level, with the others held. It gives no mass."""
     leaves = torch.arange(structure.plan.skeleton.bounds[1], device=peak.point.device)
     return _adaptive(

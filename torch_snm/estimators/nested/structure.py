@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torch_snm.estimators.nested.reads import most_reads
+from torch_snm.estimators.nested.incidence import most_reads
 from torch_snm.linalg.elimination import Elimination, TooDense
 from torch_snm.linalg.sparse import add_at, take
 from torch_snm.targets.terms import Given
@@ -83,12 +83,12 @@ class Stencil:
         points = torch.addcmul(local.unsqueeze(1), step.unsqueeze(1), self.moves.to(local.dtype))
         values = given.sums(points, self.clique, cliques)
         centre, (up, down) = values[:, 0], values[:, 1:].chunk(2, 1)
-        slopes, bends = (up - down)[:, :colours], (up + down).sub_(centre.unsqueeze(1), alpha=2)
+        slopes, seconds = (up - down)[:, :colours], (up + down).sub_(centre.unsqueeze(1), alpha=2)
         gradient, own = (
             add_at(n + 1, self.member.flatten(), v.flatten(1))[:, :n]
-            for v in (slopes, bends[:, :colours])
+            for v in (slopes, seconds[:, :colours])
         )
-        mixed = (bends[:, colours:] - bends[:, self.pairs].sum(1)).flatten(1)
+        mixed = (seconds[:, colours:] - seconds[:, self.pairs].sum(1)).flatten(1)
         mixed = add_at(self.ends.shape[1] + 1, self.cell, mixed)[:, :-1]
         mixed = mixed / (2 * take(step, self.ends[0]) * take(step, self.ends[1]))
         matrix = add_at(entries, self.entry, torch.cat([own / step.square(), mixed], 1).neg_())
@@ -117,7 +117,7 @@ class Structure:
         reads: sparse.csr_array | None,
         shape: tuple[int, int],
         device: torch.device,
-        urgency: np.ndarray | int = 0,
+        priority: np.ndarray | int = 0,
     ) -> "Structure":
         """For terms and locals of this ``shape``, with the pattern ``reads`` unless it is dense."""
         count, n = shape
@@ -126,7 +126,7 @@ class Structure:
             graph = (reads.T @ reads).sign().tocsr()
             colours = _colours(graph)
             if colours.max() < most_reads(n):
-                return cls._sparse(reads, graph, colours, Elimination.plan(graph, device, urgency))
+                return cls._sparse(reads, graph, colours, Elimination.plan(graph, device, priority))
         if n > LARGEST_DENSE:
             raise TooDense(n)
         rank = torch.arange(n, device=device)

@@ -1,7 +1,7 @@
-"""Long tails of the collapsed density, which draws around its summit would miss.
+"""Long tails of the marginal density, which draws around its outer mode would miss.
 
 Where the data allow a variance of zero, its logarithm has a shelf that falls no faster than the
-prior. The summit's curvature knows nothing of it, and it can hold a tenth of the mass.
+prior. The outer's curvature knows nothing of it, and it can hold a tenth of the mass.
 """
 
 import math
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.nested.collapsed import Collapsed, Rule
-from torch_snm.estimators.nested.search import Summit
+from torch_snm.estimators.nested.marginal import Marginal, Rule
+from torch_snm.estimators.nested.outer_mode import OuterMode
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.linalg.factors import cholesky, diagonal, eye_like
 
@@ -29,28 +29,28 @@ class Tails(NamedTuple):
     """The most that the log of each local's sd ``(n,)``, given the others, falls along them."""
 
 
-def long_tails(collapsed: Collapsed, summit: Summit) -> Tails | None:
+def long_tails(marginal: Marginal, outer: OuterMode) -> Tails | None:
     """The long tails, if there are any."""
     # An expansion is dear and noisy, and matters little beside the nats that decide here.
-    collapsed = collapsed.by(Rule()) if collapsed.rule.expansions else collapsed
-    covariance = summit.axes @ summit.axes.mT
+    marginal = marginal.by(Rule()) if marginal.rule.expansions else marginal
+    covariance = outer.axes @ outer.axes.mT
     sd = diagonal(covariance).sqrt().unsqueeze(-1)
     # The others follow a coordinate for a while, but stop once it has ceased to matter.
     ridge, alone = (torch.cat([v, -v]) for v in (covariance / sd, eye_like(covariance) * sd))
-    near = summit.point + (ridge + alone) * (_OUT / 2)
-    parts = collapsed.chunks(torch.cat([summit.point[None], near]), summit.still)
+    near = outer.point + (ridge + alone) * (_OUT / 2)
+    parts = marginal.chunks(torch.cat([outer.point[None], near]), outer.still)
     heights = torch.cat([part.log_density for part in parts]).nan_to_num(-math.inf)
     top, level = heights.tensor_split([1])
     (long,) = (top - level < _LONG).nonzero(as_tuple=True)
     if not len(long):
         return None
     near, alone, level = near[long], alone[long], level[long]
-    far = collapsed(near + _OUT * alone, summit.still)
+    far = marginal(near + _OUT * alone, outer.still)
     fall = level - far.log_density.nan_to_num(-math.inf)
     length = (_OUT / fall.clamp(1, _OUT)).unsqueeze(-1)
     shares = (2 * (level - top).exp() * length[:, 0]).clamp(0.04, 0.25)
     reach = length * alone
     factors, _ = cholesky(covariance + 2 * reach.unsqueeze(-1) * reach.unsqueeze(-2))
     clusters = Clusters(shares.log().log_softmax(0)[None], (near + reach / 2)[None], factors[None])
-    squeeze = (summit.at.peak_sd / far.peak_sd).log().nan_to_num(0, 0, 0).amax(0).clamp(min=0)
+    squeeze = (outer.at.peak_sd / far.peak_sd).log().nan_to_num(0, 0, 0).amax(0).clamp(min=0)
     return Tails(clusters, min(float(shares.sum()), _MOST_SHARE), squeeze)

@@ -156,7 +156,6 @@ def _temper(target: Target, state: _Progress, effort: Effort) -> Iterator:
         wanted=effort.wanted / 2,  # Each effective draw costs ten times as much here.
         budget=effort.budget,
         seed=stream(effort.seed, 2),
-        tick=effort.tick,
     ):
         sample.flags = sample.flags | state.flags[index]
         yield state.index[index], sample

@@ -119,14 +119,14 @@ def expand(z: Tensor, log_proposal: Tensor, weights: Tensor, factor: Tensor) -> 
     _, h1, h2, h3 = _along(tensors, axes)
     a0, a1, a2, a3 = (v.unsqueeze(-1) for v in _along(_tensors(fitted / total, p), axes))
     x = constant(EDGES, z)
-    bend = (a1 + a2 * x / 2 + a3 * (x * x - 1) / 6) * log_normal_pdf(x).exp()
+    correction = (a1 + a2 * x / 2 + a3 * (x * x - 1) / 6) * log_normal_pdf(x).exp()
     return Expansion(
         total=total[:, 0],
         mean=mean,
         covariance=second + eye_like(z) - outer,
         cube=cube,
         third=h3 - 3 * h1 * h2 + 2 * h1**3,
-        masses=a0 * bin_masses(ndtr(x)) - torch.nn.functional.pad(bend, (1, 1)).diff(),
+        masses=a0 * bin_masses(ndtr(x)) - torch.nn.functional.pad(correction, (1, 1)).diff(),
         residual=torch.cat([even_left + odd_left, even_left - odd_left], -1) / (draws * total),
         size=draws / (even_error + odd_error).clamp(min=1 / MOST_WORTH),
     )

@@ -5,7 +5,7 @@ sweep adds to the moments, until the particles' own averages agree closely enoug
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -62,7 +62,7 @@ def _refit_metric(cloud: Cloud) -> None:
     cloud.update_where(exists, metric=metric)
 
 
-def _anneal(target: Target, cloud: Cloud, sweeps: int, seed: int, tick: Callable) -> Cloud:
+def _anneal(target: Target, cloud: Cloud, sweeps: int, seed: int) -> Cloud:
     active, size = ActiveSet(target, cloud, cloud.power), cloud.points.shape[1]
     strata = (2 * torch.arange(size, device=cloud.power.device) + 1) * (_UNITS // (2 * size))
     for sweep in range(sweeps):
@@ -78,7 +78,7 @@ def _anneal(target: Target, cloud: Cloud, sweeps: int, seed: int, tick: Callable
         c.power = power
         _refit_metric(c)
         move(active.target, c, stream(seed, 0, sweep), tempered=True)
-        tick(size * LEAPFROGS)
+        clock.tick(size * LEAPFROGS)
         done = (
             (c.power == 1)
             | ~c.log_evidence.isfinite()
@@ -156,7 +156,6 @@ def tempered_samples(
     wanted: float,
     budget: int,
     seed: int,
-    tick: Callable[[int], None],
 ) -> Iterator[tuple[Tensor, Sample]]:
     """Yield (positions, sample) as problems reach an effective size of ``wanted`` or the budget.
 
@@ -170,13 +169,13 @@ def tempered_samples(
     z, log_density = student_draws(size, p, df, seed, mean)
     normaliser = log_density[0] + (df + p) / 2 * torch.log1p(z[0].square().sum() / (df - 2))
     cloud = Cloud.start(target, z, mean, factor, normaliser - half_log_det(factor))
-    cloud = _anneal(target, cloud, max(1, budget // (3 * cost)), seed, tick)
+    cloud = _anneal(target, cloud, max(1, budget // (3 * cost)), seed)
     for sweep in range(_BURN_IN):
         if clock.out_of_time():
             break
         _refit_metric(cloud)
         move(target, cloud, stream(seed, 1, sweep))
-        tick(cost)
+        clock.tick(cost)
 
     moments = Moments.of(cloud.points, torch.full_like(cloud.values, 1 / size))
     sd = select(
@@ -189,7 +188,7 @@ def tempered_samples(
     while len(index):
         sweeps += 1
         move(target, tally.cloud, stream(seed, 2, sweeps))
-        tick(cost)
+        clock.tick(cost)
         ess = _add_sweep(tally, sweeps)
         done = tally.spent + (tally.cloud.sweeps + 1) * cost > budget
         done |= (ess >= wanted) & (sweeps >= _KEPT_SWEEPS)

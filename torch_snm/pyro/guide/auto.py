@@ -15,14 +15,15 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
+from torch_snm.engines.methods import METHODS
 from torch_snm.families.offsets import ordinary_start
 from torch_snm.families.table import ordinary_family
 from torch_snm.fitting import resampling, storage
+from torch_snm.fitting.chains import Chains
 from torch_snm.fitting.general import adjustment_options
-from torch_snm.fitting.methods import METHODS
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.result import Fit
-from torch_snm.pyro.guide import export, matching, state
+from torch_snm.pyro.guide import chains, export, matching, state
 from torch_snm.pyro.guide.core import GuideCore, runs_model
 from torch_snm.pyro.guide.learning import trainable
 from torch_snm.pyro.guide.refinement import Refinement
@@ -353,6 +354,30 @@ class AutoSkewNormal(GuideCore):
         if not self._can_run(args, kwargs):
             return to_inference_data({"posterior": latents}, {}, {})
         return export.to_arviz(self._density(args, kwargs), latents)
+
+    @runs_model
+    def mcmc(
+        self,
+        *args: Any,
+        num_samples: int = 4000,
+        seed: int | None = None,
+        time_limit: float | None = None,
+        progress: bool | None = None,
+        **kwargs: Any,
+    ) -> Chains:
+        """Exact draws ``(num_samples, *shape)`` of each site of ``model(*args, **kwargs)``.
+
+        The chains start at the guide, which is matched first if need be. ``seed``, ``time_limit``
+        and ``progress`` default to the guide's own. See docs/mcmc.md.
+        """
+        return chains.from_guide(
+            self,
+            Arguments(args, kwargs),
+            num_samples=num_samples,
+            seed=seed,
+            time_limit=time_limit,
+            progress=progress,
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the guide to ``path``, without the model or its data.

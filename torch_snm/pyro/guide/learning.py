@@ -114,7 +114,7 @@ class Bound:
         return units
 
 
-def climb(bound: Bound, report: Callable[[float], None]) -> tuple[float, Tensor]:
+def maximise_evidence(bound: Bound, report: Callable[[float], None]) -> tuple[float, Tensor]:
     """Leave the params at the best values that L-BFGS finds.
 
     Returns at most how many nats their move was worth, and the draws' new centre.

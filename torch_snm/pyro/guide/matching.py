@@ -10,8 +10,8 @@ from pyro.infer import autoguide
 from pyro.poutine.block_messenger import BlockMessenger
 from torch import Tensor
 
+from torch_snm.engines.methods import METHODS
 from torch_snm.fitting.general import fit_density
-from torch_snm.fitting.methods import METHODS
 from torch_snm.fitting.options import MAX_DIMENSION, Options, require_dimension
 from torch_snm.fitting.result import Fit
 from torch_snm.fitting.run import gaussian_parts
@@ -22,7 +22,13 @@ from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.description import describe
 from torch_snm.pyro.model.execution import without_handlers
-from torch_snm.pyro.model.inspection import InitFunction, Survey, inspect_model, layout_of, survey
+from torch_snm.pyro.model.inspection import (
+    InitFunction,
+    Prototype,
+    inspect_model,
+    layout_of,
+    run_prototype,
+)
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.description import Description
 from torch_snm.targets.function import ModelError
@@ -41,7 +47,7 @@ class Prepared(NamedTuple):
 
     density: ModelDensity
     start: Tensor
-    survey: Survey
+    prototype: Prototype
 
     def fit(
         self,
@@ -88,11 +94,11 @@ def _private_randomness(seed: int | None) -> Iterator[None]:
         yield
 
 
-def _whole_model(visible: Survey, whole: Callable) -> Survey:
-    """The survey of ``whole``, if it hides from the guide nothing but data and enumerated sites."""
+def _whole_model(visible: Prototype, whole: Callable) -> Prototype:
+    """The prototype of ``whole``, if it hides nothing but data and enumerated sites."""
     names = [site.name for site in visible.latents]
     try:
-        full = survey(whole, visible.arguments)
+        full = run_prototype(whole, visible.arguments)
         hidden = [site.name for site in full.latents if site.name not in names]
         if not hidden:
             return full
@@ -128,7 +134,7 @@ def prepare(
     check_labels(arguments)
     whole = without_handlers(whole or model, BlockMessenger)
     with _private_randomness(seed):
-        found = survey(model, arguments)
+        found = run_prototype(model, arguments)
         if whole is not model:
             found = _whole_model(found, whole)
         return Prepared(*inspect_model(found, init), found)
@@ -136,10 +142,10 @@ def prepare(
 
 def require_observations(prepared: Prepared) -> None:
     """Refuse to match a model that seems to have been called without its data."""
-    sites, (args, kwargs) = prepared.survey.recorder.sites.values(), prepared.survey.arguments
+    sites, (args, kwargs) = prepared.prototype.recorder.sites.values(), prepared.prototype.arguments
     if any(site["is_observed"] and not scoring.is_deterministic(site) for site in sites):
         return
-    model = without_handlers(prepared.survey.model, object)
+    model = without_handlers(prepared.prototype.model, object)
     bound = inspect.signature(getattr(model, "forward", model)).bind(*args, **kwargs)
     bound.apply_defaults()
     if missing := [name for name, value in bound.arguments.items() if value is None]:

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.draws import power_of_two, stream
 from torch_snm.families.table import AUTO, FLAT
-from torch_snm.fitting.contest import better_of
 from torch_snm.fitting.densities import function_target
+from torch_snm.fitting.held_out import better_of
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.result import Fit, FitError
 from torch_snm.fitting.run import announce
-from torch_snm.pyro.guide.learning import Bound, climb, trainable
+from torch_snm.pyro.guide.learning import Bound, maximise_evidence, trainable
 from torch_snm.pyro.guide.matching import Prepared
 from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.runtime import clock
@@ -57,10 +57,10 @@ class Refinement:
 
     def _learn(self, prepared: Prepared, leaves: list[Tensor], q: Joint | None) -> Tensor | None:
         """Alternate climbing the bound and matching again. Returns where the posterior now is."""
-        share = _FIRST_SHARE if prepared.survey.subsampled else 1.0
+        share = _FIRST_SHARE if prepared.prototype.subsampled else 1.0
         plain = prepared.density.layout.dim <= 64 and len(prepared.density.layout.sites) < 3
         centre = None
-        width = sum(site["value"].numel() for site in prepared.survey.recorder.sites.values())
+        width = sum(site["value"].numel() for site in prepared.prototype.recorder.sites.values())
         many = min(_MANY_DRAWS, max(_FEW_DRAWS, power_of_two(_WORK // width)))
         for number in range(_MOST_ROUNDS):
             kept = [leaf.detach().clone() for leaf in leaves]
@@ -70,7 +70,7 @@ class Refinement:
                 clock.stage("learning the params")
                 density = dataclasses.replace(prepared.density, share=share)
                 size = _FEW_DRAWS if not number or share < 1 else many
-                gain, centre = climb(
+                gain, centre = maximise_evidence(
                     Bound(density, leaves, q, size, self.options.seed or 0), self.trace.append
                 )
                 if (

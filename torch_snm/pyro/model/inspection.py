@@ -47,7 +47,7 @@ def _site(msg: dict) -> Site:
 
 
 @dataclasses.dataclass
-class Survey:
+class Prototype:
     """One plain run of the model, with every latent at 0 on the unconstrained scale."""
 
     model: Callable
@@ -90,12 +90,12 @@ class Survey:
         return any(getattr(t, "dtype", None) == torch.float64 for t in tensors)
 
 
-def _survey_in_own_dtype(model: Callable, arguments: Arguments) -> Survey:
+def _prototype_in_own_dtype(model: Callable, arguments: Arguments) -> Prototype:
     """Run in float32 if the whole model is, and otherwise in the widest type that it accepts."""
     found = None
     for dtype in (torch.float32, torch.float64):
         with contextlib.suppress(RuntimeError):
-            found = Survey(model, arguments, dtype)
+            found = Prototype(model, arguments, dtype)
             if not found.saw_float64():
                 break
     if found is not None:
@@ -103,20 +103,20 @@ def _survey_in_own_dtype(model: Callable, arguments: Arguments) -> Survey:
     # Its types may be mixed, which SafeMode evens out. Any other error comes up again here.
     dtype = result_dtype(arguments.tensors())
     with SafeMode(dtype, differentiating=False):
-        return Survey(model, arguments, dtype)
+        return Prototype(model, arguments, dtype)
 
 
-def survey(model: Callable, arguments: Arguments) -> Survey:
+def run_prototype(model: Callable, arguments: Arguments) -> Prototype:
     """Run with the arguments as tensors or, for a model that cannot take those, as they came."""
     try:
-        return _survey_in_own_dtype(model, arguments.converted())
+        return _prototype_in_own_dtype(model, arguments.converted())
     except ModelError:
         raise
     except Exception as error:
         if all(torch.is_tensor(value) for value in (*arguments.args, *arguments.kwargs.values())):
             raise
         try:
-            found = _survey_in_own_dtype(model, arguments)
+            found = _prototype_in_own_dtype(model, arguments)
         except Exception:
             raise error from None
     found.takes_tensors = False
@@ -212,7 +212,7 @@ def _with_masks_and_supports(density: ModelDensity, first: dict[str, dict], zero
     return dataclasses.replace(layout, sites=tuple(sites), dependent=tuple(dependent))
 
 
-def layout_of(found: Survey) -> Layout:
+def layout_of(found: Prototype) -> Layout:
     """The layout that one run shows, before masks and moving supports are looked for."""
     sites = found.recorder.sites
     if not found.latents:
@@ -228,8 +228,8 @@ def layout_of(found: Survey) -> Layout:
     )
 
 
-def inspect_model(found: Survey, init: InitFunction | None) -> tuple[ModelDensity, Tensor]:
-    """The surveyed model's density and a start ``(dim,)``, or an error that names a site."""
+def inspect_model(found: Prototype, init: InitFunction | None) -> tuple[ModelDensity, Tensor]:
+    """The prototype's density and a start ``(dim,)``, or an error that names a site."""
     density = ModelDensity(found.model, layout_of(found), found.arguments, found.recorder.params)
     zero = torch.zeros(density.layout.dim, dtype=found.dtype, device=found.device)
     density.layout = _with_masks_and_supports(density, found.recorder.sites, zero)

@@ -57,7 +57,7 @@ def require_all_rows(msg: dict, subsampled: set[str]) -> None:
 
 
 def subsampling_hint(subsampled: set[str]) -> str:
-    """A note for an error that the model raised while it was being surveyed."""
+    """A note for an error that the model raised in its first run."""
     if subsampled:
         return f"The plates {sorted(subsampled)} take a minibatch. {_ALL_ROWS}"
     return "The model raised this when it was run with every latent at a feasible value."

@@ -35,11 +35,11 @@ def enriched(
     target: Target,
     sample: Sample,
     modes: Clusters,
-    rivalled: Tensor,
+    multimodal: Tensor,
     seed: int,
     tick: Callable[[int], None],
 ) -> tuple[Sample, Sample]:
-    """A larger sample to fit to, and one to hold out. ``modes`` count where ``rivalled``."""
+    """A larger sample to fit to, and one to hold out. ``modes`` count where ``multimodal``."""
 
     def draw(pool: Pool, proposal: Proposal, number: int) -> Sample:
         points = proposal.draws(stream(seed, number))
@@ -50,10 +50,10 @@ def enriched(
     # A component has p² numbers to estimate.
     most = max(_MOST, power_of_two(64 * sample.points.shape[-1] ** 2))
     size = max(_FEWEST, min(most, _LARGEST, power_of_two(_WORK // target.cost)))
-    pool, first = Pool(), _around(sample, 4, size, rivalled)
-    share = 0.7 * rivalled.unsqueeze(-1).to(sample.ess.dtype)
+    pool, first = Pool(), _around(sample, 4, size, multimodal)
+    share = 0.7 * multimodal.unsqueeze(-1).to(sample.ess.dtype)
     first.clusters = first.clusters.joined(modes, share)
-    clustered = rivalled | first.clusters.log_weights[:, 1].isfinite()
+    clustered = multimodal | first.clusters.log_weights[:, 1].isfinite()
     second = _around(draw(pool, first, 0), 8, size, clustered)
     larger, held_out = draw(pool, second, 1), draw(Pool(), second, 2)
     doubtful = (larger.ess < _LEAST_ESS) | (

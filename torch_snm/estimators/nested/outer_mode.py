@@ -1,4 +1,4 @@
-"""The mode and curvature of the collapsed density, from its values alone.
+"""The mode and curvature of the marginal density, from its values alone.
 
 Each value costs a Newton search of its own, so this takes few steps and stops early: the draws
 that follow mend what is left. Differences span a good part of an sd, which also averages out the
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals
-from torch_snm.estimators.nested.newton import Guess
+from torch_snm.estimators.nested.inner_mode import Guess
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.linalg.factors import eye_like
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
@@ -23,7 +23,7 @@ _MOST_STEPS = 60
 
 
 @dataclass
-class Summit:
+class OuterMode:
     """A point, with axes ``(d, d)`` whose columns are each about one sd long."""
 
     at: Conditionals
@@ -48,58 +48,60 @@ class Summit:
         return Guess(point, self.still(shared).sd)
 
 
-def _values(collapsed: Collapsed, points: Tensor, summit: Summit) -> Tensor:
-    return torch.cat([part.log_density for part in collapsed.chunks(points, summit.linear)])
+def _values(marginal: Marginal, points: Tensor, outer: OuterMode) -> Tensor:
+    return torch.cat([part.log_density for part in marginal.chunks(points, outer.linear)])
 
 
-def _along_axes(collapsed: Collapsed, s: Summit) -> tuple[Tensor, Tensor] | None:
-    """The slope and bend along each axis, once the axes are of a length that shows them."""
+def _along_axes(marginal: Marginal, s: OuterMode) -> tuple[Tensor, Tensor] | None:
+    """The slope and curvature along each axis, once the axes are of a length that shows them."""
     for attempt in range(8):
         moves = _SPAN * s.axes.mT
-        parts = collapsed.chunks(s.at.shared + torch.cat([moves, -moves]), s.linear)
+        parts = marginal.chunks(s.at.shared + torch.cat([moves, -moves]), s.linear)
         values, peaks = map(torch.cat, zip(*((p.log_density, p.peak) for p in parts), strict=True))
         (up, down), (ahead, behind) = values.chunk(2), peaks.chunk(2)
-        slope, bend = (up - down) / (2 * _SPAN), (2 * s.at.log_density - up - down) / _SPAN**2
-        size = bend.abs().nan_to_num(math.inf, math.inf)
+        slope, second = (up - down) / (2 * _SPAN), (2 * s.at.log_density - up - down) / _SPAN**2
+        size = second.abs().nan_to_num(math.inf, math.inf)
         faint = (size < 1e-3) & (slope.abs() < 0.05) & (attempt < 3)
         if not ((size > 400) | faint).any():
             s.drift = torch.linalg.solve(2 * moves, ahead - behind)
-            return slope, bend
+            return slope, second
         s.axes = s.axes * size.rsqrt().clamp(0.02, 30).where((size > 4) | faint, 1)
     return None
 
 
-def _curvature(collapsed: Collapsed, s: Summit, slope: Tensor, bend: Tensor, near: bool) -> Tensor:
+def _curvature(
+    marginal: Marginal, s: OuterMode, slope: Tensor, second: Tensor, near: bool
+) -> Tensor:
     """The negative Hessian ``(d, d)`` along the axes. Far from the top, one side is enough."""
-    first, second = torch.triu_indices(len(bend), len(bend), 1, device=bend.device)
-    if not len(first):
-        return bend.diag_embed()
-    moves = _SPAN * (s.axes.mT[first] + s.axes.mT[second])
+    row, column = torch.triu_indices(len(second), len(second), 1, device=second.device)
+    if not len(row):
+        return second.diag_embed()
+    moves = _SPAN * (s.axes.mT[row] + s.axes.mT[column])
     if near:
-        up, down = _values(collapsed, s.at.shared + torch.cat([moves, -moves]), s).chunk(2)
+        up, down = _values(marginal, s.at.shared + torch.cat([moves, -moves]), s).chunk(2)
         level = (up + down) / 2
     else:
-        level = _values(collapsed, s.at.shared + moves, s) - _SPAN * (slope[first] + slope[second])
-    mixed = (s.at.log_density - level) / _SPAN**2 - (bend[first] + bend[second]) / 2
-    matrix = bend.diag_embed()
-    matrix[first, second] = matrix[second, first] = mixed.nan_to_num(0, 0, 0)
+        level = _values(marginal, s.at.shared + moves, s) - _SPAN * (slope[row] + slope[column])
+    mixed = (s.at.log_density - level) / _SPAN**2 - (second[row] + second[column]) / 2
+    matrix = second.diag_embed()
+    matrix[row, column] = matrix[column, row] = mixed.nan_to_num(0, 0, 0)
     return matrix
 
 
-def climb(
-    collapsed: Collapsed, summit: Summit, max_steps: int | None, settled: bool = False
-) -> Summit:
-    """Search from ``summit``. If ``settled``, its axes already whiten the density."""
-    s, d = Summit(summit.at, summit.axes, summit.drift), len(summit.axes)
-    cheap = collapsed.work * d * d < 1 << 22
+def find_outer_mode(
+    marginal: Marginal, outer: OuterMode, max_steps: int | None, settled: bool = False
+) -> OuterMode:
+    """Search from ``outer``. If ``settled``, its axes already whiten the density."""
+    s, d = OuterMode(outer.at, outer.axes, outer.drift), len(outer.axes)
+    cheap = marginal.work * d * d < 1 << 22
     for step in range(max_steps or _MOST_STEPS):
-        if (step > 1 and clock.out_of_time()) or (measured := _along_axes(collapsed, s)) is None:
+        if (step > 1 and clock.out_of_time()) or (measured := _along_axes(marginal, s)) is None:
             break
-        slope, bend = measured
+        slope, second = measured
         # Axes that still look white probably are, and the cross terms cost d times as much.
-        white = (step or settled) and bool((bend.log().abs() < 0.25).all())
+        white = (step or settled) and bool((second.log().abs() < 0.25).all())
         whole = cheap or not (white or (d > 12 and step % 3))
-        curvature = _curvature(collapsed, s, slope, bend, cheap) if whole else bend.diag_embed()
+        curvature = _curvature(marginal, s, slope, second, cheap) if whole else second.diag_embed()
         spectrum, vectors = torch.linalg.eigh(curvature)
         size, pull = spectrum.abs().clamp(min=1e-3), slope @ vectors
         turned, decrement = s.axes @ vectors, float((pull.square() / size).sum())
@@ -114,7 +116,7 @@ def climb(
             steps = steps[[0, 4]]
         best = s.at
         guess = s.linear if decrement < 20 else s.still
-        for part in collapsed.chunks(s.at.shared + steps @ turned.mT, guess):
+        for part in marginal.chunks(s.at.shared + steps @ turned.mT, guess):
             value, index = part.log_density.nan_to_num(-math.inf).max(0, keepdim=True)
             best = part.take(index) if value > best.log_density else best
         if best is s.at:
@@ -126,7 +128,7 @@ def climb(
     return s
 
 
-def first_summit(at: Conditionals) -> Summit:
+def first_outer_mode(at: Conditionals) -> OuterMode:
     """A place to start, with axes that are more likely too short than too long."""
     point = at.shared[0]
-    return Summit(at, eye_like(point) * 0.05, at.peak.new_zeros(len(point), at.peak.shape[1]))
+    return OuterMode(at, eye_like(point) * 0.05, at.peak.new_zeros(len(point), at.peak.shape[1]))

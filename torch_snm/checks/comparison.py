@@ -30,7 +30,7 @@ _FARTHEST_TAIL = 0.4
 
 
 @dataclass
-class Findings(Record):
+class Errors(Record):
     """For each of m quantities, ``(B, m)``. What noise could explain has been taken off."""
 
     accuracy: Tensor
@@ -46,12 +46,12 @@ class Findings(Record):
     high: Tensor
 
     @classmethod
-    def of_moments(cls, accuracy: Tensor, spread: Tensor, shift: Tensor) -> "Findings":
+    def of_moments(cls, accuracy: Tensor, spread: Tensor, shift: Tensor) -> "Errors":
         zero = torch.zeros_like(accuracy)
         return cls(accuracy, 1 - accuracy, spread, shift, zero, zero)
 
     @classmethod
-    def of_accuracy(cls, accuracy: Tensor) -> "Findings":
+    def of_accuracy(cls, accuracy: Tensor) -> "Errors":
         return cls.of_moments(accuracy, *[torch.zeros_like(accuracy)] * 2)
 
     def stacked(self) -> Tensor:
@@ -65,23 +65,23 @@ class Findings(Record):
             [*errors, self.low / _FARTHEST_TAIL, self.high / _FARTHEST_TAIL], -1
         ).abs()
 
-    def plus(self, other: "Findings") -> "Findings":
+    def plus(self, other: "Errors") -> "Errors":
         """With the errors of an unrelated cause added."""
         loss = torch.hypot(1 - self.accuracy, 1 - other.accuracy)
         proven = self.proven.hypot(other.proven)
-        return Findings(
+        return Errors(
             1 - loss.clamp(max=1), proven, *(self.stacked() + other.stacked()).unbind(-1)[2:]
         )
 
-    def worse(self, other: "Findings") -> "Findings":
+    def worse(self, other: "Errors") -> "Errors":
         """For each quantity, whichever of two views of it shows the larger fault."""
         first = self.faults().amax(-1, keepdim=True) >= other.faults().amax(-1, keepdim=True)
-        return Findings(*self.stacked().where(first, other.stacked()).unbind(-1))
+        return Errors(*self.stacked().where(first, other.stacked()).unbind(-1))
 
-    def columns(self, index: Tensor | slice) -> "Findings":
-        return Findings(*self.stacked()[:, index].unbind(-1))
+    def columns(self, index: Tensor | slice) -> "Errors":
+        return Errors(*self.stacked()[:, index].unbind(-1))
 
-    def place(self, index: Tensor, part: "Findings") -> None:
+    def place(self, index: Tensor, part: "Errors") -> None:
         """Replace the quantities at ``index``."""
         for name, value in vars(part).items():
             setattr(self, name, getattr(self, name).index_copy(1, index, value))
@@ -133,7 +133,7 @@ def _tail_shift(edges: Tensor, masses: Tensor, noise: Tensor) -> Tensor:
 
 def compare(
     values: Tensor, truth: Tensor, fit: Tensor, noise: Tensor, resolution: Tensor | float = 0.0
-) -> Findings:
+) -> Errors:
     """Compare the weights ``fit`` with ``truth``, both ``(B, N)``, in ``values`` ``(B, N, m)``.
 
     ``noise`` ``(B, 1)`` or ``(B, N)`` is the variance of averages over these draws, relative to
@@ -181,4 +181,4 @@ def compare(
     high = -_tail_shift(-edges.flip(-1), masses.flip(-1), variance.flip(-1))
     unit, live = sd * reach.squeeze(-1), live.squeeze(-1)
     errors = proven, spread, first.diff().squeeze(-1) / sd, low / unit, high / unit
-    return Findings(1 - loss.where(live, 0), *(e.nan_to_num(0).where(live, 0) for e in errors))
+    return Errors(1 - loss.where(live, 0), *(e.nan_to_num(0).where(live, 0) for e in errors))

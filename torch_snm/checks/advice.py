@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from torch_snm.estimators.sampling.comparison import Findings
+from torch_snm.checks.comparison import Errors
 from torch_snm.estimators.status import Flag
 from torch_snm.families.table import FAMILIES
 
@@ -58,8 +58,8 @@ NOTES = {
 
 
 def fault(name: str, row: Tensor) -> str:
-    """How the quantity ``name`` is off, from its row of ``Findings``."""
-    findings = Findings(*row.view(-1, 1, 1))
+    """How the quantity ``name`` is off, from its row of ``Errors``."""
+    findings = Errors(*row.view(-1, 1, 1))
     accuracy, _, spread, shift, low, high = row.tolist()
     _, wide, *tails = findings.faults().flatten().tolist()
     if wide > 1 or (abs(spread) > max(0.08, abs(shift)) and max(tails) < 1):

@@ -38,7 +38,7 @@ class Problem(Record):
     given: Target
     """The target before it was prepared."""
     description: Description
-    rivalled: Tensor
+    multimodal: Tensor
 
     @property
     def laplace_factor(self) -> Tensor:

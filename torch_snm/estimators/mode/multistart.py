@@ -91,30 +91,32 @@ def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode
 
 def heaviest_mode(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
     """The mode of most mass that scattered starts reach, and where ``(B,)`` it has a rival."""
-    best, rivalled = _compete(target, start, mode, seed)
+    best, multimodal = _compete(target, start, mode, seed)
     if best is mode:
-        return best, rivalled
+        return best, multimodal
     # A mode that displaced the first has mirror images and neighbours of its own to try.
-    displaced = (best.point != mode.point).any(-1) & ~rivalled
+    displaced = (best.point != mode.point).any(-1) & ~multimodal
     (number,) = count(displaced)
     if number:
         index = true_first(displaced)[:number]
-        again, rivalled[index] = _compete(target.take(index), start[index], best.take(index), seed)
+        again, multimodal[index] = _compete(
+            target.take(index), start[index], best.take(index), seed
+        )
         best.put(index, again)
-    return best, rivalled
+    return best, multimodal
 
 
 def covering_modes(
-    target: Target, start: Tensor, mode: Mode, rivalled: Tensor, seed: int
+    target: Target, start: Tensor, mode: Mode, multimodal: Tensor, seed: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Laplace approximations at the modes that several searches reach.
 
     Returns their log weights ``(B, K)``, points and covariance factors, and where ``(B,)`` a
-    ``rivalled`` mode's rivals seem to be all found: few, and none new in the later searches.
+    ``multimodal`` mode's rivals seem to be all found: few, and none new in the later searches.
     """
     size = len(start)
     finds = [mode]
-    if count(rivalled) != [0]:
+    if count(multimodal) != [0]:
         # The first two repeat the searches that found the rivals.
         first = find_mode(target, start)
         origins = [(first, seed), (mode, seed), *((mode, stream(seed, k)) for k in range(4))]
@@ -128,16 +130,16 @@ def covering_modes(
     gaps = points.unsqueeze(1) - points.unsqueeze(2)
     repeated = (row_norms(solve_lower(factors.unsqueeze(2), gaps)) < 1).triu(1).any(1)
     distinct = ~repeated & (mass > mass.amax(-1, keepdim=True) + math.log(_NOTABLE))
-    distinct[:, 1:] &= rivalled.unsqueeze(-1)
+    distinct[:, 1:] &= multimodal.unsqueeze(-1)
     distinct[:, 0] = True
     modes = distinct.sum(-1)
     covered = (
-        rivalled
+        multimodal
         & (modes > 1)
         & (modes <= _MOST_COVERED)
         & ~distinct[:, -2 * _PURSUED - 2 :].any(-1)
         if len(finds) > 3
-        else rivalled & (modes == 2)
+        else multimodal & (modes == 2)
     )
     order = distinct.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[
         :, : 2 * _MOST_COVERED

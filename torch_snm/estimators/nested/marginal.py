@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_snm.estimators.batches import Record
 from torch_snm.estimators.nested import coupled, quadrature
 from torch_snm.estimators.nested.coupled import PAIRS
-from torch_snm.estimators.nested.newton import Guess, Peak, find_peaks
+from torch_snm.estimators.nested.inner_mode import Guess, InnerMode, find_inner_modes
 from torch_snm.estimators.nested.quadrature import Shape
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.factors import cholesky, eye_like
@@ -81,7 +81,7 @@ class Conditionals(Record):
     moments: Tensor
     """Each innovation's mean, log sd and skewness, ``(S, 3, n)``."""
     misfit: Tensor
-    twist: Tensor
+    correlation: Tensor
     """The core's innovations' correlations, flat; empty where they are not measured."""
 
     @classmethod
@@ -103,15 +103,16 @@ class Conditionals(Record):
         precision = self.precision(skeleton)
         mean = self.peak + precision.colour(self.moments[:, :1]).squeeze(1)
         precision = precision.rescaled(self.moments[:, 1].exp())
-        if self.twist.shape[1]:
+        if self.correlation.shape[1]:
             precision.core = (
-                precision.core @ cholesky(self.twist.view_as(self.core) + eye_like(self.core))[0]
+                precision.core
+                @ cholesky(self.correlation.view_as(self.core) + eye_like(self.core))[0]
             )
         return mean, precision
 
 
 @dataclass
-class Collapsed:
+class Marginal:
     """Call it with rows of shared coordinates and a guess at the locals for each."""
 
     split: Split
@@ -124,7 +125,7 @@ class Collapsed:
     spent: list[int] = dataclasses.field(default_factory=list)
     """Runs of the model, shared with copies that use another rule."""
 
-    def by(self, rule: Rule) -> "Collapsed":
+    def by(self, rule: Rule) -> "Marginal":
         return dataclasses.replace(self, rule=rule)
 
     @property
@@ -166,7 +167,7 @@ class Collapsed:
             return 0.3
         return max(1e-4, 0.02 / math.sqrt(self.structure.size))
 
-    def _shape(self, given: Given, peak: Peak, rng: np.random.Generator | None) -> Shape:
+    def _shape(self, given: Given, peak: InnerMode, rng: np.random.Generator | None) -> Shape:
         rule, structure = self.rule, self.structure
         if rule.mends:
             return quadrature.by_groups(structure, given, peak, rule.nodes, rule.passes)
@@ -185,7 +186,9 @@ class Collapsed:
     ) -> Conditionals:
         """The conditionals at ``shared`` ``(S, d)``, all at once."""
         given = self.split.given(shared)
-        peak = find_peaks(self.structure, given, guess, self._tolerance(), rough=self.rule.mends)
+        peak = find_inner_modes(
+            self.structure, given, guess, self._tolerance(), rough=self.rule.mends
+        )
         shape, precision = self._shape(given, peak, rng), peak.precision
         log_density = given.offset + shape.log_mass - precision.half_log_det()
         log_density = log_density + self.structure.size * LOG_SQRT_2PI
@@ -204,7 +207,7 @@ class Collapsed:
             precision.core,
             torch.stack([shape.mean, shape.sd.log(), shape.skewness], 1),
             shape.misfit,
-            shape.misfit[:, :0] if shape.twist is None else shape.twist.flatten(1),
+            shape.misfit[:, :0] if shape.correlation is None else shape.correlation.flatten(1),
         )
 
     def chunks(

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.draws import power_of_two, stream
-from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals, Rule
-from torch_snm.estimators.nested.newton import Guess
-from torch_snm.estimators.nested.regression import smoother
-from torch_snm.estimators.nested.search import Summit, climb, first_summit
+from torch_snm.estimators.nested.inner_mode import Guess
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal, Rule
+from torch_snm.estimators.nested.outer_mode import OuterMode, find_outer_mode, first_outer_mode
+from torch_snm.estimators.nested.surrogate import smoother
 from torch_snm.estimators.nested.tails import Tails
 from torch_snm.estimators.sampling.clusters import Clusters, fit_clusters
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
@@ -31,68 +31,66 @@ ENOUGH = 1500
 """The precision, in independent draws, at which the shared moments cost about a point."""
 
 
-def _probes(summit: Summit) -> Tensor:
-    """The summit, and points two sd away in two directions that involve every axis."""
-    d = len(summit.axes)
+def _probes(outer: OuterMode) -> Tensor:
+    """The outer mode, and points two sd away in two directions that involve every axis."""
+    d = len(outer.axes)
     turns = (
-        torch.arange(1, 2 * d + 1, dtype=summit.axes.dtype, device=summit.axes.device)
-        .square()
-        .sin()
+        torch.arange(1, 2 * d + 1, dtype=outer.axes.dtype, device=outer.axes.device).square().sin()
     )
-    moves = 2 * torch.nn.functional.normalize(turns.view(2, d), dim=-1) @ summit.axes.mT
-    return summit.point + torch.cat([0 * moves[:1], moves, -moves])
+    moves = 2 * torch.nn.functional.normalize(turns.view(2, d), dim=-1) @ outer.axes.mT
+    return outer.point + torch.cat([0 * moves[:1], moves, -moves])
 
 
 def ascend(
-    collapsed: Collapsed, shared: Tensor, local: Tensor, max_steps: int | None
-) -> tuple[Summit, Conditionals] | None:
-    """The summit, and conditionals around it, with the rule chosen. None if there is no start."""
+    marginal: Marginal, shared: Tensor, local: Tensor, max_steps: int | None
+) -> tuple[OuterMode, Conditionals] | None:
+    """The mode, and conditionals around it, with the rule chosen. None if there is no start."""
     start = Guess(local.unsqueeze(0), 0.1 * (1 + local.abs()).unsqueeze(0))
-    at = collapsed(shared.unsqueeze(0), lambda _: start)
+    at = marginal(shared.unsqueeze(0), lambda _: start)
     peaked = bool(at.log_density.isfinite())
-    if peaked and collapsed.is_gaussian(at):
-        collapsed.rule = Rule(gaussian=True)
-    elif len(collapsed.ladder) > (3 if peaked else 0):
-        collapsed.rule = Rule(nodes=collapsed.ladder[0])
-        at = collapsed.at(at.shared, at.guess if peaked else start)
+    if peaked and marginal.is_gaussian(at):
+        marginal.rule = Rule(gaussian=True)
+    elif len(marginal.ladder) > (3 if peaked else 0):
+        marginal.rule = Rule(nodes=marginal.ladder[0])
+        at = marginal.at(at.shared, at.guess if peaked else start)
     if not at.log_density.isfinite():
         return None
-    summit = climb(collapsed, first_summit(at), max_steps)
-    rough, around = collapsed.rule, collapsed(_probes(summit), summit.linear)
+    outer = find_outer_mode(marginal, first_outer_mode(at), max_steps)
+    rough, around = marginal.rule, marginal(_probes(outer), outer.linear)
     (sound,) = around.log_density.isfinite().nonzero(as_tuple=True)
-    around = around.take(sound) if len(sound) else summit.at
-    if rough.gaussian and not collapsed.is_gaussian(around):
-        collapsed.rule = Rule()
-    collapsed.choose_rule(around)
+    around = around.take(sound) if len(sound) else outer.at
+    if rough.gaussian and not marginal.is_gaussian(around):
+        marginal.rule = Rule()
+    marginal.choose_rule(around)
     # Annealing is too noisy to climb on.
-    smooth = collapsed.by(dataclasses.replace(collapsed.rule, annealed=False))
+    smooth = marginal.by(dataclasses.replace(marginal.rule, annealed=False))
     if smooth.rule != rough:
         change = smooth.at(around.shared, around.guess)
         gap = (change.log_density - around.log_density).nan_to_num(0, 0, 0)
-        # Over four sd, this is what moving the summit by a quarter of one would show.
+        # Over four sd, this is what moving the outer mode by a quarter of one would show.
         if gap.max() - gap.min() > 0.5:
-            there = dataclasses.replace(summit, at=change.take(sound[:1] * 0))
-            there = climb(smooth, there, max_steps, settled=True)
+            there = dataclasses.replace(outer, at=change.take(sound[:1] * 0))
+            there = find_outer_mode(smooth, there, max_steps, settled=True)
             # An expansion that diverges rises without end.
-            summit = there if there.reached or not smooth.rule.expansions else summit
-    return summit, around
+            outer = there if there.reached or not smooth.rule.expansions else outer
+    return outer, around
 
 
-def has_rival(collapsed: Collapsed, summit: Summit, swap: Tensor) -> bool:
-    """Whether a mirror image of the summit, or a point far out, is high and beyond a valley.
+def has_rival(marginal: Marginal, outer: OuterMode, swap: Tensor) -> bool:
+    """Whether a mirror image of the outer mode, or a point far out, is high and beyond a valley.
 
     ``swap`` ``(d,)`` reverses each shared site, as exchanging two components would.
     """
-    point, plain = summit.point, collapsed.by(Rule(gaussian=collapsed.rule.gaussian))
+    point, plain = outer.point, marginal.by(Rule(gaussian=marginal.rule.gaussian))
     flips, alone = 1 - 2 * eye_like(point), swap == torch.arange(len(swap), device=swap.device)
     others = [-point[None], point[None, swap], (point[swap] * (1 - 2 * alone))[None]]
     if plain.work * len(point) < _CHEAP // 8:
-        others += [flips * point, point + 7 * summit.axes.mT, point - 7 * summit.axes.mT]
+        others += [flips * point, point + 7 * outer.axes.mT, point - 7 * outer.axes.mT]
     points = torch.cat(others)
-    points = points[torch.linalg.solve(summit.axes, (points - point).mT).norm(dim=0) > 4]
+    points = points[torch.linalg.solve(outer.axes, (points - point).mT).norm(dim=0) > 4]
 
     def values(shared: Tensor) -> Tensor:
-        parts = plain.chunks(shared, summit.still)
+        parts = plain.chunks(shared, outer.still)
         return torch.cat([part.log_density for part in parts]).nan_to_num(-math.inf)
 
     heights = values(torch.cat([point[None], points]))
@@ -142,18 +140,18 @@ class _Collector:
     some draws only, each with noise of its own, and polynomials through those serve for all.
     """
 
-    def __init__(self, collapsed: Collapsed, summit: Summit, seed: int) -> None:
-        self.collapsed, self.summit, self.rng = collapsed, summit, np.random.default_rng(seed)
-        self.smooths = bool(collapsed.rule.expansions)
-        self.plain = collapsed.by(Rule()) if self.smooths else collapsed
-        d = len(summit.axes)
-        self.room = max(fewest_rows(d), min(_MOST_ROWS, collapsed.memory // collapsed.row_memory))
+    def __init__(self, marginal: Marginal, outer: OuterMode, seed: int) -> None:
+        self.marginal, self.outer, self.rng = marginal, outer, np.random.default_rng(seed)
+        self.smooths = bool(marginal.rule.expansions)
+        self.plain = marginal.by(Rule()) if self.smooths else marginal
+        d = len(outer.axes)
+        self.room = max(fewest_rows(d), min(_MOST_ROWS, marginal.memory // marginal.row_memory))
         self.quota = self.smooths * max(
-            32 + 4 * d + 48 * collapsed.rule.annealed, min(256, 2 * _CHEAP // collapsed.work)
+            32 + 4 * d + 48 * marginal.rule.annealed, min(256, 2 * _CHEAP // marginal.work)
         )
         self.pool, self.total = Pool(), 0
         self.kept: list[Conditionals] = []
-        self.twists: list[Tensor] = []
+        self.correlations: list[Tensor] = []
         self.rows: list[Tensor] = []
         self.exact: list[Tensor] = []
         self.corrections: list[Tensor] = []
@@ -167,18 +165,20 @@ class _Collector:
         first = self.quota if not self.total else self.quota // 2
         share = max(self.room // 2, first) if self.room > 512 else max(self.room, first)
         values, self.room = [], max(0, self.room - min(share, len(points)))
-        for collapsed, part in zip(
-            (self.collapsed, self.plain), points.tensor_split([first]), strict=True
+        for marginal, part in zip(
+            (self.marginal, self.plain), points.tensor_split([first]), strict=True
         ):
-            for at in collapsed.chunks(part, self.summit.linear, self.rng) if len(part) else ():
+            for at in marginal.chunks(part, self.outer.linear, self.rng) if len(part) else ():
                 values.append(at.log_density - at.correction.nan_to_num(0, 0, 0) * self.smooths)
                 self.corrections.append(at.correction)
                 if share > 0:
                     index = torch.arange(min(share, len(at.shared)), device=points.device)
-                    self.twists.append(at.twist[index])
-                    self.kept.append(dataclasses.replace(at, twist=at.twist[:, :0]).take(index))
+                    self.correlations.append(at.correlation[index])
+                    self.kept.append(
+                        dataclasses.replace(at, correlation=at.correlation[:, :0]).take(index)
+                    )
                     self.rows.append(self.total + index)
-                    self.exact.append((index >= 0) & (collapsed is self.collapsed))
+                    self.exact.append((index >= 0) & (marginal is self.marginal))
                 share, self.total = share - len(at.shared), self.total + len(at.shared)
         self.pool.add(proposal, points.unsqueeze(0), torch.cat(values).unsqueeze(0))
 
@@ -207,15 +207,17 @@ class _Collector:
         smooth = turn = None
         if self.smooths and len(used) >= 2 * at.shared.shape[1] + 4:
             smooth = smoother(at.shared[used], weights, at.moments[used].flatten(1), 0.02)
-            if twists := [twist for twist in self.twists if twist.shape[1]]:
+            if correlations := [
+                correlation for correlation in self.correlations if correlation.shape[1]
+            ]:
                 measured = torch.cat(self.exact).cumsum(0)[used] - 1
-                turn = smoother(at.shared[used], weights, torch.cat(twists)[measured], 0.1)
+                turn = smoother(at.shared[used], weights, torch.cat(correlations)[measured], 0.1)
 
         def completed(rows: Conditionals) -> Conditionals:
             if smooth is not None:
                 rows.moments = smooth(rows.shared).view_as(rows.moments)
             if turn is not None:
-                rows.twist = turn(rows.shared)
+                rows.correlation = turn(rows.shared)
             return rows
 
         return Draws(
@@ -225,7 +227,7 @@ class _Collector:
             correction,
             weights.square() @ at.misfit[used] / weights.square().sum(),
             torch.cat(self.pool.values, 1)[0].isnan(),
-            lambda shared: completed(self.plain(shared, self.summit.linear)),
+            lambda shared: completed(self.plain(shared, self.outer.linear)),
             max(16, min(128, _CHEAP // self.plain.work)),
         )
 
@@ -246,8 +248,8 @@ def _next_proposal(last: Proposal, sample: Sample, size: int) -> Proposal:
 
 
 def draw_shared(
-    collapsed: Collapsed,
-    summit: Summit,
+    marginal: Marginal,
+    outer: OuterMode,
     tails: Tails | None,
     wanted: int | None,
     seed: int,
@@ -257,11 +259,11 @@ def draw_shared(
 
     Then go on, while that is affordable, until a fit to them has enough ``accuracy``.
     """
-    d, collector = len(summit.axes), _Collector(collapsed, summit, seed)
+    d, collector = len(outer.axes), _Collector(marginal, outer, seed)
     work, least = collector.plain.work, max(128, power_of_two(12 * d))
     size = max(least, min(_LARGEST_ROUND // 4, power_of_two(1 + _CHEAP // 4 // work)))
-    factor, _ = cholesky(summit.axes @ summit.axes.mT)
-    proposal = Proposal(Clusters.single(summit.point[None], factor[None]), 2 * d + 12, size)
+    factor, _ = cholesky(outer.axes @ outer.axes.mT)
+    proposal = Proposal(Clusters.single(outer.point[None], factor[None]), 2 * d + 12, size)
     for number in range(_MOST_ROUNDS * (1 if wanted is None else 3)):
         clusters = (
             proposal.clusters.joined(tails.clusters, tails.share) if tails else proposal.clusters

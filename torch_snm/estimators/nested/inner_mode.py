@@ -30,7 +30,7 @@ class Guess:
 
 
 @dataclass
-class Peak(Guess):
+class InnerMode(Guess):
     """The conditional modes. ``precision.definite`` is false where one was not found."""
 
     value: Tensor
@@ -54,9 +54,9 @@ def _line_search(
     return step * take(length, structure.group), following
 
 
-def find_peaks(
+def find_inner_modes(
     structure: Structure, given: Given, guess: Guess, tolerance: float, rough: bool
-) -> Peak:
+) -> InnerMode:
     """Newton's method, until no local's step is above ``tolerance`` of its conditional sd.
 
     A ``rough`` peak has the slope and curvature of a stretch about one sd long.
@@ -107,4 +107,4 @@ def find_peaks(
         point = point + step
     assert final is not None
     point, sd, value, found, *factor = final
-    return Peak(point, sd, value, SparsePrecision(plan.skeleton, *factor, found))  # type: ignore[call-arg]
+    return InnerMode(point, sd, value, SparsePrecision(plan.skeleton, *factor, found))  # type: ignore[call-arg]

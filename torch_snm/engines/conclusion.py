@@ -5,22 +5,22 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torch_snm.checks.quantities import Quantities
+from torch_snm.checks.reference import ReferenceDraws
+from torch_snm.engines.methods import Method, Problem, estimate
+from torch_snm.engines.selection import LARGEST_MIXTURE, Candidate, choose, judged
 from torch_snm.estimators.draws import stream
-from torch_snm.estimators.mode.rivals import covering_modes
+from torch_snm.estimators.mode.multistart import covering_modes
 from torch_snm.estimators.sampling.assessment import joint_diagnostics
 from torch_snm.estimators.sampling.clusters import Clusters
-from torch_snm.estimators.sampling.enrichment import enriched
 from torch_snm.estimators.sampling.escalation import round_size
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
+from torch_snm.estimators.sampling.mixture_draws import enriched
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.protocol import Estimate, FlatFamily
 from torch_snm.fitting.columns import Columns, Part, placeholder, stored, verdict_columns
-from torch_snm.fitting.methods import Method, Problem, estimate
 from torch_snm.fitting.options import Options
-from torch_snm.fitting.quantities import Quantities
-from torch_snm.fitting.selection import LARGEST_MIXTURE, Candidate, choose, judged
-from torch_snm.fitting.verdict import Evidence
 from torch_snm.linalg.factors import diagonal, select
 from torch_snm.matching import schemes
 from torch_snm.runtime import clock
@@ -50,7 +50,7 @@ def _diagnostics(problem: Problem, fit: Candidate, options: Options) -> Columns:
     # The typical log weight falls short of the evidence by about KL(q, posterior).
     shortfall = sample.log_evidence - log_weights.sort(-1).values[:, (draws - 1) // 2]
     misshapen = (shortfall > 0.3 + 0.1 * p) & (final_k > PARETO_K_LIMIT)
-    columns = verdict_columns(fit.findings, p)
+    columns = verdict_columns(fit.errors, p)
     columns["flags"] |= sample.flags | misshapen * Flag.POOR_JOINT
     if len(problem.start) == 1:
         columns["log_weights"] = sample.log_weights
@@ -71,30 +71,30 @@ def _candidates(
         _CHEAP // problem.target.width,
         int(sample.points.shape[1] * (sample.flags[0] & Flag.RECENTRED != 0)),
     )
-    evidence = Evidence.of(quantities, sample, most if problem.description.reported else None)
+    evidence = ReferenceDraws.of(quantities, sample, most if problem.description.reported else None)
     if not method.calibrated:
         (family,), answer = options.flat_families, estimate(method, problem, options, sample)
         yield judged(family, answer, sample, evidence, seed)
         return
 
-    def enrich(index: Tensor) -> tuple[Sample, Evidence]:
+    def enrich(index: Tensor) -> tuple[Sample, ReferenceDraws]:
         clock.stage("drawing for a mixture")
         own = problem.take(index)
         *modes, covered = covering_modes(
-            own.target, own.start, own.mode, own.rivalled, stream(seed, 4)
+            own.target, own.start, own.mode, own.multimodal, stream(seed, 4)
         )
         larger, held_out = enriched(
-            own.target, sample.take(index), Clusters(*modes), own.rivalled, stream(seed, 8), tick
+            own.target, sample.take(index), Clusters(*modes), own.multimodal, stream(seed, 8), tick
         )
         larger.flags = larger.flags | covered * Flag.MODES_COVERED
-        return larger, Evidence.of(quantities.take(index), held_out)
+        return larger, ReferenceDraws.of(quantities.take(index), held_out)
 
     first, *others = options.flat_families
     families = [
         first,
         *(family for family in others if p <= LARGEST_MIXTURE or not family.flexible),
     ]
-    yield from choose(families, sample, evidence, enrich, options.remedy, seed, problem.rivalled)
+    yield from choose(families, sample, evidence, enrich, options.remedy, seed, problem.multimodal)
 
 
 def unfinished(
@@ -135,8 +135,8 @@ def conclude(
         own = problem if len(fit.index) == len(problem.start) else problem.take(fit.index)
         columns = _matched(fit.family, fit.answer, options, dtype)
         checks = _diagnostics(own, fit, options)
-        rivalled = own.rivalled & (fit.sample.flags & Flag.MODES_COVERED == 0)
-        checks["flags"] |= columns["flags"] | rivalled * Flag.MULTIMODAL
+        multimodal = own.multimodal & (fit.sample.flags & Flag.MODES_COVERED == 0)
+        checks["flags"] |= columns["flags"] | multimodal * Flag.MULTIMODAL
         checks["flags"] |= (len(options.flat_families) > 1) * Flag.COMPARED
         if method.draws:
             status = sample.status[fit.index]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.distributions.conditional import Basis, Conditional
-from torch_snm.estimators.nested.collapsed import Conditionals
+from torch_snm.estimators.nested.marginal import Conditionals
 from torch_snm.linalg.factors import diagonal, eye_like, row_norms
 from torch_snm.linalg.sparse import Skeleton, SparsePrecision, take
 

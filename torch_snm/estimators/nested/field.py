@@ -1,4 +1,4 @@
-"""From a model's terms to its collapsed density: which locals there are, and how they are tied."""
+"""From a model's terms to its marginal density: which locals there are, and how they are tied."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals
-from torch_snm.estimators.nested.reads import Probe, scattered
+from torch_snm.estimators.nested.incidence import Probe, scattered
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.estimators.nested.structure import LARGEST_DENSE, Structure
 from torch_snm.linalg.elimination import LARGEST_CORE, Elimination, TooDense
 from torch_snm.targets.description import Block
@@ -27,7 +27,7 @@ class NotNested(ValueError):
 
 
 @dataclass
-class Survey:
+class LatentField:
     """The coordinates in two sets, with the locals in the model's order, and what terms read."""
 
     terms: Terms
@@ -37,13 +37,13 @@ class Survey:
     sites: list[np.ndarray]
     """Positions among the locals."""
     reads: sparse.csr_array | None = None
-    urgency: np.ndarray | int = 0
+    priority: np.ndarray | int = 0
     """Which locals to eliminate before their neighbours."""
     funnel: bool = False
     """Whether the locals include coefficients in a funnel with their scale."""
 
     @classmethod
-    def of(cls, terms: Terms, start: Tensor, blocks: Sequence[Block]) -> "Survey":
+    def of(cls, terms: Terms, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
         """For these local ``blocks``. If they are everything, the first coordinate is shared."""
         parts = [block.coordinates for block in blocks]
         if sum(map(len, parts)) == len(start):
@@ -62,12 +62,12 @@ class Survey:
             )
         sites = np.split(np.arange(len(local)), np.cumsum(list(map(len, parts)))[:-1])
         outer, inner = (torch.as_tensor(v, device=start.device) for v in (shared, local))
-        survey = cls(terms, blocks, outer, inner, sites)
+        field = cls(terms, blocks, outer, inner, sites)
         points, steps = scattered(start)
-        survey.reads = survey._probe(points[:, shared], points[:, local], steps[:, local]).reads(
+        field.reads = field._probe(points[:, shared], points[:, local], steps[:, local]).reads(
             sites
         )
-        return survey
+        return field
 
     @property
     def has_effects(self) -> bool:
@@ -85,7 +85,7 @@ class Survey:
             sum(split.sizes) <= 6 * n or split.shared_width >= max(n * n, split.width + 1)
         )
 
-    def with_locations(self, start: Tensor, blocks: Sequence[Block]) -> "Survey":
+    def with_locations(self, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
         """With intercepts and the like among the locals too, where that is cheap and helps.
 
         An intercept that few effects, or one slow series, can stand in for has a funnel of its own
@@ -113,19 +113,19 @@ class Survey:
             fits = not block.constrained and own.sum() == len(block.coordinates) <= room
             if fits and split.shifts_only(points[1, self.shared], own * steps[1, self.shared]):
                 joining, room = [*joining, block], room - len(block.coordinates)
-        return Survey.of(self.terms, start, [*self.blocks, *joining]) if joining else self
+        return LatentField.of(self.terms, start, [*self.blocks, *joining]) if joining else self
 
     def _probe(self, shared: Tensor, local: Tensor, steps: Tensor) -> Probe:
         return Probe(Split(self.terms, self.shared, self.local).given(shared), local, steps)
 
-    def collapsed(
+    def marginal(
         self, seed: int, tick: Callable[[int], None], memory: int
-    ) -> tuple[Collapsed, Tensor]:
-        """The collapsed density, and which coordinate ``(n,)`` each of its locals is."""
+    ) -> tuple[Marginal, Tensor]:
+        """The marginal density, and which coordinate ``(n,)`` each of its locals is."""
         count = sum(Split(self.terms, self.shared, self.local).sizes)
         try:
             structure = Structure.of(
-                self.reads, (count, len(self.local)), self.local.device, self.urgency
+                self.reads, (count, len(self.local)), self.local.device, self.priority
             )
         except TooDense as error:
             raise NotNested(
@@ -137,14 +137,12 @@ class Survey:
                 "AutoLowRankMultivariateNormal."
             ) from None
         local = self.local[torch.as_tensor(structure.plan.order, device=self.local.device)]
-        return Collapsed(
-            Split(self.terms, self.shared, local), structure, seed, tick, memory
-        ), local
+        return Marginal(Split(self.terms, self.shared, local), structure, seed, tick, memory), local
 
     def rescaled(self, start: Tensor, blocks: Sequence[Block]) -> Tensor:
         """``start``, with the shared scales raised together if the data are absurd under them.
 
-        So far out, the collapsed density's rounding would drown its differences.
+        So far out, the marginal density's rounding would drown its differences.
         """
         split, scales = Split(self.terms, self.shared, self.local), torch.zeros_like(start)
         for block in blocks:
@@ -202,7 +200,7 @@ class Survey:
         child, parent = plan.skeleton.child, plan.skeleton.parent
         children = torch.bincount(parent, minlength=len(squeeze))
         backward = (squeeze[parent] > squeeze[child] + 1) & (children[parent] < _FEW_CHILDREN)
-        if np.any(self.urgency) or not backward.any():
+        if np.any(self.priority) or not backward.any():
             return False
-        self.urgency = (2 * squeeze).round().cpu().numpy()[np.argsort(plan.order)]
+        self.priority = (2 * squeeze).round().cpu().numpy()[np.argsort(plan.order)]
         return True

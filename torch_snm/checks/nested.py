@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor
 
-from torch_snm.distributions.conditional import Chain
+from torch_snm.checks.comparison import Errors, compare
+from torch_snm.checks.quantities import Quantities
+from torch_snm.distributions.conditional import SkewedGaussian
+from torch_snm.engines.nested_fit import NestedFit
 from torch_snm.estimators.draws import stream
-from torch_snm.estimators.nested.collapsed import Conditionals, expansion_bias
-from torch_snm.estimators.sampling.comparison import Findings, compare
+from torch_snm.estimators.nested.marginal import Conditionals, expansion_bias
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import weighted_sample
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.status import Flag
 from torch_snm.fitting.columns import Columns, verdict_columns
-from torch_snm.fitting.nested import NestedFit
-from torch_snm.fitting.quantities import Quantities
 from torch_snm.runtime.randomness import seeded
 from torch_snm.targets.protocol import Target
 
@@ -34,7 +34,7 @@ class _Watch:
     """Evaluates the shared coordinates, some of the locals, and the other quantities."""
 
     def __init__(self, fit: NestedFit, quantities: Quantities) -> None:
-        order, d = fit.q.order, len(fit.summit.axes)
+        order, d = fit.q.order, len(fit.outer.axes)
         local, misfit = order[d:], fit.draws.misfit
         spaced = local[:: max(1, len(local) // _WATCHED)]
         self.coordinates = torch.cat(
@@ -54,7 +54,7 @@ class _Watch:
         return torch.cat([values for values, _ in pieces], 1), pieces[0][1]
 
 
-def _of_shared(fit: NestedFit, watch: _Watch, own: Tensor, most: int) -> tuple[Findings, Tensor]:
+def _of_shared(fit: NestedFit, watch: _Watch, own: Tensor, most: int) -> tuple[Errors, Tensor]:
     """What the error of q(g), whose weights are ``own``, does to each quantity; and their sds."""
     sample = fit.draws.sample
     chosen = torch.randperm(own.shape[1], device=own.device)[:most]
@@ -62,12 +62,12 @@ def _of_shared(fit: NestedFit, watch: _Watch, own: Tensor, most: int) -> tuple[F
     chosen = chosen[(own + sample.weights)[0, chosen] > 1e-4 / own.shape[1]]
     truth, own = (w[:, chosen] / w[:, chosen].sum() for w in (sample.weights, own))
     values, resolution = watch.in_pieces(fit, sample.points[0, chosen])
-    findings = compare(values, truth, own, torch.ones_like(own[:, :1]), resolution)
+    errors = compare(values, truth, own, torch.ones_like(own[:, :1]), resolution)
     centred = values[0] - truth[0] @ values[0]
-    return findings, ((truth @ centred.square()) + resolution.square()).sqrt()
+    return errors, ((truth @ centred.square()) + resolution.square()).sqrt()
 
 
-def _of_polynomials(fit: NestedFit, watch: _Watch, sd: Tensor, most: int) -> Findings:
+def _of_polynomials(fit: NestedFit, watch: _Watch, sd: Tensor, most: int) -> Errors:
     """The same noise through the fitted conditionals and the true ones, at held-out draws."""
     parts = [(rows.take(slice(max(8, most // 16))), mass) for rows, mass in fit.unseen]
     at = Conditionals.join([rows for rows, _ in parts])
@@ -79,7 +79,9 @@ def _of_polynomials(fit: NestedFit, watch: _Watch, sd: Tensor, most: int) -> Fin
     copies = max(1, min(4, most // (8 * len(weights))))
     noise = torch.randn(len(weights), copies, mean.shape[1], dtype=mean.dtype, device=mean.device)
     noise = torch.cat([noise, -noise], 1)
-    true = Chain(precision, 0 * mean, at.moments[:, 2]).from_noise(noise) + mean.unsqueeze(1)
+    true = SkewedGaussian(precision, 0 * mean, at.moments[:, 2]).from_noise(noise) + mean.unsqueeze(
+        1
+    )
     fitted = fit.q.conditional(at.shared).from_noise(noise) + fit.q.conditional.base
     shared = at.shared.unsqueeze(1).expand(-1, 2 * copies, -1)
     true, fitted = (
@@ -96,7 +98,7 @@ def _of_polynomials(fit: NestedFit, watch: _Watch, sd: Tensor, most: int) -> Fin
     )
     spread = torch.where(spread.abs() > excess, spread, excess)
     loss = torch.hypot(_BY_SHIFT * shift, _BY_SPREAD * spread).clamp(max=1)
-    return Findings.of_moments(1 - loss[None], spread[None], shift[None])
+    return Errors.of_moments(1 - loss[None], spread[None], shift[None])
 
 
 def joint_sample(fit: NestedFit, target: Target, size: int, seed: int) -> Sample:
@@ -110,7 +112,7 @@ def joint_sample(fit: NestedFit, target: Target, size: int, seed: int) -> Sample
 def _expansion_error(fit: NestedFit) -> Tensor:
     """The share of each shared margin ``(d,)`` that the terms after the expansion may misplace."""
     sample, correction = fit.draws.sample, fit.draws.correction
-    if not fit.collapsed.rule.expansions or fit.collapsed.rule.annealed:
+    if not fit.marginal.rule.expansions or fit.marginal.rule.annealed:
         return torch.zeros_like(sample.moments.mean[0])
     weights, centred = sample.weights[0], sample.points[0] - sample.moments.mean
     move = (
@@ -124,7 +126,7 @@ def _expansion_error(fit: NestedFit) -> Tensor:
 def check_nested(fit: NestedFit, target: Target, quantities: Quantities, seed: int) -> Columns:
     """The diagnostics of a ``Fit``."""
     q, sample, watch = fit.q, fit.draws.sample, _Watch(fit, quantities)
-    d, p, most = len(fit.summit.axes), len(q.order), min(2048, max(128, _WORK // target.width))
+    d, p, most = len(fit.outer.axes), len(q.order), min(2048, max(128, _WORK // target.width))
     log_fit = fit.shared.family.rough_log_prob(fit.shared.answer.distribution, sample.points)
     own = (log_fit - sample.log_proposal).softmax(-1)
     # One draw in a tail that the proposal barely reached must not stand for the whole fit.
@@ -135,7 +137,7 @@ def check_nested(fit: NestedFit, target: Target, quantities: Quantities, seed: i
         watched, sd = _of_shared(fit, watch, own, most)
         watched = watched.plus(_of_polynomials(fit, watch, sd, most))
     misfit = torch.cat([_expansion_error(fit), fit.draws.misfit])
-    rule = fit.collapsed.rule
+    rule = fit.marginal.rule
     rough = rule.expansions or (not rule.gaussian and misfit.max() > _SMOOTH)
     if rough and p <= _FEW and most >= 256:
         joint = joint_sample(fit, target, 8192 if most >= 512 else 4096, stream(seed, 7))
@@ -148,27 +150,25 @@ def check_nested(fit: NestedFit, target: Target, quantities: Quantities, seed: i
     # Locals that were not watched are taken to be like those that were.
     is_local = torch.isin(watch.coordinates, q.order[d:])
     typical = watched.accuracy[:, : len(is_local)][:, is_local].mean()
-    findings = Findings.of_accuracy(
-        typical.repeat(1, p + watched.accuracy.shape[1] - len(is_local))
-    )
+    errors = Errors.of_accuracy(typical.repeat(1, p + watched.accuracy.shape[1] - len(is_local)))
     columns = torch.cat(
-        [watch.coordinates, torch.arange(p, findings.accuracy.shape[1], device=q.order.device)]
+        [watch.coordinates, torch.arange(p, errors.accuracy.shape[1], device=q.order.device)]
     )
-    findings.place(columns, watched)
-    findings.place(
-        q.order[:d], fit.shared.findings.columns(slice(d)).worse(findings.columns(q.order[:d]))
+    errors.place(columns, watched)
+    errors.place(
+        q.order[:d], fit.shared.errors.columns(slice(d)).worse(errors.columns(q.order[:d]))
     )
-    loss = torch.zeros_like(findings.accuracy).index_copy(1, q.order, misfit[None])
-    findings = findings.plus(Findings.of_accuracy(1 - loss))
+    loss = torch.zeros_like(errors.accuracy).index_copy(1, q.order, misfit[None])
+    errors = errors.plus(Errors.of_accuracy(1 - loss))
 
     heavy = (sample.pareto_k > PARETO_K_LIMIT) & (
         sample.ess < min(2000, 0.5 * sample.points.shape[1])
     )
     lost = own[0] @ fit.draws.undefined.to(own.dtype) > 0.005
     doubtful = heavy | (sample.size < _LEAST_SIZE) | lost
-    result = verdict_columns(findings, p)
+    result = verdict_columns(errors, p)
     result["flags"] |= sample.flags | fit.shared.answer.flags | doubtful * Flag.UNRELIABLE_MOMENTS
-    result["flags"] |= fit.rivalled * Flag.MULTIMODAL | Flag.COLLAPSED
+    result["flags"] |= fit.multimodal * Flag.MULTIMODAL | Flag.COLLAPSED
     result |= {"ess": sample.ess, "pareto_k": sample.pareto_k, "final_pareto_k": final_k}
-    spent = torch.full_like(result["flags"], sum(fit.collapsed.spent))
+    spent = torch.full_like(result["flags"], sum(fit.marginal.spent))
     return result | {"log_evidence": sample.log_evidence, "evaluations": spent}

@@ -7,12 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_snm.checks.quantities import Quantities, principal_axes
+from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.distributions.nested import Nested
+from torch_snm.engines.selection import LARGEST_MIXTURE, Candidate, choose
 from torch_snm.estimators.draws import stream
-from torch_snm.estimators.nested.collapsed import Collapsed, Conditionals
+from torch_snm.estimators.nested.field import LatentField, NotNested
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal
+from torch_snm.estimators.nested.outer_mode import OuterMode
 from torch_snm.estimators.nested.partition import choose_locals
-from torch_snm.estimators.nested.regression import fit_conditional
-from torch_snm.estimators.nested.rounds import (
+from torch_snm.estimators.nested.shared_draws import (
     Draws,
     ascend,
     draw_shared,
@@ -20,16 +24,12 @@ from torch_snm.estimators.nested.rounds import (
     has_rival,
     regression_weights,
 )
-from torch_snm.estimators.nested.search import Summit
-from torch_snm.estimators.nested.survey import NotNested, Survey
+from torch_snm.estimators.nested.surrogate import fit_conditional
 from torch_snm.estimators.nested.tails import long_tails
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Status
 from torch_snm.families.table import FLAT, map_parameters
 from torch_snm.fitting.options import Options
-from torch_snm.fitting.quantities import Quantities, principal_axes
-from torch_snm.fitting.selection import LARGEST_MIXTURE, Candidate, choose
-from torch_snm.fitting.verdict import Evidence
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Block, Description
 from torch_snm.targets.function import FunctionTarget
@@ -58,15 +58,15 @@ class NestedFit:
     draws: Draws
     unseen: list[tuple[Conditionals, Tensor]]
     """Sets of conditionals that the polynomials were not fitted to, with each one's mass."""
-    collapsed: Collapsed
-    summit: Summit
+    marginal: Marginal
+    outer: OuterMode
     blocks: Sequence[Block]
-    rivalled: bool
+    multimodal: bool
 
     @property
     def structure(self) -> str:
         """What was found, in a line."""
-        structure = self.collapsed.structure
+        structure = self.marginal.structure
         skeleton, largest = structure.plan.skeleton, int(structure.rank.max()) + 1
         if not skeleton.sparse:
             ties = "all tied together"
@@ -80,11 +80,11 @@ class NestedFit:
             ties = f"sparse, with {len(skeleton.child):,} links"
         names = [block.name for block in self.blocks]
         listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
-        shared = f"{len(self.summit.axes)} shared ({self.shared.family.name})"
-        return f"{shared}; {structure.size:,} local ({listed}), {ties}, {self.collapsed.rule.name}"
+        shared = f"{len(self.outer.axes)} shared ({self.shared.family.name})"
+        return f"{shared}; {structure.size:,} local ({listed}), {ties}, {self.marginal.rule.name}"
 
 
-def survey(target: FunctionTarget, start: Tensor, description: Description) -> Survey:
+def survey(target: FunctionTarget, start: Tensor, description: Description) -> LatentField:
     """Find the first problem's locals and their pattern, or raise `NotNested`."""
     if description.local is None and not description.blocks:
         raise NotNested("family='nested' needs to know the local coordinates. Pass local=indices.")
@@ -97,14 +97,14 @@ def survey(target: FunctionTarget, start: Tensor, description: Description) -> S
             "on parameters with torch.where, or use another family."
         ) from None
     if description.local:
-        return Survey.of(terms, start, description.local)
+        return LatentField.of(terms, start, description.local)
     partition = choose_locals(terms, start, description.blocks)
-    return replace(Survey.of(terms, start, partition.local), funnel=partition.funnel)
+    return replace(LatentField.of(terms, start, partition.local), funnel=partition.funnel)
 
 
 def _fit_shared(sample: Sample, options: Options) -> Candidate:
     axes = principal_axes(sample.moments)
-    evidence = Evidence.of(Quantities(axes, axes.new_zeros(axes.shape[:2])), sample)
+    evidence = ReferenceDraws.of(Quantities(axes, axes.new_zeros(axes.shape[:2])), sample)
     plenty = bool(sample.ess > _FOR_A_MIXTURE * (4 + axes.shape[-1]))
     families = [family for family in FLAT.values() if plenty or not family.flexible]
     # A mixture holds draws out for itself, and more draws of this density are dear.
@@ -121,7 +121,7 @@ def _require_memory(least: int, options: Options) -> None:
         )
 
 
-def _swap(found: Survey, description: Description) -> Tensor:
+def _swap(found: LatentField, description: Description) -> Tensor:
     """Each shared coordinate's position once every shared site is reversed."""
     mirror = np.arange(len(found.shared) + len(found.local))
     for block in description.blocks:
@@ -134,7 +134,7 @@ def _swap(found: Survey, description: Description) -> Tensor:
 
 
 def fit_nested(
-    found: Survey,
+    found: LatentField,
     description: Description,
     start: Tensor,
     options: Options,
@@ -147,24 +147,24 @@ def fit_nested(
         found = found.with_locations(start, description.blocks)
     clock.stage("finding the shared mode")
     for _ in range(4):
-        collapsed, local = found.collapsed(seed, tick, options.memory // 8)
-        _require_memory(8 * collapsed.row_memory * fewest_rows(len(found.shared)), options)
-        if (top := ascend(collapsed, start[found.shared], start[local], options.max_steps)) is None:
+        marginal, local = found.marginal(seed, tick, options.memory // 8)
+        _require_memory(8 * marginal.row_memory * fewest_rows(len(found.shared)), options)
+        if (top := ascend(marginal, start[found.shared], start[local], options.max_steps)) is None:
             if found.look_further(start):
                 continue
             raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-        summit, around = top
-        if not found.confirm(around, collapsed.structure.plan.order):
+        outer, around = top
+        if not found.confirm(around, marginal.structure.plan.order):
             continue
-        tails = long_tails(collapsed, summit)
-        if tails is None or not found.reorder(tails.squeeze, collapsed.structure.plan):
+        tails = long_tails(marginal, outer)
+        if tails is None or not found.reorder(tails.squeeze, marginal.structure.plan):
             break
     else:
         raise NotNested(
             "Which locals a term reads keeps changing with their values. Use another family."
         )
-    widths = summit.axes.norm(dim=-1)
-    if not summit.reached and (options.max_steps is not None or widths.max() > 1e8):
+    widths = outer.axes.norm(dim=-1)
+    if not outer.reached and (options.max_steps is not None or widths.max() > 1e8):
         status = Status.IMPROPER if widths.max() > 1e8 else Status.MAX_STEPS
         raise NestedFailure(status, int(found.shared[widths.argmax()]))
     clock.stage("drawing the shared parameters")
@@ -174,12 +174,12 @@ def fit_nested(
         if len(widths) > LARGEST_MIXTURE:
             return 1.0  # More draws would not buy a richer shape.
         fits.append(_fit_shared(sample, options))
-        return float(fits[-1].findings.accuracy[0, : len(widths)].min())
+        return float(fits[-1].errors.accuracy[0, : len(widths)].min())
 
-    draws = draw_shared(collapsed, summit, tails, options.ess, seed, accuracy)
+    draws = draw_shared(marginal, outer, tails, options.ess, seed, accuracy)
     weights = draws.sample.weights[0, draws.rows]
     rows, _ = regression_weights(weights)
-    stuck = not summit.reached and widths.min() < 1e-12
+    stuck = not outer.reached and widths.min() < 1e-12
     if stuck or not draws.sample.ess > 2 or len(rows) < 2 * len(widths) + _HELD_OUT:
         raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
     clock.stage("matching and checking")
@@ -190,7 +190,7 @@ def fit_nested(
     conditional, far = fit_conditional(
         draws.conditionals.take(rows[~held]),
         weights[rows[~held]],
-        collapsed.structure.plan.skeleton,
+        marginal.structure.plan.skeleton,
         lambda: shared.family.quasi_draws(shared.answer.distribution, _TRIED, seed)[0][0],
         draws.evaluate,
         draws.extra,
@@ -205,5 +205,5 @@ def fit_nested(
         conditional,
         torch.cat([found.shared, local]),
     )
-    rivalled = has_rival(collapsed, summit, _swap(found, description))
-    return NestedFit(q, shared, draws, unseen, collapsed, summit, found.blocks, rivalled)
+    multimodal = has_rival(marginal, outer, _swap(found, description))
+    return NestedFit(q, shared, draws, unseen, marginal, outer, found.blocks, multimodal)

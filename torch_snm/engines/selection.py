@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_snm.checks.comparison import Errors
+from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.estimators.batches import count, true_first
 from torch_snm.estimators.sampling.assessment import marginal_accuracy
-from torch_snm.estimators.sampling.comparison import Findings
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.families.protocol import Estimate, FlatFamily
 from torch_snm.families.table import map_parameters
-from torch_snm.fitting.verdict import Evidence
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.runtime import clock
 
@@ -23,7 +23,7 @@ _WORTHWHILE = 0.001
 LARGEST_MIXTURE = 16
 """Past this many coordinates, draws are too few to fit a mixture better than the other families."""
 
-Enrich = Callable[[Tensor], tuple[Sample, Evidence]]
+Enrich = Callable[[Tensor], tuple[Sample, ReferenceDraws]]
 """For the problems at an index: more draws to fit a flexible family to, and others held out."""
 
 
@@ -34,7 +34,7 @@ class Candidate:
     index: Tensor
     family: FlatFamily
     answer: Estimate
-    findings: Findings
+    errors: Errors
     sample: Sample
 
     def where(self, mask: Tensor) -> "Candidate":
@@ -45,44 +45,44 @@ class Candidate:
         parts = (v[kept] if isinstance(v, Tensor) else v for v in rest)
         answer = Estimate(map_parameters(q, lambda v: v[kept]), *parts)  # type: ignore[arg-type]
         return Candidate(
-            self.index[kept], self.family, answer, self.findings.take(kept), self.sample.take(kept)
+            self.index[kept], self.family, answer, self.errors.take(kept), self.sample.take(kept)
         )
 
 
-def score(findings: Findings, p: int) -> Tensor:
+def score(errors: Errors, p: int) -> Tensor:
     """``(B,)``, for ranking fits: mostly the mean accuracy, less a charge for the worst fault."""
-    mean = (findings.accuracy[:, :p].mean(-1) + findings.accuracy.mean(-1)) / 2
-    worst = findings.faults().amax((1, 2))
+    mean = (errors.accuracy[:, :p].mean(-1) + errors.accuracy.mean(-1)) / 2
+    worst = errors.faults().amax((1, 2))
     return (mean - 0.005 * worst.clamp(max=4) - 0.02 * (worst > 1)).nan_to_num(0)
 
 
-def _is_enough(findings: Findings, p: int, dear: bool) -> Tensor:
+def _is_enough(errors: Errors, p: int, dear: bool) -> Tensor:
     own, overall, slight = _ENOUGH[dear]
-    close = (findings.accuracy[:, :p].mean(-1) > own) & (findings.accuracy.mean(-1) > overall)
-    return close & (findings.faults().amax((1, 2)) < slight)
+    close = (errors.accuracy[:, :p].mean(-1) > own) & (errors.accuracy.mean(-1) > overall)
+    return close & (errors.faults().amax((1, 2)) < slight)
 
 
 def judged(
-    family: FlatFamily, answer: Estimate, sample: Sample, evidence: Evidence, seed: int
+    family: FlatFamily, answer: Estimate, sample: Sample, evidence: ReferenceDraws, seed: int
 ) -> Candidate:
-    """``answer`` for all the problems of ``sample``, with its findings."""
-    findings = evidence.judge(family, answer.distribution, seed)
+    """``answer`` for all the problems of ``sample``, with its errors."""
+    errors = evidence.judge(family, answer.distribution, seed)
     size, p = sample.moments.mean.shape
     sharp = (sample.mass_size > 2 * sample.points.shape[1]).unsqueeze(-1)
     if not family.flexible and count(sharp[:, 0]) != [0]:
         # A control variate knows the margins better than the draws alone do.
         own = marginal_accuracy(answer.distribution.marginals(), sample).where(
-            sharp, findings.accuracy[:, :p]
+            sharp, errors.accuracy[:, :p]
         )
-        findings.accuracy[:, :p] = own
-        findings.proven[:, :p] = findings.proven[:, :p].minimum(1 - own)
-    return Candidate(torch.arange(size, device=sharp.device), family, answer, findings, sample)
+        errors.accuracy[:, :p] = own
+        errors.proven[:, :p] = errors.proven[:, :p].minimum(1 - own)
+    return Candidate(torch.arange(size, device=sharp.device), family, answer, errors, sample)
 
 
 def choose(
     families: list[FlatFamily],
     sample: Sample,
-    evidence: Evidence,
+    evidence: ReferenceDraws,
     enrich: Enrich | None,
     remedy: Remedy,
     seed: int,
@@ -99,7 +99,7 @@ def choose(
         dear = family.flexible and enrich is not None
         wanting = torch.ones_like(best, dtype=torch.bool)
         for earlier in tried:
-            wanting[earlier.index] &= ~_is_enough(earlier.findings, p, dear)
+            wanting[earlier.index] &= ~_is_enough(earlier.errors, p, dear)
         wanting |= suspect
         index = true_first(wanting)[: count(wanting)[0]]
         if not len(index) or (tried and clock.out_of_time()):
@@ -113,14 +113,14 @@ def choose(
             best = best.index_fill(0, index, -torch.inf)
             for rank, earlier in enumerate(tried):
                 again = earlier.where(wanting[earlier.index])
-                findings = judge.judge(again.family, again.answer.distribution, seed)
-                earlier.findings.put(torch.searchsorted(earlier.index, index), findings)
-                _record(best, winner, index, score(findings, p), rank)
+                errors = judge.judge(again.family, again.answer.distribution, seed)
+                earlier.errors.put(torch.searchsorted(earlier.index, index), errors)
+                _record(best, winner, index, score(errors, p), rank)
         tried.append(
             judged(family, family.from_draws(own, remedy, calibrated=True), own, judge, seed)
         )
         tried[-1].index = index
-        _record(best, winner, index, score(tried[-1].findings, p), len(tried) - 1)
+        _record(best, winner, index, score(tried[-1].errors, p), len(tried) - 1)
     for rank, candidate in enumerate(tried):
         if len((won := candidate.where(winner[candidate.index] == rank)).index):
             yield won

@@ -32,21 +32,21 @@ def _shape(skewness: Tensor) -> tuple[Tensor, Tensor]:
     return kappa, (1 + _VARIANCE * kappa * kappa).rsqrt()
 
 
-def bend(noise: Tensor, skewness: Tensor) -> Tensor:
+def skew(noise: Tensor, skewness: Tensor) -> Tensor:
     """T(ε), broadcast."""
     kappa, unit = _shape(skewness)
     return torch.addcmul(noise, kappa, (noise * noise + _SOFT).sqrt() - _MEAN) * unit
 
 
-def bend_slopes(noise: Tensor, skewness: Tensor) -> tuple[Tensor, Tensor]:
+def skew_slopes(noise: Tensor, skewness: Tensor) -> tuple[Tensor, Tensor]:
     """T′(ε), and T″(ε)/T′(ε)."""
     (kappa, unit), reciprocal = _shape(skewness), (noise * noise + _SOFT).rsqrt()
     slope = 1 + kappa * noise * reciprocal
     return slope * unit, _SOFT * kappa * reciprocal**3 / slope
 
 
-def unbend(value: Tensor, skewness: Tensor) -> Tensor:
-    """The inverse of :func:`bend`."""
+def unskew(value: Tensor, skewness: Tensor) -> Tensor:
+    """The inverse of :func:`skew`."""
     kappa, unit = _shape(skewness)
     y, room = value / unit + kappa * _MEAN, 1 - kappa * kappa
     return (y - kappa * (y * y + _SOFT * room).sqrt()) / room

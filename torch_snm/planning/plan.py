@@ -7,20 +7,20 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torch_snm.checks.quantities import quantity_names
+from torch_snm.engines.conclusion import conclude, unfinished
+from torch_snm.engines.methods import ADJUSTMENTS, GLM_METHODS, Method, Problem
+from torch_snm.engines.nested import NestedRoute
 from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.draws import stream
+from torch_snm.estimators.mode.multistart import heaviest_mode
 from torch_snm.estimators.mode.newton import find_mode, least_determined
-from torch_snm.estimators.mode.rivals import heaviest_mode
 from torch_snm.estimators.mode.separation import is_separated
 from torch_snm.estimators.sampling.escalation import Effort, posterior_samples
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.fitting.columns import Columns, Part, merged, place, placeholder
-from torch_snm.fitting.conclusion import conclude, unfinished
-from torch_snm.fitting.methods import ADJUSTMENTS, GLM_METHODS, Method, Problem
-from torch_snm.fitting.nested_route import NestedRoute
 from torch_snm.fitting.options import Options
-from torch_snm.fitting.quantities import quantity_names
 from torch_snm.linalg.factors import widen
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Description
@@ -83,12 +83,12 @@ def _locate(
     job, target, start = chunk.job, chunk.target, chunk.start
     clock.stage("finding the mode")
     mode = find_mode(target, start, options.max_steps or steps)
-    rivalled = torch.zeros_like(mode.status, dtype=torch.bool)
+    multimodal = torch.zeros_like(mode.status, dtype=torch.bool)
     if rivals and job.draws(options) and not target.log_concave and not clock.out_of_time():
         clock.stage("looking for other modes")
-        mode, rivalled = heaviest_mode(target, start, mode, stream(options.seed or 0, 4))
+        mode, multimodal = heaviest_mode(target, start, mode, stream(options.seed or 0, 4))
     base_factor = None if job.base_factor is None else job.base_factor.to(start)
-    problem = Problem(target, start, base_factor, mode, job.target, job.description, rivalled)
+    problem = Problem(target, start, base_factor, mode, job.target, job.description, multimodal)
     found = mode.status == Status.OK
     flags = ~found * Flag.NO_MODE
     if isinstance(target, GLMTarget):

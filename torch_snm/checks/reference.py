@@ -6,21 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_snm.checks.comparison import Errors, compare
+from torch_snm.checks.quantities import UNRESOLVED, Quantities
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.batches import Record, count, true_first
-from torch_snm.estimators.sampling.comparison import Findings, compare
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag
 from torch_snm.families.protocol import FlatFamily
 from torch_snm.families.table import map_parameters
-from torch_snm.fitting.quantities import UNRESOLVED, Quantities
 
 # The variance of averages over Sobol points, and over a chain's, beside independent draws'.
 SOBOL_NOISE, _CHAIN_NOISE = 0.6, 1.5
 
 
 @dataclass
-class Evidence(Record):
+class ReferenceDraws(Record):
     """Weighted draws, with every quantity evaluated at them once for all the fits to judge."""
 
     quantities: Quantities
@@ -32,7 +32,9 @@ class Evidence(Record):
     noise: Tensor
 
     @classmethod
-    def of(cls, quantities: Quantities, sample: Sample, most: int | None = None) -> "Evidence":
+    def of(
+        cls, quantities: Quantities, sample: Sample, most: int | None = None
+    ) -> "ReferenceDraws":
         """From ``sample``, or a fixed random choice of ``most`` of its draws."""
         points, weights, log_proposal = sample.points, sample.weights, sample.log_proposal
         noise = torch.where(sample.flags & Flag.TEMPERED != 0, _CHAIN_NOISE, SOBOL_NOISE).to(
@@ -57,7 +59,7 @@ class Evidence(Record):
             noise[:, None],
         )
 
-    def _against_own_draws(self, family: FlatFamily, q: Joint, seed: int) -> Findings:
+    def _against_own_draws(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
         size = max(2048, self.points.shape[1] // 2)
         own, theirs = self.quantities(family.quasi_draws(q, size, seed)[0])[0], self.values
         if self.resolution[0, -1] == UNRESOLVED:
@@ -72,7 +74,7 @@ class Evidence(Record):
         )
         return compare(torch.cat([theirs, own], 1), truth, fit, noise, self.resolution)
 
-    def judge(self, family: FlatFamily, q: Joint, seed: int) -> Findings:
+    def judge(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
         """How ``q`` differs in each quantity. It is weighed on these draws where they cover it."""
         log_ratio = (family.rough_log_prob(q, self.points) - self.log_proposal).nan_to_num(
             -math.inf
@@ -83,13 +85,13 @@ class Evidence(Record):
         (missed,) = count(~covered)
         if missed == len(fit):
             return self._against_own_draws(family, q, seed)
-        findings = compare(self.values, self.weights, fit, self.noise, self.resolution)
+        errors = compare(self.values, self.weights, fit, self.noise, self.resolution)
         if missed:
             index = true_first(~covered)[:missed]
-            findings.put(
+            errors.put(
                 index,
                 self.take(index)._against_own_draws(
                     family, map_parameters(q, lambda v: v[index]), seed
                 ),
             )
-        return findings
+        return errors

@@ -7,19 +7,19 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torch_snm.checks.nested import check_nested, joint_sample
+from torch_snm.checks.quantities import Quantities, principal_axes
+from torch_snm.engines.nested_fit import NestedFailure, NestedFit, fit_nested, survey
+from torch_snm.engines.selection import LARGEST_MIXTURE
 from torch_snm.estimators.draws import power_of_two, stream
-from torch_snm.estimators.nested.survey import NotNested, Survey
+from torch_snm.estimators.nested.field import LatentField, NotNested
 from torch_snm.estimators.sampling.moments import Moments, Sample
 from torch_snm.estimators.sampling.pool import weighted_sample
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families import packing
 from torch_snm.families.table import NESTED
 from torch_snm.fitting.columns import Columns, Part
-from torch_snm.fitting.nested import NestedFailure, NestedFit, fit_nested, survey
-from torch_snm.fitting.nested_verdict import check_nested, joint_sample
 from torch_snm.fitting.options import MAX_DIMENSION, Options
-from torch_snm.fitting.quantities import Quantities, principal_axes
-from torch_snm.fitting.selection import LARGEST_MIXTURE
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Description
 from torch_snm.targets.function import FunctionTarget
@@ -55,7 +55,7 @@ class NestedRoute:
         self.possible = self.insists or (
             self.options.method == "auto" and has_sites and isinstance(self.target, FunctionTarget)
         )
-        self._surveys: dict[int, Survey | None] = {}
+        self._surveys: dict[int, LatentField | None] = {}
         self._flat_model = False
         self._tried: set[int] = set()
         self._doubtful: dict[int, Columns] = {}
@@ -63,7 +63,7 @@ class NestedRoute:
     def _problem(self, position: int) -> Target:
         return self.target.take(torch.full((1,), position, device=self.start.device))
 
-    def _survey(self, position: int) -> Survey | None:
+    def _survey(self, position: int) -> LatentField | None:
         if position not in self._surveys:
             target, found = self._problem(position), None
             assert isinstance(target, FunctionTarget)
@@ -148,7 +148,7 @@ class NestedRoute:
 
     def _columns(self, fit: NestedFit, target: Target) -> Columns:
         q = fit.q
-        mode = fit.q.assemble(fit.summit.point, fit.summit.linear(fit.summit.point[None]).point[0])
+        mode = fit.q.assemble(fit.outer.point, fit.outer.linear(fit.outer.point[None]).point[0])
         reported = (
             self.description.reported is not None and self.description.reported.covers_the_data
         )
@@ -157,7 +157,7 @@ class NestedRoute:
         columns = check_nested(fit, target, quantities, self.options.seed or 0)
         tensors = NESTED.to_tensors(q)
         finite = all(value.to(self.dtype).isfinite().all() for value in tensors.values())
-        fine = fit.summit.at.peak_sd[0] < 8 * torch.finfo(self.dtype).eps * q.like.abs()
+        fine = fit.outer.at.peak_sd[0] < 8 * torch.finfo(self.dtype).eps * q.like.abs()
         fine = (
             fine.any()
             | (q.shared.stddev < 8 * torch.finfo(self.dtype).eps * q.shared.mean.abs()).any()
@@ -209,7 +209,7 @@ def _axes(fit: NestedFit, seed: int) -> Tensor:
     some = order[
         torch.linspace(0, len(order) - 1, min(len(order), _QUICK), device=order.device).long()
     ]
-    some = torch.cat([order[: len(fit.summit.axes)], some]).unique()
+    some = torch.cat([order[: len(fit.outer.axes)], some]).unique()
     points = NESTED.even_draws(fit.q, 512 if len(order) < 20_000 else 256, seed)[None, :, some]
     axes = principal_axes(Moments.of(points, torch.full_like(points[..., 0], 1 / points.shape[1])))
     return axes.new_zeros(1, axes.shape[1], len(order)).index_copy(2, some, axes)

@@ -1,0 +1,1 @@
+"""What a fit gets wrong, and the words for it."""

@@ -1,0 +1,1 @@
+"""The ways to fit a problem. Each gives candidates, with their reports."""

@@ -1,0 +1,1 @@
+"""Which engines a problem gets, and which of their candidates is kept."""
