@@ -193,11 +193,11 @@ def operations(options: argparse.Namespace) -> None:
 
     def row(method: str) -> list:
         work = functools.partial(_fit_batch, X, y, method)
-        with mock.patch.object(chunks, "plan", wraps=chunks.plan) as plan:
+        with mock.patch.object(chunks, "chunk_sizes", wraps=chunks.chunk_sizes) as plan:
             work()
         job, settings = plan.call_args.args
         with mock.patch("torch_snm.fitting.memory.free_memory", return_value=16 << 30):
-            size, _ = chunks.plan(job, dataclasses.replace(settings, device="cuda"))
+            size, _ = chunks.chunk_sizes(job, dataclasses.replace(settings, device="cuda"))
         return [f"`{method}`", *(f"{v:,}" for v in (*calls.count(work), size))]
 
     header = ["method", "operations", "waits", "problems in a chunk, with 16 GB free"]

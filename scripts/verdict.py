@@ -16,8 +16,8 @@ from study.backends import for_pyro
 
 import torch_snm as snm
 from torch_snm.checks import nested as nested_verdict
+from torch_snm.checks.flat import check_flat
 from torch_snm.checks.reference import ReferenceDraws
-from torch_snm.engines import conclusion
 from torch_snm.pyro.model.description import describe
 
 FAMILIES = ("msn", "copula", "mixture", "nested", "auto")
@@ -25,7 +25,7 @@ CHECKS = (
     describe,
     ReferenceDraws.of,
     ReferenceDraws.judge,
-    conclusion._diagnostics,
+    check_flat,
     nested_verdict.check_nested,
 )
 

@@ -15,15 +15,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_snm as snm
 from torch_snm.engines.methods import GLM_METHODS
+from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.gaussian import propagation, variational
 from torch_snm.estimators.mode import newton as mode
 from torch_snm.estimators.sampling import escalation, importance
 from torch_snm.families.calibration import calibrated_msn
 from torch_snm.fitting import memory
+from torch_snm.fitting.job import Job
 from torch_snm.fitting.options import Options
 from torch_snm.matching import schemes
 from torch_snm.matching.shrinkage import Remedy
-from torch_snm.planning.plan import Job
 from torch_snm.special import zeta
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.glm import GLMTarget
@@ -107,7 +108,7 @@ def test_a_gpu_chunk_is_sized_from_its_free_memory(monkeypatch):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free, 1 << 40))
         monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: cached + 99)
         monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 99)
-        return memory.plan(job, Options(device="cuda", **options))[0]
+        return memory.chunk_sizes(job, Options(device="cuda", **options))[0]
 
     X, y = binary_data(64, 8, (2,))
     job = Job(GLMTarget("probit", {"X": X, "y": y}), torch.zeros(2, 8))
@@ -142,7 +143,7 @@ def test_the_deterministic_mode_meets_nothing_that_cuda_refuses():
 
     X, y = binary_data(30, 2, (2,))
     expected, start = list(fits()), torch.ones(1, 4)
-    hard, effort = FunctionTarget(funnel, ()), escalation.Effort(20_000, 250_000, 0, int)
+    hard, effort = FunctionTarget(funnel, ()), Budget(250_000, ess=20_000)
     torch.use_deterministic_algorithms(True)
     try:
         with calls.Operations() as seen:
@@ -151,7 +152,7 @@ def test_the_deterministic_mode_meets_nothing_that_cuda_refuses():
                 samples = escalation.posterior_samples(
                     target, at, mode.find_mode(target, at), effort
                 )
-                for _, sample in samples:
+                for _, sample, _ in samples:
                     calibrated_msn(sample, sample.moments.factor, Remedy())
                     assert bool(sample.flags[0] & snm.Flag.TEMPERED) == (target is hard)
     finally:

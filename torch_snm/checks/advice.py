@@ -1,14 +1,14 @@
-"""Words for a verdict: the worst quantity, how it is off, and a remedy that suits the fit."""
+"""Words for each failure and doubt: the cause or the worst quantity, then a remedy that suits."""
 
 import math
 
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors
-from torch_snm.estimators.status import Flag
+from torch_snm.checks.report import POOR
+from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.table import FAMILIES
 
-POOR = Flag.POOR_MARGINS | Flag.POOR_QUANTITIES
 _MISFIT = POOR | Flag.POOR_JOINT
 _DOUBTS = {
     Flag.CUT_SHORT: "The fit was cut short by time_limit, and is only the best so far. Raise it.",
@@ -55,6 +55,56 @@ NOTES = {
     Flag.SHRUNK: "skew shrunk",
     Flag.DEPENDENCE_LIMITED: "dependence limited",
 }
+
+FAILURES = {
+    Status.NON_FINITE_START: (
+        "The log density or its derivatives are not finite at init. Start inside the support and "
+        "away from kinks; if no start helps, look for a term that overflows or is undefined, such "
+        "as a log of 0 or a missing value."
+    ),
+    Status.MAX_STEPS: (
+        "The search ran out of steps, with {name} moving most. Raise max_steps, or check that the "
+        "posterior is proper."
+    ),
+    Status.STALLED: (
+        "The search stalled, with {name} moving most: the density is unbounded there, or its "
+        "peak is a kink, lies on a boundary or is lost in rounding. Write it smoothly and on an "
+        "unconstrained scale, with a proper prior."
+    ),
+    Status.FLAT: (
+        "The posterior is flat along {name}, to the precision of the arithmetic: the data do not "
+        "identify it, and its prior is improper or too wide. Give {name} a narrower, proper prior, "
+        "or remove it."
+    ),
+    Status.IMPROPER: (
+        "The posterior is improper: it is flat or unbounded along {name}. Give {name} a proper "
+        "prior, or remove it."
+    ),
+    Status.NON_FINITE: (
+        "The estimate is not finite. Check that the log density is finite around its mode, and "
+        "that the posterior is proper."
+    ),
+    Status.INVALID_DATA: "The data hold missing or impossible values. Correct or drop those rows.",
+    Status.NO_CONDITIONAL: (
+        "The locals, such as {name}, have no peak given the shared parameters. Check that each has "
+        "a proper prior, name other sites with local=, or use another family."
+    ),
+    Status.WORKER_LOST: (
+        "Every worker that took this problem died. Lower memory, give the workers more of it, or "
+        "fit the problem alone to see the cause."
+    ),
+}
+
+NEEDS_MODE = (
+    " Method {method!r} needs a mode. If the posterior is proper but has none, use "
+    "method='auto', which does not."
+)
+
+
+def in_brief(status: Status, doubts: Flag) -> str:
+    """A verdict in a few words."""
+    names = [flag.name for flag in doubts] if status == Status.OK else [f"failed: {status.name}"]
+    return ", ".join(map(str, names)).replace("_", " ").lower() or "good"
 
 
 def fault(name: str, row: Tensor) -> str:

@@ -14,6 +14,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torch_snm.checks.limits import FARTHEST_TAIL, LEAST_ACCURACY, WIDEST_SPREAD
 from torch_snm.estimators.batches import Record
 from torch_snm.estimators.sampling.binning import bin_numbers, sorted_rows
 from torch_snm.special.quadrature import constant
@@ -22,11 +23,6 @@ _HALF = [0.008, 0.025, 0.06, 0.12, 0.2, 0.3, 0.4]
 _LEVELS = [*_HALF, 0.5, *(1 - level for level in reversed(_HALF))]
 _THINNED = 256
 _TAIL_SCORE = 1.959964
-
-# Where a quantity counts as wrong. Each is a little inside what the manual promises.
-LEAST_ACCURACY = 0.95
-_WIDEST = math.log(1.125)
-_FARTHEST_TAIL = 0.4
 
 
 @dataclass
@@ -60,10 +56,8 @@ class Errors(Record):
 
     def faults(self) -> Tensor:
         """``(B, m, 4)``: accuracy, sd and the two tails, each over its limit."""
-        errors = self.proven / (1 - LEAST_ACCURACY), self.spread / _WIDEST
-        return torch.stack(
-            [*errors, self.low / _FARTHEST_TAIL, self.high / _FARTHEST_TAIL], -1
-        ).abs()
+        errors = self.proven / (1 - LEAST_ACCURACY), self.spread / WIDEST_SPREAD
+        return torch.stack([*errors, self.low / FARTHEST_TAIL, self.high / FARTHEST_TAIL], -1).abs()
 
     def plus(self, other: "Errors") -> "Errors":
         """With the errors of an unrelated cause added."""

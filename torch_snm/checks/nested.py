@@ -1,24 +1,34 @@
 """Checks of a nested fit. They look at its parts, since joint weights collapse as locals grow."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors, compare
-from torch_snm.checks.quantities import Quantities
+from torch_snm.checks.flat import FamilyFit, is_lost_in
+from torch_snm.checks.quantities import Quantities, principal_axes
+from torch_snm.checks.report import Diagnostics, Report, poor_flags
 from torch_snm.distributions.conditional import SkewedGaussian
-from torch_snm.engines.nested_fit import NestedFit
-from torch_snm.estimators.draws import stream
-from torch_snm.estimators.nested.marginal import Conditionals, expansion_bias
+from torch_snm.distributions.nested import Nested
+from torch_snm.estimators.budget import Budget, Stream
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal, expansion_bias
+from torch_snm.estimators.nested.outer_mode import OuterMode
+from torch_snm.estimators.nested.shared_draws import Draws
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
-from torch_snm.estimators.sampling.moments import Sample
+from torch_snm.estimators.sampling.moments import Moments, Sample
 from torch_snm.estimators.sampling.pool import weighted_sample
 from torch_snm.estimators.sampling.psis import pareto_smooth
-from torch_snm.estimators.status import Flag
-from torch_snm.fitting.columns import Columns, verdict_columns
+from torch_snm.estimators.status import Flag, Status
+from torch_snm.families.table import NESTED
 from torch_snm.runtime.randomness import seeded
+from torch_snm.targets.description import Block, Description
 from torch_snm.targets.protocol import Target
 
 _WATCHED = 48
+# The most coordinates among which thin and wide directions are sought.
+_MOST_FOR_AXES = 64
 # Elements of the model's work that one check may spend.
 _WORK = 1 << 21
 _LEAST_SIZE = 400
@@ -28,6 +38,47 @@ _FEW, _SMOOTH = 400, 0.008
 _RAREST = 1e-5
 # The share of a Gaussian's mass that is misplaced by a shift of one sd, and by a log ratio of sds.
 _BY_SHIFT, _BY_SPREAD = 0.4, 0.48
+
+
+@dataclass
+class NestedFit:
+    """The distribution, and what its checks need."""
+
+    q: Nested
+    shared: FamilyFit
+    draws: Draws
+    unseen: list[tuple[Conditionals, Tensor]]
+    """Sets of conditionals that the polynomials were not fitted to, with each one's mass."""
+    marginal: Marginal
+    outer: OuterMode
+    blocks: Sequence[Block]
+    multimodal: bool
+
+    @property
+    def mode(self) -> Tensor:
+        """The marginal's mode, with the locals at their mode given that; ``(p,)``."""
+        point = self.outer.point
+        return self.q.assemble(point, self.outer.linear(point[None]).point[0])
+
+    @property
+    def structure(self) -> str:
+        """What was found, in a line."""
+        structure = self.marginal.structure
+        skeleton, largest = structure.plan.skeleton, int(structure.rank.max()) + 1
+        if not skeleton.sparse:
+            ties = "all tied together"
+        elif skeleton.core:
+            ties = f"sparse around {skeleton.core:,} that are tied together"
+        elif largest == 1:
+            ties = "independent of each other"
+        elif structure.groups > 1:
+            ties = f"in {structure.groups:,} independent groups of at most {largest:,}"
+        else:
+            ties = f"sparse, with {len(skeleton.child):,} links"
+        names = [block.name for block in self.blocks]
+        listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+        shared = f"{len(self.outer.axes)} shared ({self.shared.family.name})"
+        return f"{shared}; {structure.size:,} local ({listed}), {ties}, {self.marginal.rule.name}"
 
 
 class _Watch:
@@ -123,8 +174,28 @@ def _expansion_error(fit: NestedFit) -> Tensor:
     return _BY_SHIFT * expansion_bias(move, fit.draws.misfit)
 
 
-def check_nested(fit: NestedFit, target: Target, quantities: Quantities, seed: int) -> Columns:
-    """The diagnostics of a ``Fit``."""
+def nested_quantities(
+    fit: NestedFit, target: Target, description: Description, seed: int
+) -> Quantities:
+    """What the model reports, and if that leaves out the data, thin and wide directions."""
+    order = fit.q.order
+    rows = fit.q.like.new_zeros(1, 0, len(order))
+    if description.reported is None or not description.reported.covers_the_data:
+        count = min(len(order), _MOST_FOR_AXES)
+        some = order[torch.linspace(0, len(order) - 1, count, device=order.device).long()]
+        some = torch.cat([order[: len(fit.outer.axes)], some]).unique()
+        points = NESTED.even_draws(fit.q, 512 if len(order) < 20_000 else 256, seed)[None, :, some]
+        even = torch.full_like(points[..., 0], 1 / points.shape[1])
+        axes = principal_axes(Moments.of(points, even))
+        rows = axes.new_zeros(1, axes.shape[1], len(order)).index_copy(2, some, axes)
+    return Quantities(rows, rows.new_zeros(rows.shape[:2]), target, description)
+
+
+def check_nested(
+    fit: NestedFit, target: Target, description: Description, dtype: torch.dtype, budget: Budget
+) -> Report:
+    """The report on a fit that is to be cast to ``dtype``."""
+    quantities = nested_quantities(fit, target, description, budget.seed)
     q, sample, watch = fit.q, fit.draws.sample, _Watch(fit, quantities)
     d, p, most = len(fit.outer.axes), len(q.order), min(2048, max(128, _WORK // target.width))
     log_fit = fit.shared.family.rough_log_prob(fit.shared.answer.distribution, sample.points)
@@ -133,14 +204,16 @@ def check_nested(fit: NestedFit, target: Target, quantities: Quantities, seed: i
     own = torch.nn.functional.normalize(own.clamp(max=3 * sample.weights.max()), p=1, dim=-1)
     likely = own[0] > 0.05 / own.shape[1]
     final_k = pareto_smooth((sample.weights / own)[:, likely].log())[1]
-    with seeded(stream(seed, 6), q.like.device):
+    with seeded(budget.stream(Stream.NESTED_CHECK), q.like.device):
         watched, sd = _of_shared(fit, watch, own, most)
         watched = watched.plus(_of_polynomials(fit, watch, sd, most))
     misfit = torch.cat([_expansion_error(fit), fit.draws.misfit])
     rule = fit.marginal.rule
     rough = rule.expansions or (not rule.gaussian and misfit.max() > _SMOOTH)
     if rough and p <= _FEW and most >= 256:
-        joint = joint_sample(fit, target, 8192 if most >= 512 else 4096, stream(seed, 7))
+        joint = joint_sample(
+            fit, target, 8192 if most >= 512 else 4096, budget.stream(Stream.WHOLE_CHECK)
+        )
         if joint.ess > 1000:  # Then the whole can be measured, where the misfit is only a guess.
             values, resolution = watch(joint.points[0])
             even = torch.full_like(joint.weights, 1 / joint.weights.shape[1])
@@ -166,9 +239,20 @@ def check_nested(fit: NestedFit, target: Target, quantities: Quantities, seed: i
     )
     lost = own[0] @ fit.draws.undefined.to(own.dtype) > 0.005
     doubtful = heavy | (sample.size < _LEAST_SIZE) | lost
-    result = verdict_columns(errors, p)
-    result["flags"] |= sample.flags | fit.shared.answer.flags | doubtful * Flag.UNRELIABLE_MOMENTS
-    result["flags"] |= fit.multimodal * Flag.MULTIMODAL | Flag.COLLAPSED
-    result |= {"ess": sample.ess, "pareto_k": sample.pareto_k, "final_pareto_k": final_k}
-    spent = torch.full_like(result["flags"], sum(fit.marginal.spent))
-    return result | {"log_evidence": sample.log_evidence, "evaluations": spent}
+    coarse = is_lost_in(dtype, q.like, fit.outer.at.peak_sd[0])
+    coarse |= is_lost_in(dtype, q.shared.mean, q.shared.stddev)
+    flags = poor_flags(errors, p) | sample.flags | fit.shared.answer.flags | Flag.COLLAPSED
+    flags |= doubtful * Flag.UNRELIABLE_MOMENTS | coarse * Flag.LOW_PRECISION
+    flags |= fit.multimodal * Flag.MULTIMODAL
+    finite = all(value.to(dtype).isfinite().all() for value in NESTED.to_tensors(q).values())
+    diagnostics = Diagnostics(
+        errors,
+        sample.ess,
+        sample.pareto_k,
+        final_k,
+        sample.log_evidence,
+        torch.full_like(flags, sum(fit.marginal.spent)),
+        sample.log_weights,
+    )
+    status = torch.full_like(flags, Status.OK if finite else Status.NON_FINITE)
+    return Report(status, flags, diagnostics)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.batches import Record
+from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.gaussian import variational
 from torch_snm.estimators.gaussian.delta_method import delta_method_vb
@@ -14,31 +14,38 @@ from torch_snm.estimators.gaussian.propagation import expectation_propagation
 from torch_snm.estimators.gaussian.proposal import gaussian_vb
 from torch_snm.estimators.mode import means
 from torch_snm.estimators.mode.newton import Mode
-from torch_snm.estimators.sampling.moments import Sample
-from torch_snm.families.protocol import Estimate
-from torch_snm.fitting.options import Options
+from torch_snm.estimators.sampling.moments import Moments, Sample
+from torch_snm.families.protocol import Estimate, FlatFamily
 from torch_snm.linalg.factors import eye_like, row_norms
 from torch_snm.matching import schemes
 from torch_snm.matching.schemes import Match
-from torch_snm.targets.description import Description
+from torch_snm.matching.shrinkage import Remedy
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
 
 _GAUSSIAN_STEPS = 2000
 
 
-@dataclass
-class Problem(Record):
-    """Problems to fit: where each starts, its mode, and for an adjustment its Gaussian's factor."""
+@dataclass(frozen=True)
+class Inputs:
+    """What a method works from, for B problems."""
 
     target: Target
     start: Tensor
     base_factor: Tensor | None
     mode: Mode
-    given: Target
-    """The target before it was prepared."""
-    description: Description
-    multimodal: Tensor
+    sample: Sample | None
+    remedy: Remedy
+    budget: Budget
+
+    @property
+    def moments(self) -> Moments:
+        assert self.sample is not None
+        return self.sample.moments
+
+    @property
+    def steps(self) -> int:
+        return self.budget.max_steps or _GAUSSIAN_STEPS
 
     @property
     def laplace_factor(self) -> Tensor:
@@ -49,77 +56,72 @@ class Problem(Record):
 class Method:
     """How a method makes its MSN, and what it needs."""
 
-    match: Callable[..., Match | Estimate] | None
+    match: Callable[[Inputs], Match | Estimate] | None
     """None leaves it to the family to fit the draws."""
     draws: bool = False
-    """``match`` takes a sample after the problem and options."""
     needs_mode: bool = True
     gaussian: bool = False
     calibrated: bool = False
+    """Whether it takes whatever fits best: among families, and among engines too."""
 
 
-def _mmc(problem: Problem, options: Options, sample: Sample) -> Match:
-    mean, factor = sample.moments.mean, sample.moments.factor
-    return schemes.mean_mode_covariance(mean, problem.mode.point, factor, options.remedy)
+def _mmc(given: Inputs) -> Match:
+    mean, factor = given.moments.mean, given.moments.factor
+    return schemes.mean_mode_covariance(mean, given.mode.point, factor, given.remedy)
 
 
-def _mmh_is(problem: Problem, options: Options, sample: Sample) -> Match:
-    return schemes.mean_mode_hessian(
-        sample.moments.mean, problem.mode.point, problem.laplace_factor
-    )
+def _mmh_is(given: Inputs) -> Match:
+    return schemes.mean_mode_hessian(given.moments.mean, given.mode.point, given.laplace_factor)
 
 
 def _mmh(estimate_mean: Callable[[Target, Tensor, Tensor], Tensor]) -> Method:
-    def match(problem: Problem, options: Options) -> Match:
-        mode, factor = problem.mode.point, problem.laplace_factor
-        return schemes.mean_mode_hessian(estimate_mean(problem.target, mode, factor), mode, factor)
+    def match(given: Inputs) -> Match:
+        mode, factor = given.mode.point, given.laplace_factor
+        return schemes.mean_mode_hessian(estimate_mean(given.target, mode, factor), mode, factor)
 
     return Method(match)
 
 
-def _laplace(problem: Problem, options: Options) -> Match:
-    return schemes.gaussian(problem.mode.point, problem.laplace_factor)
+def _laplace(given: Inputs) -> Match:
+    return schemes.gaussian(given.mode.point, given.laplace_factor)
 
 
-def _dm(problem: Problem, options: Options) -> Match:
-    mode = problem.mode.point
-    third = problem.target.third_along(mode, eye_like(mode).expand(len(mode), -1, -1))
-    return schemes.derivatives(mode, problem.laplace_factor, third)
+def _dm(given: Inputs) -> Match:
+    mode = given.mode.point
+    third = given.target.third_along(mode, eye_like(mode).expand(len(mode), -1, -1))
+    return schemes.derivatives(mode, given.laplace_factor, third)
 
 
 def _as_estimate(base: variational.Gaussian) -> Estimate:
     return Estimate(*schemes.gaussian(base.mean, base.factor), status=base.status)
 
 
-def _dmvb(problem: Problem, options: Options) -> Estimate:
-    steps = options.max_steps or _GAUSSIAN_STEPS
-    return _as_estimate(delta_method_vb(problem.target, problem.mode.point, steps))
+def _dmvb(given: Inputs) -> Estimate:
+    return _as_estimate(delta_method_vb(given.target, given.mode.point, given.steps))
 
 
-def _gvb(problem: Problem, options: Options) -> Estimate:
-    target, start = problem.target, problem.start
+def _gvb(given: Inputs) -> Estimate:
+    target, start = given.target, given.start
     expectations: variational.Expectations = variational.by_quadrature
     if not isinstance(target, GLMTarget):
         draws = max(2048, power_of_two(8 * start.shape[-1]))
-        expectations = variational.by_fixed_draws(draws, options.seed or 0, start)
-    steps = options.max_steps or _GAUSSIAN_STEPS
-    return _as_estimate(gaussian_vb(expectations, target, start, problem.mode, steps))
+        expectations = variational.by_fixed_draws(draws, given.budget.seed, start)
+    return _as_estimate(gaussian_vb(expectations, target, start, given.mode, given.steps))
 
 
-def _ep(problem: Problem, options: Options) -> Estimate:
-    assert isinstance(problem.target, GLMTarget)
-    steps = options.max_steps or _GAUSSIAN_STEPS
-    return _as_estimate(expectation_propagation(problem.target, problem.mode.point, steps))
+def _ep(given: Inputs) -> Estimate:
+    assert isinstance(given.target, GLMTarget)
+    return _as_estimate(expectation_propagation(given.target, given.mode.point, given.steps))
 
 
-def _adjust_mmh(problem: Problem, options: Options) -> Match:
-    return schemes.mean_mode_hessian(problem.start, problem.mode.point, problem.laplace_factor)
+def _adjust_mmh(given: Inputs) -> Match:
+    return schemes.mean_mode_hessian(given.start, given.mode.point, given.laplace_factor)
 
 
-def _adjust_mmc(problem: Problem, options: Options) -> Match:
-    assert problem.base_factor is not None
-    mean, mode = problem.start, problem.mode.point
-    return schemes.mean_mode_covariance(mean, mode, problem.base_factor, options.remedy)
+def _adjust_mmc(given: Inputs) -> Match:
+    assert given.base_factor is not None
+    mean, mode = given.start, given.mode.point
+    return schemes.mean_mode_covariance(mean, mode, given.base_factor, given.remedy)
 
 
 METHODS = {
@@ -139,26 +141,24 @@ GLM_METHODS = METHODS | {"ep": Method(_ep, gaussian=True)}
 ADJUSTMENTS = {"mmc": Method(_adjust_mmc), "mmh": Method(_adjust_mmh)}
 
 
-def estimate(method: Method, problem: Problem, options: Options, sample: Sample | None) -> Estimate:
-    """Run ``method`` for the family in ``options``.
+def estimate(method: Method, family: FlatFamily, given: Inputs) -> Estimate:
+    """Run ``method`` for ``family``.
 
     A family with a skewness for each margin takes those from the draws if the method has them,
     and otherwise from third derivatives at the mode.
     """
-    (family,) = options.flat_families
     if method.match is None:
-        assert sample is not None
-        return family.from_draws(sample, options.remedy, method.calibrated)
-    msn = Estimate(*method.match(problem, options, *([sample] if method.draws else [])))
+        assert given.sample is not None
+        return family.from_draws(given.sample, given.remedy, method.calibrated)
+    msn = Estimate(*method.match(given))
 
     def third_moments() -> Tensor:
         sd = msn.distribution.stddev
         if method.gaussian:
             return torch.zeros_like(sd)
         if method.draws:
-            assert sample is not None
-            return sample.moments.third * (sd / row_norms(sample.moments.factor)) ** 3
-        axes = means.marginal_axes(problem.laplace_factor)
-        return problem.target.third_along(problem.mode.point, axes) * sd**3
+            return given.moments.third * (sd / row_norms(given.moments.factor)) ** 3
+        axes = means.marginal_axes(given.laplace_factor)
+        return given.target.third_along(given.mode.point, axes) * sd**3
 
-    return family.from_match(msn, third_moments, options.remedy)
+    return family.from_match(msn, third_moments, given.remedy)

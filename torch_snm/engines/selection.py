@@ -1,132 +1,98 @@
 """Choosing among the flat families: the simplest that leaves little to gain, or else the best."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors
+from torch_snm.checks.flat import FamilyFit, judged
 from torch_snm.checks.reference import ReferenceDraws
-from torch_snm.estimators.batches import count, true_first
-from torch_snm.estimators.sampling.assessment import marginal_accuracy
+from torch_snm.checks.report import loss
+from torch_snm.estimators.batches import positions
 from torch_snm.estimators.sampling.moments import Sample
-from torch_snm.families.protocol import Estimate, FlatFamily
-from torch_snm.families.table import map_parameters
+from torch_snm.families.protocol import FlatFamily
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.runtime import clock
 
-# For trying a family that is nearly free, and one that needs more draws: the mean accuracy of the
-# coordinates and of all quantities, and the share of a warning's limit, that make it needless.
-_ENOUGH = {False: (0.991, 0.985, 0.7), True: (0.988, 0.98, 0.9)}
-_WORTHWHILE = 0.001
 LARGEST_MIXTURE = 16
 """Past this many coordinates, draws are too few to fit a mixture better than the other families."""
+# What a richer family must gain in loss, which is less than a tenth of a point of accuracy.
+_WORTHWHILE = 0.001
 
-Enrich = Callable[[Tensor], tuple[Sample, ReferenceDraws]]
+MoreDraws = Callable[[Tensor], tuple[Sample, ReferenceDraws]]
 """For the problems at an index: more draws to fit a flexible family to, and others held out."""
 
 
-@dataclass
-class Candidate:
-    """One family's answer for the problems at ``index``."""
+class _Enough(NamedTuple):
+    """A fit this good leaves a richer family too little to gain."""
 
-    index: Tensor
-    family: FlatFamily
-    answer: Estimate
-    errors: Errors
-    sample: Sample
+    coordinates: float
+    quantities: float
+    """Mean accuracies, like ``coordinates``."""
+    worst: float
+    """As a share of a warning's limit."""
 
-    def where(self, mask: Tensor) -> "Candidate":
-        kept = true_first(mask)[: count(mask)[0]]
-        if len(kept) == len(mask):
-            return self
-        q, *rest = self.answer
-        parts = (v[kept] if isinstance(v, Tensor) else v for v in rest)
-        answer = Estimate(map_parameters(q, lambda v: v[kept]), *parts)  # type: ignore[arg-type]
-        return Candidate(
-            self.index[kept], self.family, answer, self.errors.take(kept), self.sample.take(kept)
-        )
+    def met_by(self, errors: Errors, p: int) -> Tensor:
+        close = errors.accuracy[:, :p].mean(-1) > self.coordinates
+        close &= errors.accuracy.mean(-1) > self.quantities
+        return close & (errors.faults().amax((1, 2)) < self.worst)
 
 
-def score(errors: Errors, p: int) -> Tensor:
-    """``(B,)``, for ranking fits: mostly the mean accuracy, less a charge for the worst fault."""
-    mean = (errors.accuracy[:, :p].mean(-1) + errors.accuracy.mean(-1)) / 2
-    worst = errors.faults().amax((1, 2))
-    return (mean - 0.005 * worst.clamp(max=4) - 0.02 * (worst > 1)).nan_to_num(0)
-
-
-def _is_enough(errors: Errors, p: int, dear: bool) -> Tensor:
-    own, overall, slight = _ENOUGH[dear]
-    close = (errors.accuracy[:, :p].mean(-1) > own) & (errors.accuracy.mean(-1) > overall)
-    return close & (errors.faults().amax((1, 2)) < slight)
-
-
-def judged(
-    family: FlatFamily, answer: Estimate, sample: Sample, evidence: ReferenceDraws, seed: int
-) -> Candidate:
-    """``answer`` for all the problems of ``sample``, with its errors."""
-    errors = evidence.judge(family, answer.distribution, seed)
-    size, p = sample.moments.mean.shape
-    sharp = (sample.mass_size > 2 * sample.points.shape[1]).unsqueeze(-1)
-    if not family.flexible and count(sharp[:, 0]) != [0]:
-        # A control variate knows the margins better than the draws alone do.
-        own = marginal_accuracy(answer.distribution.marginals(), sample).where(
-            sharp, errors.accuracy[:, :p]
-        )
-        errors.accuracy[:, :p] = own
-        errors.proven[:, :p] = errors.proven[:, :p].minimum(1 - own)
-    return Candidate(torch.arange(size, device=sharp.device), family, answer, errors, sample)
+_BEFORE_A_FREE_TRY, _BEFORE_MORE_DRAWS = _Enough(0.991, 0.985, 0.7), _Enough(0.988, 0.98, 0.9)
 
 
 def choose(
-    families: list[FlatFamily],
+    families: Sequence[FlatFamily],
     sample: Sample,
-    evidence: ReferenceDraws,
-    enrich: Enrich | None,
+    reference: ReferenceDraws,
+    more_draws: MoreDraws | None,
     remedy: Remedy,
     seed: int,
     suspect: Tensor | bool = False,
-) -> Iterator[Candidate]:
-    """Yield each family's winners. ``suspect`` ``(B,)`` marks draws that may have missed a mode.
+) -> Iterator[tuple[FamilyFit, Tensor]]:
+    """Yield each family's winners, and how many families each of those problems tried.
 
-    Without ``enrich``, a flexible family makes do with the same draws.
+    ``suspect`` ``(B,)`` marks draws that may have missed a mode. Without ``more_draws``, a
+    flexible family makes do with the same ones.
     """
     size, p = sample.moments.mean.shape
-    best, winner = torch.full_like(sample.ess, -torch.inf), torch.zeros_like(sample.flags)
-    tried: list[Candidate] = []
-    for family in families:
-        dear = family.flexible and enrich is not None
+    best, winner = torch.full_like(sample.ess, torch.inf), torch.zeros_like(sample.flags)
+    depth = torch.zeros_like(winner)
+    tried: list[FamilyFit] = []
+
+    def record(index: Tensor, errors: Errors, number: int) -> None:
+        losses = loss(errors, p)
+        better = losses < best[index] - _WORTHWHILE
+        best[index] = losses.where(better, best[index])
+        winner[index] = winner[index].masked_fill(better, number)
+
+    for rank, family in enumerate(families):
+        dear = family.flexible and more_draws is not None
+        enough = _BEFORE_MORE_DRAWS if dear else _BEFORE_A_FREE_TRY
         wanting = torch.ones_like(best, dtype=torch.bool)
         for earlier in tried:
-            wanting[earlier.index] &= ~_is_enough(earlier.errors, p, dear)
+            wanting[earlier.index] &= ~enough.met_by(earlier.errors, p)
         wanting |= suspect
-        index = true_first(wanting)[: count(wanting)[0]]
-        if not len(index) or (tried and clock.out_of_time()):
+        if not len(index := positions(wanting)) or (tried and clock.out_of_time()):
             continue
-        whole = len(index) == size
-        own = sample if whole else sample.take(index)
-        judge = evidence if whole else evidence.take(index)
-        if dear and enrich is not None:
-            own, judge = enrich(index)
+        own, judge = sample, reference
+        if more_draws is not None and dear:
+            own, judge = more_draws(index)
             # The earlier fits are judged again on the same held-out draws.
-            best = best.index_fill(0, index, -torch.inf)
-            for rank, earlier in enumerate(tried):
+            best[index] = torch.inf
+            for number, earlier in enumerate(tried):
                 again = earlier.where(wanting[earlier.index])
                 errors = judge.judge(again.family, again.answer.distribution, seed)
                 earlier.errors.put(torch.searchsorted(earlier.index, index), errors)
-                _record(best, winner, index, score(errors, p), rank)
-        tried.append(
-            judged(family, family.from_draws(own, remedy, calibrated=True), own, judge, seed)
-        )
-        tried[-1].index = index
-        _record(best, winner, index, score(tried[-1].errors, p), len(tried) - 1)
-    for rank, candidate in enumerate(tried):
-        if len((won := candidate.where(winner[candidate.index] == rank)).index):
-            yield won
-
-
-def _record(best: Tensor, winner: Tensor, index: Tensor, scores: Tensor, number: int) -> None:
-    better = scores > best[index] + _WORTHWHILE
-    best[index] = scores.where(better, best[index])
-    winner[index] = winner[index].masked_fill(better, number)
+                record(index, errors, number)
+        elif len(index) < size:
+            own, judge = sample.take(index), reference.take(index)
+        fit = judged(family, family.from_draws(own, remedy, calibrated=True), own, judge, seed)
+        fit.index, depth[index] = index, rank + 1
+        record(index, fit.errors, len(tried))
+        tried.append(fit)
+    for number, fit in enumerate(tried):
+        if len((won := fit.where(winner[fit.index] == number)).index):
+            yield won, depth[won.index]

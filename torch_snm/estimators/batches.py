@@ -14,13 +14,19 @@ class Record:
     """Base of dataclasses whose fields are tensors or records with a leading problem dimension."""
 
     def take(self, index: Tensor | slice) -> Self:
-        """The problems at ``index``. A slice gives views."""
+        """The problems at ``index``. A slice gives views. Other fields are shared by all."""
         other = copy.copy(self)
         for name, value in vars(self).items():
-            if value is not None:
-                part = rows(value, index) if isinstance(value, Tensor) else value.take(index)
-                setattr(other, name, part)
+            if isinstance(value, Tensor):
+                vars(other)[name] = rows(value, index)
+            elif hasattr(value, "take"):
+                vars(other)[name] = value.take(index)
         return other
+
+    def where(self, mask: Tensor) -> Self:
+        """The problems where ``mask`` ``(B,)`` holds."""
+        index = positions(mask)
+        return self if len(index) == len(mask) else self.take(index)
 
     def put(self, index: Tensor, part: Self) -> None:
         """Replace the problems at ``index``. Tensors that others hold are not written to."""
@@ -41,6 +47,11 @@ def count(*masks: Tensor) -> list[int]:
 def true_first(mask: Tensor) -> Tensor:
     """The indices of the true entries and then of the others, without synchronising."""
     return torch.argsort(mask.logical_not().to(torch.uint8), stable=True)
+
+
+def positions(mask: Tensor) -> Tensor:
+    """The indices of the true entries, in one synchronisation of the device."""
+    return true_first(mask)[: count(mask)[0]]
 
 
 Problems = TypeVar("Problems", bound=Surface)

@@ -8,24 +8,24 @@ from contextlib import closing
 
 import torch
 
-from torch_snm.estimators.status import Status
-from torch_snm.fitting.columns import Columns, place, placeholder
-from torch_snm.fitting.memory import plan, require_memory
+from torch_snm.estimators.status import Flag, Status
+from torch_snm.fitting.columns import Columns, place
+from torch_snm.fitting.job import Job, solve
+from torch_snm.fitting.memory import chunk_sizes, require_memory
 from torch_snm.fitting.options import Options
-from torch_snm.planning.plan import Job, solve
 from torch_snm.runtime import clock
 from torch_snm.runtime.devices import is_out_of_memory, require_float64, require_present
 from torch_snm.runtime.executors import halves, on_executor, spans
-from torch_snm.runtime.progress import Progress
+from torch_snm.runtime.progress import EVALUATIONS, Progress
 
 Parts = Generator[tuple[slice, Columns], None, None]
 
 
-def _solve_span(job: Job, span: slice, options: Options, tick: Callable[[int], None]) -> Parts:
+def _solve_span(job: Job, span: slice, options: Options) -> Parts:
     """Solve ``span``, halving it and the temporaries whenever memory runs out."""
     single = span.stop - span.start == 1
     try:
-        columns = solve(job.take(span), options, tick)
+        columns = solve(job.take(span), options)
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error) or (single and job.target.block <= job.target.width):
             raise
@@ -36,14 +36,18 @@ def _solve_span(job: Job, span: slice, options: Options, tick: Callable[[int], N
     job = dataclasses.replace(job, target=copy.copy(job.target))
     job.target.block //= 2
     for part in [span] if single else halves(span):
-        yield from _solve_span(job, part, options, tick)
+        yield from _solve_span(job, part, options)
 
 
-def _solve_here(job: Job, options: Options, tick: Callable[[int], None] = lambda _: None) -> Parts:
+def _solve_here(job: Job, options: Options) -> Parts:
     require_present(torch.device(options.device or job.start.device))
-    size, job.target.block = plan(job, options)
+    size, job.target.block = chunk_sizes(job, options)
     for span in spans(len(job.start), size):
-        yield from _solve_span(job, span, options, tick)
+        if span.start and job.deadline is not None and job.deadline.has_passed():
+            rest = slice(span.start, len(job.start))
+            yield rest, job.take(rest).unsolved(options, Status.OK, Flag.CUT_SHORT)
+            return
+        yield from _solve_span(job, span, options)
 
 
 def _join(parts: Parts, total: int, tick: Callable[[int], None] = lambda _: None) -> Columns:
@@ -53,7 +57,6 @@ def _join(parts: Parts, total: int, tick: Callable[[int], None] = lambda _: None
             if total == 1:
                 columns = part
                 continue
-            part.pop("log_weights", None)
             place(columns, span, part, total)
             tick(span.stop - span.start)
     return columns
@@ -75,21 +78,14 @@ def _solve_part(shared: Job, options: Options, part: dict) -> Columns:
     return _join(_solve_here(job, options), len(job.start))
 
 
-def _lost(job: Job, options: Options) -> Columns:
-    quantities = len(job.quantities(options)) if job.draws(options) else None
-    zero = torch.zeros_like(job.start[:, 0], dtype=torch.long)
-    failure = {"status": zero + Status.WORKER_LOST, "flags": zero, "culprit": zero}
-    return placeholder(job.start, options, quantities) | failure
-
-
 def _solve_elsewhere(job: Job, options: Options) -> Parts:
     executor, options = options.executor, dataclasses.replace(options, executor=None)
     shared = job.take(torch.arange(0, device=job.start.device))
-    chunks = spans(len(job.start), plan(job, options, here=False)[0])
+    chunks = spans(len(job.start), chunk_sizes(job, options, here=False)[0])
     work, part = functools.partial(_solve_part, shared, options), functools.partial(_own_part, job)
     with closing(on_executor(executor, work, part, chunks)) as results:
         for span, columns in results:
-            yield span, columns or _lost(job.take(span), options)
+            yield span, columns or job.take(span).unsolved(options, Status.WORKER_LOST)
 
 
 def solve_all(job: Job, options: Options) -> Columns:
@@ -98,8 +94,8 @@ def solve_all(job: Job, options: Options) -> Columns:
     require_memory(job, options)
     total = len(job.start)
     if total == 1 and options.executor is None:
-        with clock.showing(Progress(options.budget, " evaluations", options.progress)) as progress:
-            return _join(_solve_here(job, options, progress.advance), total)
+        with clock.showing(Progress(options.budget, EVALUATIONS, options.progress)):
+            return _join(_solve_here(job, options), total)
     run = _solve_here if options.executor is None else _solve_elsewhere
     with clock.showing(Progress(total, " problems", options.progress)) as progress:
         return _join(run(job, options), total, progress.advance)

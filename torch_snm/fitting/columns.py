@@ -1,36 +1,32 @@
-"""A result as named tensors, each with a leading problem dimension."""
+"""Candidates as a ``Fit`` stores them: named tensors, each with a leading problem dimension."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors
-from torch_snm.estimators.status import Flag
+from torch_snm.checks.report import Diagnostics
+from torch_snm.engines.protocol import Candidate, Request
+from torch_snm.estimators.batches import positions
+from torch_snm.estimators.status import Status
 from torch_snm.families import packing
 from torch_snm.families.protocol import Tensors
-from torch_snm.families.table import FLAT, NESTED
-from torch_snm.fitting.options import MAX_DIMENSION, Options
+from torch_snm.families.table import NESTED, to_tensors
+from torch_snm.planning.standings import Standings
 
 Columns = dict[str, Tensor]
-Part = tuple[Tensor, Columns]
-"""Some problems' positions, and their columns."""
-_LEAST_MEAN_ACCURACY = 0.96
+SINGLE_ONLY = ("log_weights", "chain_starts")
+"""These are as long as the draws were many, so a batch does not keep them."""
+# Past this many coordinates, a placeholder that may be nested is, and needs no dense matrix.
+_LARGEST_DENSE_PLACEHOLDER = 256
 
 
-def stored(tensors: Tensors, options: Options) -> Columns:
-    """A distribution's columns. They are packed if other problems' may have other shapes."""
-    return packing.pack(tensors) if options.may_nest else tensors
-
-
-def verdict_columns(errors: Errors, p: int) -> Columns:
-    """What a ``Fit`` keeps of ``errors`` on p coordinates and then the other quantities."""
-    faults = errors.faults().amax(-1)
-    worst = faults.argmax(-1)
-    poor = (faults[:, :p].amax(-1) > 1) | (errors.accuracy[:, :p].mean(-1) < _LEAST_MEAN_ACCURACY)
+def error_columns(errors: Errors, p: int) -> Columns:
+    """What a ``Fit`` keeps of ``errors`` in p coordinates and then the other quantities."""
+    worst = errors.faults().amax(-1).argmax(-1)
     return {
-        "flags": poor * Flag.POOR_MARGINS | (faults[:, p:] > 1).any(-1) * Flag.POOR_QUANTITIES,
         "accuracy": 100 * errors.accuracy[:, :p],
         "quantity_accuracy": 100 * errors.accuracy[:, p:],
         "worst": worst,
@@ -38,31 +34,83 @@ def verdict_columns(errors: Errors, p: int) -> Columns:
     }
 
 
-def placeholder(point: Tensor, options: Options, quantities: int | None) -> Columns:
-    """The columns of failed problems: a unit Gaussian at the last point, and worst diagnostics.
+def _diagnostic_columns(diagnostics: Diagnostics, p: int) -> Columns:
+    own = {name: value for name, value in vars(diagnostics).items() if isinstance(value, Tensor)}
+    return own | error_columns(diagnostics.errors, p)
 
-    ``quantities`` is how many the verdict has, or None where no draws are taken.
-    """
-    point = point.nan_to_num(0, 0, 0).clamp(-1e30, 1e30)
-    zero, p = torch.zeros_like(point[:, 0]), point.shape[1]
-    sparse = options.family == NESTED.name or (
-        options.family not in FLAT and p > MAX_DIMENSION // 16
-    )
-    family = NESTED if sparse and options.may_nest else options.flat_families[0]
-    columns = stored(family.placeholder(point), options) | {"mode": point, "shrinkage": zero}
-    if quantities is not None:
-        columns |= verdict_columns(
-            Errors.of_accuracy(point.new_zeros(len(point), p + quantities)), p
+
+@dataclass(frozen=True)
+class Form:
+    """Which columns the problems of one call have."""
+
+    request: Request
+    quantities: int
+
+    def _stored(self, tensors: Tensors) -> Columns:
+        # Packed rows let problems of different families share a batch.
+        return packing.pack(tensors) if self.request.may_nest else tensors
+
+    def placeholder(self, point: Tensor) -> Columns:
+        """A unit Gaussian at ``point`` ``(B, p)``, with the worst diagnostics."""
+        point = point.nan_to_num(0, 0, 0).clamp(-1e30, 1e30)
+        request, zero, p = self.request, torch.zeros_like(point[:, 0]), point.shape[1]
+        sparse = request.must_nest or (request.may_nest and p > _LARGEST_DENSE_PLACEHOLDER)
+        family = NESTED if sparse else request.families[0]
+        columns = self._stored(family.placeholder(point)) | {"mode": point, "shrinkage": zero}
+        return columns | self._unchecked(point)
+
+    def _unchecked(self, point: Tensor) -> Columns:
+        if not self.request.draws:
+            return {}
+        zero, p = torch.zeros_like(point[:, 0]), point.shape[1]
+        errors = Errors.of_accuracy(point.new_zeros(len(point), p + self.quantities))
+        endless = zero + math.inf
+        return _diagnostic_columns(
+            Diagnostics(errors, zero, endless, endless, -endless, zero.long()), p
         )
-        del columns["flags"]
-        columns |= {"ess": zero, "evaluations": zero.long(), "log_evidence": zero - math.inf}
-        columns |= {"pareto_k": zero + math.inf, "final_pareto_k": zero + math.inf}
-    return columns
+
+    def _of_candidate(self, candidate: Candidate) -> Columns:
+        q, report, mode = candidate.distribution, candidate.report, candidate.mode
+        culprit = 0 * report.status if candidate.culprit is None else candidate.culprit
+        columns = {"status": report.status, "flags": report.flags, "culprit": culprit}
+        if q is None or candidate.shrinkage is None:
+            return columns | self.placeholder(mode)
+        tensors = {k: v if q.batch_shape else v[None] for k, v in to_tensors(q).items()}
+        columns |= self._stored(tensors) | {"mode": mode, "shrinkage": candidate.shrinkage}
+        if self.request.may_nest:
+            columns["structure"] = _text_rows([candidate.structure], 0 * report.status)
+        if candidate.chain_starts is not None:
+            columns["chain_starts"] = candidate.chain_starts
+        if report.diagnostics is None:
+            return columns | self._unchecked(mode)
+        return columns | _diagnostic_columns(report.diagnostics, mode.shape[1])
+
+    def columns(self, standings: Standings) -> Columns:
+        """Those of each problem's best candidate. A failed one gives way to a placeholder."""
+        total, columns = len(standings.loss), Columns()
+        for candidate in standings.candidates():
+            if total == 1:
+                columns.clear()
+            place(columns, candidate.index, self._of_candidate(candidate), total)
+        if len(failed := positions(columns["status"] != Status.OK)):
+            place(columns, failed, self.placeholder(columns["mode"][failed]), total)
+        if self.request.draws:
+            columns["evaluations"] = standings.evaluations
+            columns["attempts"] = _text_rows(*standings.stories())
+        return columns
+
+
+def _text_rows(lines: list[str], which: Tensor) -> Tensor:
+    """``(B, length)``: for each problem, the bytes of the line that ``which`` ``(B,)`` picks."""
+    encoded = [packing.encode_text(line, which.device) for line in lines]
+    return torch.nn.utils.rnn.pad_sequence(encoded, batch_first=True)[which]
 
 
 def place(columns: Columns, where: Tensor | slice, part: Columns, total: int) -> None:
     """Write ``part`` into the rows ``where`` of ``total``. Packed rows and text grow to fit."""
     for name, value in part.items():
+        if total > 1 and name in SINGLE_ONLY:
+            continue
         if name not in columns:
             columns[name] = value.new_zeros(total, *value.shape[1:])
         whole = columns[name]
@@ -74,13 +122,3 @@ def place(columns: Columns, where: Tensor | slice, part: Columns, total: int) ->
             )
             columns[name] = whole
         whole[where] = value
-
-
-def merged(parts: Sequence[Part], total: int) -> Columns:
-    """All the problems' columns. Later parts replace what they have of earlier ones."""
-    if len(parts) == 1 or total == 1:
-        return parts[-1][1]
-    columns: Columns = {}
-    for index, part in parts:
-        place(columns, index, {k: v for k, v in part.items() if k != "log_weights"}, total)
-    return columns

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_snm.engines.methods import ADJUSTMENTS, METHODS
 from torch_snm.fitting.densities import function_target
+from torch_snm.fitting.job import Job
 from torch_snm.fitting.options import Options, require_dimension
 from torch_snm.fitting.result import Fit
 from torch_snm.fitting.run import coordinate_names, deliver, gaussian_parts, run
 from torch_snm.inputs.arrays import as_tensor, require_finite, result_dtype
-from torch_snm.planning.plan import Job
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Block, Description
 

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch_snm.engines.methods import GLM_METHODS
 from torch_snm.estimators.status import Status
 from torch_snm.fitting.general import adjustment_options
+from torch_snm.fitting.job import Job
 from torch_snm.fitting.options import Options, require_dimension
 from torch_snm.fitting.result import Fit
 from torch_snm.fitting.run import coordinate_names, deliver, gaussian_parts, run
 from torch_snm.inputs.choices import require_choice
 from torch_snm.inputs.regression import drop_certain_rows, find_invalid, read_prior, read_regression
-from torch_snm.planning.plan import Job
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.likelihoods import LIKELIHOODS

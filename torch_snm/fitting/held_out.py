@@ -2,16 +2,15 @@
 
 import torch
 
-from torch_snm.checks import advice
 from torch_snm.checks.quantities import Quantities
 from torch_snm.checks.reference import ReferenceDraws
+from torch_snm.checks.report import POOR, loss, poor_flags
 from torch_snm.distributions.joint import Joint
-from torch_snm.engines.selection import score
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.estimators.sampling.pool import Pool, Proposal
 from torch_snm.estimators.status import Flag
 from torch_snm.families.table import FLAT, map_parameters, name_of, to_tensors
-from torch_snm.fitting.columns import verdict_columns
+from torch_snm.fitting.columns import error_columns
 from torch_snm.fitting.result import Fit
 from torch_snm.linalg.factors import cholesky, widen
 from torch_snm.targets.description import Description
@@ -37,12 +36,14 @@ def better_of(old: Joint, new: Fit, target: Target, description: Description, se
     pool.add(proposal, points, target.value(points))
     if (sample := pool.sample()).ess < _LEAST_ESS:
         return new
-    evidence = ReferenceDraws.of(Quantities.of(target, target, description, sample.moments), sample)
-    errors = [evidence.judge(FLAT[name_of(q)], q, seed) for q in rivals]
-    if score(errors[1], p) > score(errors[0], p):
+    reference = ReferenceDraws.of(
+        Quantities.of(target, target, description, sample.moments), sample
+    )
+    errors = [reference.judge(FLAT[name_of(q)], q, seed) for q in rivals]
+    if loss(errors[1], p) < loss(errors[0], p):
         return new
-    checks = {name: value[0] for name, value in verdict_columns(errors[0], p).items()}
-    checks["flags"] |= new.flags & ~(advice.POOR | Flag.POOR_JOINT)
+    checks = {name: value[0] for name, value in error_columns(errors[0], p).items()}
+    checks["flags"] = poor_flags(errors[0], p)[0] | new.flags & ~(POOR | Flag.POOR_JOINT)
     columns = {k: v for k, v in new._columns().items() if k not in to_tensors(new.distribution)}
     columns |= {
         k: v.detach().to(new.mode.dtype if v.is_floating_point() else v.dtype)

@@ -5,8 +5,8 @@ import math
 import torch
 
 from torch_snm.estimators.sampling.escalation import round_size
+from torch_snm.fitting.job import Job
 from torch_snm.fitting.options import Options
-from torch_snm.planning.plan import Job
 from torch_snm.runtime.devices import free_memory
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.glm import GLMTarget
@@ -68,7 +68,7 @@ def require_memory(job: Job, options: Options) -> None:
     warn(message, RuntimeWarning)
 
 
-def plan(job: Job, options: Options, here: bool = True) -> tuple[int, int]:
+def chunk_sizes(job: Job, options: Options, here: bool = True) -> tuple[int, int]:
     """Problems in a chunk, and elements in one temporary. The device is asked only if ``here``."""
     device, memory, p = _device(job, options), options.memory, job.start.shape[-1]
     if here and (free := free_memory(device)) is not None:

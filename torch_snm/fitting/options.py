@@ -9,14 +9,15 @@ from typing import Any
 
 import torch
 
+from torch_snm.estimators.budget import DEFAULT_EVALUATIONS, DEFAULT_MEMORY, Budget
 from torch_snm.families.protocol import FlatFamily
 from torch_snm.families.table import AUTO, FAMILIES, FLAT
 from torch_snm.inputs.choices import require_choice, require_count
 from torch_snm.matching.shrinkage import Remedy
+from torch_snm.runtime.clock import Deadline
 
 MAX_DIMENSION = 4096
 """The most latent coordinates that a fit accepts."""
-_WORK, _LEAST_BUDGET = 1 << 28, 130_000
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,14 @@ class Options:
     family: str = "msn"
     seed: int | None = None
     ess: int | None = None
-    budget: int = 500_000
+    budget: int = DEFAULT_EVALUATIONS
     check: bool = False
     max_steps: int | None = None
     infeasible: str = "shrink"
     weight: float | None = None
     draws_dtype: torch.dtype | None = None
     progress: bool = True
-    memory: int = 1 << 29
+    memory: int = DEFAULT_MEMORY
     chunk_size: int | None = None
     executor: Executor | None = None
     device: torch.device | str | None = None
@@ -72,25 +73,18 @@ class Options:
         require_choice(given["method"], "method", methods)
         return cls(**given)
 
-    @property
-    def wanted_size(self) -> int:
-        """The precision to reach."""
-        return self.ess or self.flat_families[0].wanted_size
-
-    def budget_at(self, cost: int, p: int) -> int:
-        """The evaluations to allow, where each computes ``cost`` elements. The default adapts."""
-        return (
-            self.budget
-            if self.budget != Options.budget or p > 128
-            else max(_LEAST_BUDGET, min(self.budget, _WORK // cost))
+    def as_budget(self, deadline: Deadline | None) -> Budget:
+        strict = self.budget != DEFAULT_EVALUATIONS
+        return Budget(
+            self.budget, strict, self.ess, self.max_steps, self.memory, self.seed or 0, deadline
         )
 
     @property
-    def flat_families(self) -> list[FlatFamily]:
+    def flat_families(self) -> tuple[FlatFamily, ...]:
         """Those to try, in order. Only ``method="auto"`` can tell which is best."""
         if self.family in FLAT:
-            return [FLAT[self.family]]
-        return list(FLAT.values())[: None if self.method == "auto" else 1]
+            return (FLAT[self.family],)
+        return tuple(FLAT.values())[: None if self.method == "auto" else 1]
 
     @property
     def may_nest(self) -> bool:

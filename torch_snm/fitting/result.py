@@ -16,7 +16,7 @@ from torch_snm.engines.methods import GLM_METHODS
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.packing import decode_text
 from torch_snm.families.table import family_of, from_tensors, name_of, to_tensors
-from torch_snm.fitting import chains, messages, storage
+from torch_snm.fitting import chains, storage
 from torch_snm.fitting.resampling import draw, resampled_draws
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import QUANTILES, Summary, describe_margins
@@ -66,6 +66,8 @@ class Fit:
     _worst: Tensor | None = None
     _worst_findings: Tensor | None = None
     _structure: Tensor | None = None
+    _attempts: Tensor | None = None
+    _chain_starts: Tensor | None = None
 
     @classmethod
     def _from_columns(
@@ -134,11 +136,11 @@ class Fit:
 
     def _failure(self) -> str:
         status = Status(int(self.status))
-        text = messages.FAILURES[status].format(name=self.names[int(self._culprit)])
+        text = advice.FAILURES[status].format(name=self.names[int(self._culprit)])
         method = GLM_METHODS.get(self.method)
         searched = status in (Status.MAX_STEPS, Status.STALLED, Status.FLAT)
         if searched and self.flags & Flag.NO_MODE and (method is None or method.needs_mode):
-            text += messages.NEEDS_MODE.format(method=self.method)
+            text += advice.NEEDS_MODE.format(method=self.method)
         if self.flags & Flag.SEPARATED:
             text += f" {advice.SEPARATION}"
         return text
@@ -191,8 +193,9 @@ class Fit:
 
     def _diagnostics(self) -> dict[str, str]:
         facts = {"method": self.method, "family": self.family, "shrinkage": f"{self.shrinkage:.2f}"}
-        if self._structure is not None and self._structure.any():
-            facts["structure"] = decode_text(self._structure)
+        for label, text in (("structure", self._structure), ("tried", self._attempts)):
+            if text is not None and text.any():
+                facts[label] = decode_text(text)
         if self.ess is not None:
             facts |= {
                 "effective sample size": f"{self.ess:,.0f}",

@@ -11,10 +11,11 @@ from torch.distributions import Independent, LowRankMultivariateNormal, Multivar
 from torch_snm.distributions.joint import Joint
 from torch_snm.families.table import map_parameters
 from torch_snm.fitting.chunks import solve_all
+from torch_snm.fitting.columns import SINGLE_ONLY, Columns
+from torch_snm.fitting.job import Job
 from torch_snm.fitting.options import Options
 from torch_snm.fitting.result import Fit, FitError
 from torch_snm.linalg.factors import cholesky, widen
-from torch_snm.planning.plan import Columns, Job
 from torch_snm.runtime import clock
 from torch_snm.runtime.warning import warn
 
@@ -67,7 +68,7 @@ def deliver(
 ) -> Fit:
     """The ``Fit``. A failed single problem raises; anything else that is wrong warns once."""
     if batch:
-        columns.pop("log_weights", None)
+        columns = {name: value for name, value in columns.items() if name not in SINGLE_ONLY}
     shaped = {name: value.reshape(batch + value.shape[1:]) for name, value in columns.items()}
     fit = Fit._from_columns(shaped, method, names, quantities)
     if not batch and not fit.converged:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 from torch_snm.runtime.progress import EVALUATIONS, Progress
 
@@ -30,8 +30,8 @@ class Deadline:
     missed: bool = False
     """Whether any work has been skipped for it."""
 
-    def take(self, index: Any) -> Self:
-        return type(self)(self.moment, self.grace)
+    def has_passed(self) -> bool:
+        return time.time() >= self.moment
 
 
 _DEADLINE: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
@@ -61,8 +61,8 @@ def enforced(on: bool = True) -> contextlib.AbstractContextManager:
 
 
 def until(deadline: Deadline | None) -> contextlib.AbstractContextManager:
-    """Run a block under ``deadline``."""
-    return _holding(_DEADLINE, deadline)
+    """Run a block under ``deadline``, with its own record of whether that was missed."""
+    return _holding(_DEADLINE, deadline and Deadline(deadline.moment, deadline.grace))
 
 
 @contextlib.contextmanager
@@ -99,7 +99,7 @@ def heartbeat() -> None:
 def out_of_time() -> bool:
     """Whether to skip work that is about to start. Ask only where the answer will be obeyed."""
     tick()
-    if (deadline := _DEADLINE.get()) is None or time.time() < deadline.moment:
+    if (deadline := _DEADLINE.get()) is None or not deadline.has_passed():
         return False
     deadline.missed = True
     return True
@@ -107,6 +107,11 @@ def out_of_time() -> bool:
 
 def has_deadline() -> bool:
     return _DEADLINE.get() is not None
+
+
+def missed() -> bool:
+    """Whether any work of this block has been skipped for the deadline."""
+    return (deadline := _DEADLINE.get()) is not None and deadline.missed
 
 
 def countdown(steps: int) -> Iterator[int]:

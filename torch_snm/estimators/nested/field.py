@@ -1,7 +1,8 @@
 """From a model's terms to its marginal density: which locals there are, and how they are tied."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,14 +10,25 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from torch_snm.estimators.budget import DEFAULT_MEMORY, Budget, Stream
 from torch_snm.estimators.nested.incidence import Probe, scattered
 from torch_snm.estimators.nested.marginal import Conditionals, Marginal
+from torch_snm.estimators.nested.outer_mode import OuterMode, ascend
+from torch_snm.estimators.nested.partition import choose_locals
+from torch_snm.estimators.nested.shared_draws import fewest_rows
 from torch_snm.estimators.nested.structure import LARGEST_DENSE, Structure
+from torch_snm.estimators.nested.tails import Tails, long_tails
+from torch_snm.estimators.status import Status
 from torch_snm.linalg.elimination import LARGEST_CORE, Elimination, TooDense
-from torch_snm.targets.description import Block
+from torch_snm.runtime import clock
+from torch_snm.targets.description import Block, Description
+from torch_snm.targets.function import FunctionTarget
+from torch_snm.targets.protocol import Target
+from torch_snm.targets.tape import Untraceable
 from torch_snm.targets.terms import Split, Terms
 
 MOST_SHARED = 128
+_MOST_PLANS = 4
 _FEW_LOCALS, _FEW_LOCATIONS, _FEW_LEVELS = 200, 4, 12
 _FEW_CHILDREN = 4  # As an effect has, among the others of its group.
 _ABSURD = 100.0  # How far below zero a term's log density is, on average.
@@ -24,6 +36,34 @@ _ABSURD = 100.0  # How far below zero a term's log density is, on average.
 
 class NotNested(ValueError):
     """The nested fit cannot take this model. The message gives the limit and the remedy."""
+
+
+class NestedFailure(Exception):
+    """The fit ended with ``status``, for which ``coordinate`` is most to blame."""
+
+    def __init__(self, status: Status, coordinate: int = 0) -> None:
+        super().__init__(status.name)
+        self.status, self.coordinate = status, coordinate
+
+
+class Located(NamedTuple):
+    """A field's marginal density, with its mode and its long tails."""
+
+    field: "LatentField"
+    marginal: Marginal
+    local: Tensor
+    """Which coordinate ``(n,)`` each of the marginal's locals is."""
+    outer: OuterMode
+    tails: Tails | None
+
+
+def _require_memory(least: int, budget: Budget) -> None:
+    """Refuse a ``memory`` that is too small. The default gives way to the model's size."""
+    if DEFAULT_MEMORY != budget.memory < least:
+        raise NotNested(
+            f"The nested fit needs about {least / 2**20:,.1f} MB of working memory, and memory "
+            f"allows {budget.memory / 2**20:,.1f} MB. Pass memory={least:_} or more."
+        )
 
 
 @dataclass
@@ -43,16 +83,66 @@ class LatentField:
     """Whether the locals include coefficients in a funnel with their scale."""
 
     @classmethod
+    def find(cls, target: Target, start: Tensor, description: Description) -> "LatentField | None":
+        """The locals of one problem that starts at ``start`` ``(p,)``; None if it has none."""
+        if not isinstance(target, FunctionTarget):
+            raise NotNested("A regression has no local coordinates. Use family='auto'.")
+        if description.local is None and not description.blocks:
+            raise NotNested(
+                "family='nested' needs to know the local coordinates. Pass local=indices."
+            )
+        clock.stage("finding the structure")
+        try:
+            terms = Terms.of(target, start)
+        except Untraceable as error:
+            raise NotNested(
+                f"The nested fit records the model once, and cannot, since {error}. Replace "
+                "branches on parameters with torch.where, or use another family."
+            ) from None
+        if len(start) == 1:
+            return None
+        if description.local:
+            return cls.of(terms, start, description.local)
+        partition = choose_locals(terms, start, description.blocks)
+        if not partition.local:
+            return None
+        return replace(cls.of(terms, start, partition.local), funnel=partition.funnel)
+
+    def is_hierarchy(self, blocks: Sequence[Block]) -> bool:
+        """Whether the locals are effects, coefficients in a funnel, or a process with a scale."""
+        scaled = any(block.constrained for block in blocks)
+        return self.has_effects or self.funnel or (scaled and self.is_field)
+
+    def locate(self, start: Tensor, description: Description, budget: Budget) -> Located:
+        """Settle the pattern and the order of elimination, and find the marginal's mode."""
+        start, field = self.rescaled(start, description.blocks), self
+        if description.local is None:
+            field = field.with_locations(start, description.blocks)
+        clock.stage("finding the shared mode")
+        for _ in range(_MOST_PLANS):
+            marginal, local = field.marginal(budget)
+            _require_memory(8 * marginal.row_memory * fewest_rows(len(field.shared)), budget)
+            top = ascend(marginal, start[field.shared], start[local], budget.max_steps)
+            if top is None:
+                if field.look_further(start):
+                    continue
+                raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
+            outer, around = top
+            if not field.confirm(around, marginal.structure.plan.order):
+                continue
+            tails = long_tails(marginal, outer)
+            if tails is None or not field.reorder(tails.squeeze, marginal.structure.plan):
+                return Located(field, marginal, local, outer, tails)
+        raise NotNested(
+            "Which locals a term reads keeps changing with their values. Use another family."
+        )
+
+    @classmethod
     def of(cls, terms: Terms, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
         """For these local ``blocks``. If they are everything, the first coordinate is shared."""
         parts = [block.coordinates for block in blocks]
         if sum(map(len, parts)) == len(start):
             parts = [part for part in (parts[0][1:], *parts[1:]) if len(part)]
-        if not parts:
-            raise NotNested(
-                "The nested fit found no local sites: effects, states or other vectors. Name them "
-                "with local=, or use family='auto'."
-            )
         local = np.concatenate(parts)
         shared = np.setdiff1d(np.arange(len(start)), local)
         if len(shared) > MOST_SHARED:
@@ -118,9 +208,7 @@ class LatentField:
     def _probe(self, shared: Tensor, local: Tensor, steps: Tensor) -> Probe:
         return Probe(Split(self.terms, self.shared, self.local).given(shared), local, steps)
 
-    def marginal(
-        self, seed: int, tick: Callable[[int], None], memory: int
-    ) -> tuple[Marginal, Tensor]:
+    def marginal(self, budget: Budget) -> tuple[Marginal, Tensor]:
         """The marginal density, and which coordinate ``(n,)`` each of its locals is."""
         count = sum(Split(self.terms, self.shared, self.local).sizes)
         try:
@@ -137,7 +225,8 @@ class LatentField:
                 "AutoLowRankMultivariateNormal."
             ) from None
         local = self.local[torch.as_tensor(structure.plan.order, device=self.local.device)]
-        return Marginal(Split(self.terms, self.shared, local), structure, seed, tick, memory), local
+        split, seed = Split(self.terms, self.shared, local), budget.stream(Stream.NESTED)
+        return Marginal(split, structure, seed, budget.memory // 8), local
 
     def rescaled(self, start: Tensor, blocks: Sequence[Block]) -> Tensor:
         """``start``, with the shared scales raised together if the data are absurd under them.

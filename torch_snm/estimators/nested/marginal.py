@@ -18,6 +18,7 @@ from torch_snm.estimators.nested.quadrature import Shape
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.factors import cholesky, eye_like
 from torch_snm.linalg.sparse import Skeleton, SparsePrecision
+from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.special.zeta import LOG_SQRT_2PI
 from torch_snm.targets.terms import Given, Split
@@ -118,7 +119,6 @@ class Marginal:
     split: Split
     structure: Structure
     seed: int
-    tick: Callable[[int], None]
     memory: int
     """Elements that may be alive at once."""
     rule: Rule = Rule()
@@ -195,7 +195,7 @@ class Marginal:
         sound = precision.definite & (log_density + shape.sd.sum(-1)).isfinite()
         possible = (given.offset + peak.value) > -math.inf
         self.spent.append(len(shared) * self.runs)
-        self.tick(len(shared))
+        clock.tick(self.spent[-1])
         return Conditionals(
             shared,
             torch.where(sound, log_density, torch.where(possible, math.nan, -math.inf)),

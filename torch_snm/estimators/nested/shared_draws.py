@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.draws import power_of_two, stream
-from torch_snm.estimators.nested.inner_mode import Guess
 from torch_snm.estimators.nested.marginal import Conditionals, Marginal, Rule
-from torch_snm.estimators.nested.outer_mode import OuterMode, find_outer_mode, first_outer_mode
+from torch_snm.estimators.nested.outer_mode import OuterMode
 from torch_snm.estimators.nested.surrogate import smoother
 from torch_snm.estimators.nested.tails import Tails
 from torch_snm.estimators.sampling.clusters import Clusters, fit_clusters
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import Pool, Proposal, weighted_sample
-from torch_snm.linalg.factors import cholesky, eye_like
+from torch_snm.linalg.factors import cholesky
 from torch_snm.runtime import clock
 
 # Elements of work below which more draws cost next to nothing.
@@ -29,73 +28,6 @@ _CLOSE = ((1 << 25, 0.98), (1 << 27, 0.972), (1 << 30, 0.96))
 _MOST_ROUNDS, _LARGEST_ROUND, _MOST_ROWS = 6, 2048, 1536
 ENOUGH = 1500
 """The precision, in independent draws, at which the shared moments cost about a point."""
-
-
-def _probes(outer: OuterMode) -> Tensor:
-    """The outer mode, and points two sd away in two directions that involve every axis."""
-    d = len(outer.axes)
-    turns = (
-        torch.arange(1, 2 * d + 1, dtype=outer.axes.dtype, device=outer.axes.device).square().sin()
-    )
-    moves = 2 * torch.nn.functional.normalize(turns.view(2, d), dim=-1) @ outer.axes.mT
-    return outer.point + torch.cat([0 * moves[:1], moves, -moves])
-
-
-def ascend(
-    marginal: Marginal, shared: Tensor, local: Tensor, max_steps: int | None
-) -> tuple[OuterMode, Conditionals] | None:
-    """The mode, and conditionals around it, with the rule chosen. None if there is no start."""
-    start = Guess(local.unsqueeze(0), 0.1 * (1 + local.abs()).unsqueeze(0))
-    at = marginal(shared.unsqueeze(0), lambda _: start)
-    peaked = bool(at.log_density.isfinite())
-    if peaked and marginal.is_gaussian(at):
-        marginal.rule = Rule(gaussian=True)
-    elif len(marginal.ladder) > (3 if peaked else 0):
-        marginal.rule = Rule(nodes=marginal.ladder[0])
-        at = marginal.at(at.shared, at.guess if peaked else start)
-    if not at.log_density.isfinite():
-        return None
-    outer = find_outer_mode(marginal, first_outer_mode(at), max_steps)
-    rough, around = marginal.rule, marginal(_probes(outer), outer.linear)
-    (sound,) = around.log_density.isfinite().nonzero(as_tuple=True)
-    around = around.take(sound) if len(sound) else outer.at
-    if rough.gaussian and not marginal.is_gaussian(around):
-        marginal.rule = Rule()
-    marginal.choose_rule(around)
-    # Annealing is too noisy to climb on.
-    smooth = marginal.by(dataclasses.replace(marginal.rule, annealed=False))
-    if smooth.rule != rough:
-        change = smooth.at(around.shared, around.guess)
-        gap = (change.log_density - around.log_density).nan_to_num(0, 0, 0)
-        # Over four sd, this is what moving the outer mode by a quarter of one would show.
-        if gap.max() - gap.min() > 0.5:
-            there = dataclasses.replace(outer, at=change.take(sound[:1] * 0))
-            there = find_outer_mode(smooth, there, max_steps, settled=True)
-            # An expansion that diverges rises without end.
-            outer = there if there.reached or not smooth.rule.expansions else outer
-    return outer, around
-
-
-def has_rival(marginal: Marginal, outer: OuterMode, swap: Tensor) -> bool:
-    """Whether a mirror image of the outer mode, or a point far out, is high and beyond a valley.
-
-    ``swap`` ``(d,)`` reverses each shared site, as exchanging two components would.
-    """
-    point, plain = outer.point, marginal.by(Rule(gaussian=marginal.rule.gaussian))
-    flips, alone = 1 - 2 * eye_like(point), swap == torch.arange(len(swap), device=swap.device)
-    others = [-point[None], point[None, swap], (point[swap] * (1 - 2 * alone))[None]]
-    if plain.work * len(point) < _CHEAP // 8:
-        others += [flips * point, point + 7 * outer.axes.mT, point - 7 * outer.axes.mT]
-    points = torch.cat(others)
-    points = points[torch.linalg.solve(outer.axes, (points - point).mT).norm(dim=0) > 4]
-
-    def values(shared: Tensor) -> Tensor:
-        parts = plain.chunks(shared, outer.still)
-        return torch.cat([part.log_density for part in parts]).nan_to_num(-math.inf)
-
-    heights = values(torch.cat([point[None], points]))
-    high = heights[1:] > heights[0] - 6
-    return bool(high.any() and (values((points[high] + point) / 2) < heights[1:][high] - 0.5).any())
 
 
 @dataclass

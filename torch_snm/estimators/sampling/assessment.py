@@ -1,15 +1,12 @@
-"""How well an approximation fits: its margins to the draws, and its joint to the target."""
+"""How well skew-normal margins fit the histograms of a sample."""
 
 import math
 
 from torch import Tensor
 
 from torch_snm.distributions.skew_normal import SkewNormal
-from torch_snm.estimators.sampling.importance import finite_or_zero_density
 from torch_snm.estimators.sampling.moments import Sample, bin_masses
-from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.special.skew_normal_cdf import log_cdf
-from torch_snm.targets.protocol import Target
 
 
 def binned_accuracy(margins: SkewNormal, edges: Tensor, masses: Tensor, size: Tensor) -> Tensor:
@@ -25,9 +22,3 @@ def binned_accuracy(margins: SkewNormal, edges: Tensor, masses: Tensor, size: Te
 def marginal_accuracy(margins: SkewNormal, sample: Sample) -> Tensor:
     """Estimated L1 accuracy ``(..., B, p)`` of ``margins`` with that batch shape, from 0 to 1."""
     return binned_accuracy(margins, sample.edges, sample.masses, sample.mass_size.unsqueeze(-1))
-
-
-def joint_diagnostics(target: Target, points: Tensor, log_density: Tensor) -> tuple[Tensor, Tensor]:
-    """The Pareto k ``(B,)`` of a fit as a proposal, and the log weights ``(B, N)`` of its draws."""
-    log_weights = finite_or_zero_density(target.value(points, rough=True) - log_density)
-    return pareto_smooth(log_weights)[1], log_weights

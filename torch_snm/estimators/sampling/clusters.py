@@ -10,6 +10,7 @@ from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.sampling.containment import Limits
 from torch_snm.estimators.sampling.moments import Moments
 from torch_snm.linalg.factors import cholesky, eye_like, half_log_det
+from torch_snm.runtime import clock
 from torch_snm.special.zeta import LOG_SQRT_2PI, log_ndtr
 
 MOST_COMPONENTS = 8
@@ -107,6 +108,7 @@ def _iterate(
 ) -> tuple[Clusters, Tensor, Tensor]:
     """The clusters, each one's share of each point, and the mean log density."""
     for _ in range(steps):
+        clock.heartbeat()
         clusters = _maximise(points, shares * weights.unsqueeze(1), ridge, skewed)
         if limits is not None:
             clusters.factors, clusters.lags = limits.contain(*vars(clusters).values())

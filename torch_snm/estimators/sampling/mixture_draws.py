@@ -1,21 +1,32 @@
 """More draws of a hard posterior, from mixtures that are fitted to the draws so far."""
 
 import dataclasses
-from collections.abc import Callable
+from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
+from torch_snm.estimators.batches import Record
+from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two, stream
-from torch_snm.estimators.sampling.clusters import Clusters, fit_clusters
+from torch_snm.estimators.sampling.adaptive import Assessment, sample_adaptively
+from torch_snm.estimators.sampling.clusters import MOST_COMPONENTS, Clusters, fit_clusters
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import Pool, Proposal
 from torch_snm.estimators.status import Flag
 from torch_snm.targets.protocol import Target
 
-# Draws in each of the three rounds: as many as this much work buys, within these bounds.
+# Rounds to fit to. One more is held out.
+_ROUNDS = 2
+# Draws in each round: as many as this much work buys, within these bounds.
 _WORK, _FEWEST, _MOST, _LARGEST = 1 << 25, 4096, 8192, 16384
+# Under a small budget too, a round needs this many draws for the tail of its weights.
+_LEAST_ROUND = 32
+# Below this, a mixture follows the noise of the draws.
 _LEAST_ESS = 1000
+# Of the first round's draws, where the multistart found several modes.
+_SHARE_OF_MODES = 0.7
 
 
 def _around(sample: Sample, most: int, size: int, hard: Tensor) -> Proposal:
@@ -31,34 +42,50 @@ def _around(sample: Sample, most: int, size: int, hard: Tensor) -> Proposal:
     return Proposal(clusters.joined(broad, 0.1), p + 4, size)
 
 
-def enriched(
-    target: Target,
-    sample: Sample,
-    modes: Clusters,
-    multimodal: Tensor,
-    seed: int,
-    tick: Callable[[int], None],
+@dataclass
+class _Mixtures(Record):
+    """The `Proposer` of mixtures of Student t's, whose draws are all kept and weighed together."""
+
+    target: Target
+    proposal: Proposal
+    clustered: Tensor
+    seed: int
+    pool: Pool = field(default_factory=Pool)
+
+    def cost(self, number: int) -> int:
+        return self.proposal.size
+
+    def draw(self, number: int) -> Sample:
+        points = self.proposal.draws(stream(self.seed, number))
+        self.pool.add(self.proposal, points, self.target.value(points, rough=True))
+        return self.pool.sample()
+
+    def assess(self, sample: Sample, number: int) -> Assessment:
+        # The problems stop together, since the pool cannot be split.
+        never = torch.zeros_like(self.clustered)
+        return Assessment(never | (number + 1 >= _ROUNDS), never)
+
+    def adapt(self, sample: Sample, number: int) -> None:
+        self.proposal = _around(sample, MOST_COMPONENTS, self.proposal.size, self.clustered)
+
+
+def mixture_draws(
+    target: Target, sample: Sample, modes: Clusters, multimodal: Tensor, budget: Budget
 ) -> tuple[Sample, Sample]:
     """A larger sample to fit to, and one to hold out. ``modes`` count where ``multimodal``."""
-
-    def draw(pool: Pool, proposal: Proposal, number: int) -> Sample:
-        points = proposal.draws(stream(seed, number))
-        pool.add(proposal, points, target.value(points, rough=True))
-        tick(proposal.size)
-        return pool.sample()
-
     # A component has p² numbers to estimate.
     most = max(_MOST, power_of_two(64 * sample.points.shape[-1] ** 2))
     size = max(_FEWEST, min(most, _LARGEST, power_of_two(_WORK // target.cost)))
-    pool, first = Pool(), _around(sample, 4, size, multimodal)
-    share = 0.7 * multimodal.unsqueeze(-1).to(sample.ess.dtype)
+    size = max(_LEAST_ROUND, power_of_two(budget.allows(size, 1 / (_ROUNDS + 1)) + 1) // 2)
+    first = _around(sample, MOST_COMPONENTS // 2, size, multimodal)
+    share = _SHARE_OF_MODES * multimodal.unsqueeze(-1).to(sample.ess.dtype)
     first.clusters = first.clusters.joined(modes, share)
     clustered = multimodal | first.clusters.log_weights[:, 1].isfinite()
-    second = _around(draw(pool, first, 0), 8, size, clustered)
-    larger, held_out = draw(pool, second, 1), draw(Pool(), second, 2)
-    doubtful = (larger.ess < _LEAST_ESS) | (
-        larger.pareto_k.minimum(held_out.pareto_k) > PARETO_K_LIMIT
-    ) & (larger.ess < size)
+    proposer = _Mixtures(target, first, clustered, budget.stream(Stream.MIXTURE))
+    ((_, larger, _),) = sample_adaptively(proposer, _ROUNDS * size)
+    held_out = dataclasses.replace(proposer, pool=Pool()).draw(_ROUNDS)
+    heavy = larger.pareto_k.minimum(held_out.pareto_k) > PARETO_K_LIMIT
+    doubtful = (larger.ess < _LEAST_ESS) | heavy & (larger.ess < size)
     larger.flags = larger.flags | doubtful * Flag.UNRELIABLE_MOMENTS | Flag.RECENTRED
     larger.evaluations = larger.evaluations + sample.evaluations + size
     return larger, held_out

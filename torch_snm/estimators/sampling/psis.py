@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+# Fewer weights than this have no tail to fit.
+_FEWEST = 10
+
 
 def _fit_pareto(excess: Tensor) -> tuple[Tensor, Tensor]:
     """Shape and scale ``(..., 1)`` for sorted ``excess``, by Zhang and Stephens (2009)."""
@@ -26,6 +29,8 @@ def pareto_smooth(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     k is 0 where the largest weights are equal, and infinite where they are too few to fit.
     """
     draws = log_weights.shape[-1]
+    if draws < _FEWEST:
+        return log_weights, log_weights.new_full(log_weights.shape[:-1], math.inf)
     size = math.ceil(min(draws / 5, 3 * math.sqrt(draws)))
     top, where = log_weights.topk(size + 1, dim=-1)
     largest = top[..., :1]

@@ -1,0 +1,169 @@
+"""Candidates of the flat families, from a problem's mode and whatever draws an engine has made."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.checks.flat import FamilyFit, check_flat, check_parameters, judged, most_draws
+from torch_snm.checks.quantities import Quantities
+from torch_snm.checks.reference import ReferenceDraws
+from torch_snm.checks.report import Report
+from torch_snm.engines.methods import Inputs, estimate
+from torch_snm.engines.protocol import Candidate, Problem
+from torch_snm.engines.selection import LARGEST_MIXTURE, choose
+from torch_snm.estimators.batches import Record, count
+from torch_snm.estimators.budget import Budget, Stream
+from torch_snm.estimators.mode.multistart import covering_modes, heaviest_mode
+from torch_snm.estimators.mode.newton import Mode, find_mode, least_determined
+from torch_snm.estimators.mode.separation import is_separated
+from torch_snm.estimators.sampling.clusters import Clusters
+from torch_snm.estimators.sampling.mixture_draws import mixture_draws
+from torch_snm.estimators.sampling.moments import Sample
+from torch_snm.estimators.status import Flag, Status
+from torch_snm.families.protocol import Estimate, FlatFamily
+from torch_snm.linalg.factors import diagonal, select
+from torch_snm.matching import schemes
+from torch_snm.runtime import clock
+from torch_snm.targets.glm import GLMTarget
+
+# The verdict evaluates a model's quantities at as many draws as this many elements of work buy.
+_VERDICT_WORK, _FEWEST_JUDGED = 1 << 22, 512
+# Of a strict budget, where a mixture may be tried.
+_MIXTURE_SHARE = 1 / 2
+
+
+@dataclass(frozen=True)
+class AtMode(Record):
+    """Problems with the end of their search for a joint mode."""
+
+    problem: Problem
+    mode: Mode
+    multimodal: Tensor
+    flags: Tensor
+
+    @classmethod
+    def search(cls, problem: Problem, budget: Budget, steps: int, multistart: bool) -> "AtMode":
+        target, start = problem.target, problem.start
+        clock.stage("finding the mode")
+        mode = find_mode(target, start, budget.max_steps or steps)
+        multimodal = torch.zeros_like(mode.status, dtype=torch.bool)
+        if multistart and not target.log_concave and not clock.out_of_time():
+            clock.stage("looking for other modes")
+            mode, multimodal = heaviest_mode(target, start, mode, budget.stream(Stream.MULTISTART))
+        found = mode.status == Status.OK
+        flags = ~found * Flag.NO_MODE
+        if isinstance(target, GLMTarget):
+            separated = is_separated(target, mode.point, mode.precision.factor)
+            flags |= (found & separated) * Flag.SEPARATED
+        return cls(problem, mode, multimodal, flags)
+
+    def candidate(self, report: Report, answer: Estimate | None = None) -> Candidate:
+        """With what the search found added to ``report``."""
+        failures = count(report.status != Status.OK) != [0]
+        return Candidate(
+            self.problem.index,
+            self.mode.point,
+            dataclasses.replace(report, flags=report.flags | self.flags),
+            distribution=None if answer is None else answer.distribution,
+            shrinkage=None if answer is None else answer.shrinkage,
+            culprit=least_determined(self.mode, self.problem.start) if failures else None,
+        )
+
+    def by_method(self, sample: Sample | None, budget: Budget) -> Estimate:
+        problem, request = self.problem, self.problem.request
+        given = Inputs(
+            problem.target,
+            problem.start,
+            problem.base_factor,
+            self.mode,
+            sample,
+            request.remedy,
+            budget,
+        )
+        return estimate(request.method, request.families[0], given)
+
+
+def unfinished(at: AtMode) -> Candidate:
+    """With no time for more: the Gaussian at the search's last point, unchecked."""
+    mode, precision, request = at.mode, at.mode.precision, at.problem.request
+    sd = diagonal(mode.neg_hessian).abs().rsqrt().nan_to_num(1, 1)
+    factor = select(precision.definite, precision.factor, sd.diag_embed())
+    gaussian, family = Estimate(*schemes.gaussian(mode.point, factor)), request.families[0]
+    answer = family.from_match(gaussian, lambda: torch.zeros_like(sd), request.remedy)
+    status = check_parameters(family, answer, request.dtype).status
+    status = status.where(mode.status != Status.NON_FINITE_START, mode.status)
+    return at.candidate(Report(status, torch.full_like(status, Flag.CUT_SHORT)), answer)
+
+
+def without_draws(at: AtMode, budget: Budget) -> Candidate:
+    """The method's answer, unchecked."""
+    request, answer = at.problem.request, at.by_method(None, budget)
+    return at.candidate(check_parameters(request.families[0], answer, request.dtype), answer)
+
+
+def _families(problem: Problem) -> list[FlatFamily]:
+    first, *others = problem.request.families
+    return [first, *(f for f in others if problem.dimension <= LARGEST_MIXTURE or not f.flexible)]
+
+
+def _for_mixtures(problem: Problem, budget: Budget) -> int:
+    flexible = any(family.flexible for family in _families(problem))
+    return int(flexible * _MIXTURE_SHARE * budget.evaluations)
+
+
+def reserve(problem: Problem, budget: Budget) -> int:
+    """The part of a strict ``budget`` that :func:`from_draws` may spend."""
+    return _for_mixtures(problem, budget) + most_draws(budget)
+
+
+def _judged_fits(
+    at: AtMode, sample: Sample, budget: Budget
+) -> Iterator[tuple[FamilyFit, Tensor | None]]:
+    problem, request = at.problem, at.problem.request
+    quantities = Quantities.of(problem.given, problem.target, problem.description, sample.moments)
+    # Uneven weights need every draw.
+    uneven = bool(sample.flags[0] & Flag.RECENTRED)
+    most = max(_FEWEST_JUDGED, _VERDICT_WORK // problem.target.width)
+    every = uneven or not problem.description.reported
+    reference = ReferenceDraws.of(quantities, sample, None if every else most)
+    if not request.method.calibrated:
+        answer = at.by_method(sample, budget)
+        yield judged(request.families[0], answer, sample, reference, budget.seed), None
+        return
+
+    def more_draws(index: Tensor) -> tuple[Sample, ReferenceDraws]:
+        clock.stage("drawing for a mixture")
+        own, seed = at.take(index), budget.stream(Stream.MULTISTART)
+        target = own.problem.target
+        *modes, covered = covering_modes(target, own.problem.start, own.mode, own.multimodal, seed)
+        share = dataclasses.replace(budget, evaluations=_for_mixtures(problem, budget))
+        larger, held_out = mixture_draws(
+            target, sample.take(index), Clusters(*modes), own.multimodal, share
+        )
+        larger.flags = larger.flags | covered * Flag.MODES_COVERED
+        return larger, ReferenceDraws.of(quantities.take(index), held_out)
+
+    families = _families(problem)
+    yield from choose(
+        families, sample, reference, more_draws, request.remedy, budget.seed, at.multimodal
+    )
+
+
+def from_draws(at: AtMode, sample: Sample, budget: Budget) -> Iterator[Candidate]:
+    """A checked candidate for each family that some of the problems get."""
+    clock.stage("matching and checking")
+    request = at.problem.request
+    for fit, compared in _judged_fits(at, sample, budget):
+        own = at if len(fit.index) == len(at.flags) else at.take(fit.index)
+        report = check_flat(fit, own.problem.target, request.dtype, budget)
+        uncovered = own.multimodal & (report.flags & Flag.MODES_COVERED == 0)
+        choice = len(request.families) > 1
+        flags = report.flags | uncovered * Flag.MULTIMODAL | choice * Flag.COMPARED
+        # Draws that only check a method's answer cannot make it fail.
+        drawn = sample.status[fit.index] * request.method.draws
+        status = report.status.where(drawn == Status.OK, drawn)
+        candidate = own.candidate(Report(status, flags, report.diagnostics), fit.answer)
+        yield dataclasses.replace(candidate, compared=compared if choice else None)

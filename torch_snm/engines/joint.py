@@ -1,0 +1,67 @@
+"""The joint engine: a mode of all the coordinates together, draws around it, and a flat family."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+
+from torch_snm.checks.report import Report
+from torch_snm.engines import flat
+from torch_snm.engines.flat import AtMode
+from torch_snm.engines.protocol import Candidate, Declined, Problem
+from torch_snm.estimators.batches import count
+from torch_snm.estimators.budget import Budget
+from torch_snm.estimators.sampling.escalation import posterior_samples
+from torch_snm.estimators.status import Status
+from torch_snm.runtime import clock
+
+# Newton steps. A search that needs more than the second number is probably in a funnel.
+_STEPS, _QUICK_STEPS = 200, 25
+
+
+@dataclass(frozen=True)
+class JointEngine:
+    """Unless ``patient``, it declines problems that would need a Gaussian base or tempering."""
+
+    name: str
+    patient: bool
+
+    def fit(self, problem: Problem, budget: Budget) -> Iterator[Candidate | Declined]:
+        request, steps = problem.request, _STEPS if self.patient else _QUICK_STEPS
+        at = AtMode.search(problem, budget, steps, multistart=request.draws)
+        status = at.mode.status
+        if (request.draws or count(status == Status.MAX_STEPS) != [0]) and clock.out_of_time():
+            yield flat.unfinished(at)
+            return
+        usable = status == Status.OK
+        if not request.method.needs_mode:
+            usable = status != Status.NON_FINITE_START
+            if budget.max_steps is not None:
+                usable &= status != Status.MAX_STEPS
+        if (failures := count(~usable)[0]) > 0:
+            failed = at.where(~usable)
+            yield failed.candidate(Report(failed.mode.status, torch.zeros_like(failed.flags)))
+            if failures == len(usable):
+                return
+            at = at.where(usable)
+        try:
+            yield from (
+                self._sample(at, budget) if request.draws else [flat.without_draws(at, budget)]
+            )
+        except clock.OutOfTime:
+            yield flat.unfinished(at)
+
+    def _sample(self, at: AtMode, budget: Budget) -> Iterator[Candidate | Declined]:
+        clock.stage("drawing")
+        problem, target = at.problem, at.problem.target
+        own = budget.less(flat.reserve(problem, budget)).at_cost(target.cost, problem.dimension)
+        own = dataclasses.replace(own, ess=budget.ess or problem.request.families[0].wanted_size)
+        for index, sample, collapsed in posterior_samples(
+            target, problem.start, at.mode, own, self.patient
+        ):
+            if collapsed:
+                reason = "It found no mode, or its weights collapsed."
+                yield Declined(problem.index[index], reason, sample.evaluations)
+            else:
+                yield from flat.from_draws(at.take(index), sample, budget)

@@ -1,0 +1,57 @@
+"""The one loop that runs a plan."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.engines.protocol import Engine, Problem
+from torch_snm.estimators.batches import count
+from torch_snm.estimators.budget import Budget
+from torch_snm.planning.standings import Standings
+from torch_snm.runtime import clock
+
+
+@dataclass(frozen=True)
+class Step:
+    """An engine, and ``when`` it gets problems ``(B,)`` that have no acceptable fit so far."""
+
+    engine: Engine
+    when: Callable[[Problem, Standings], Tensor | bool]
+
+
+def run_plan(plan: Sequence[Step], problem: Problem, budget: Budget) -> Standings:
+    """Each problem's first acceptable candidate, or else its best."""
+    standings = Standings(problem)
+    for step in plan:
+        if (wanted := step.when(problem, standings)) is False:
+            continue
+        waiting = ~standings.acceptable & wanted
+        if (
+            clock.has_deadline()
+            and count(waiting & standings.usable) != [0]
+            and clock.out_of_time()
+        ):
+            waiting = standings.cut_short(waiting)
+        try:
+            with clock.enforced():
+                for part, left in _by_spending(problem, standings, waiting, budget):
+                    for outcome in step.engine.fit(part, left):
+                        standings.enter(step.engine, outcome)
+        except clock.OutOfTime:
+            standings.interrupt(step.engine, waiting)
+            break
+    return standings
+
+
+def _by_spending(
+    problem: Problem, standings: Standings, waiting: Tensor, budget: Budget
+) -> Iterator[tuple[Problem, Budget]]:
+    """The ``waiting`` problems, in groups that have the same budget left."""
+    spent = standings.evaluations * budget.strict
+    # With under half of the budget left, a second fit would be worse than the first.
+    waiting = waiting & ~(standings.usable & (2 * spent > budget.evaluations))
+    for amount in torch.where(waiting, spent, -1).unique().tolist():
+        if amount >= 0:
+            yield problem.where(waiting & (spent == amount)), budget.less(amount)
