@@ -24,6 +24,8 @@ from pyro.infer.reparam import NeuTraReparam
 import torch_snm as snm
 from torch_snm.families.msn import MSN
 
+pytestmark = pytest.mark.usefixtures("both_dtypes")
+
 FAMILIES = ["msn", "copula"]
 
 
@@ -42,7 +44,7 @@ def elbo(model, guide, *args):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_match_includes_the_jacobian_and_the_guide_starts_there(family):
+def test_match_includes_the_jacobian_and_the_guide_starts_there(family, rounding):
     y = 2 * torch.randn(15)
 
     def log_density(theta):
@@ -57,7 +59,7 @@ def test_match_includes_the_jacobian_and_the_guide_starts_there(family):
     assert_close(q.mean, mean, 0.005)
     assert_close(q.covariance_matrix, covariance, 0.01)
     x = q.sample((9,))
-    assert_close(q.log_prob(x), fit.distribution.log_prob(x))
+    assert_close(q.log_prob(x), fit.distribution.log_prob(x), 1e-7 + rounding)
     assert log_evidence - 0.06 < elbo(normal_model, guide, y) < log_evidence + 0.005
 
 
@@ -171,14 +173,13 @@ def test_two_guides_and_a_copy_keep_their_own_state():
 
 
 @pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Some rows are very skewed.
-def test_matching_again_replaces_the_state_even_at_a_new_size():
+def test_matching_again_replaces_the_state_even_at_a_new_size(rounding):
     guide = snm.AutoSkewNormal(logistic_model, seed=0)
     for p in (2, 2, 3):
         X, y = binary_data(60, p)
         guide.match(X, y)
-        assert_close(
-            guide.get_posterior().mean, fit_probit(X, y, likelihood="logit").distribution.mean
-        )
+        expected = fit_probit(X, y, likelihood="logit").distribution.mean
+        assert_close(guide.get_posterior().mean, expected, 1e-7 + rounding)
         train(logistic_model, guide, 2, X, y)
 
 
@@ -226,12 +227,12 @@ def test_part_of_a_guide_list_trains_from_an_ordinary_start():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_neutra(family):
+def test_neutra(family, rounding):
     y, guide = torch.randn(20), snm.AutoSkewNormal(normal_model, family=family)
     guide(y)
     pushed = dist.TransformedDistribution(guide.get_base_dist(), guide.get_transform())
     x = pushed.sample((5,))
-    assert_close(pushed.log_prob(x), guide.get_posterior().log_prob(x))
+    assert_close(pushed.log_prob(x), guide.get_posterior().log_prob(x), 1e-7 + rounding)
     trace = poutine.trace(NeuTraReparam(guide).reparam(normal_model)).get_trace(y)
     assert trace.log_prob_sum().isfinite()
 
@@ -310,7 +311,7 @@ def test_resampling_corrects_the_remaining_error():
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("narrowing", [0.0, 1.5], ids=["near the match", "far from it"])
 @pytest.mark.filterwarnings("ignore:.*Poor fit for")  # Six rows give heavy tails.
-def test_training_gradients_are_unbiased(family, narrowing):
+def test_training_gradients_are_unbiased(family, narrowing, rounding):
     guide = snm.AutoSkewNormal(normal_model, family=family)
     guide.match(torch.randn(6))
     guide.offsets.data.uniform_(-0.4, 0.4).mul_(guide.reference_steps != 0)
@@ -318,7 +319,7 @@ def test_training_gradients_are_unbiased(family, narrowing):
     sampler, q = guide._posterior(training=True), guide.get_posterior()
     x = sampler.rsample((1_000_000 if family == "msn" else 100_000,))
     parts = sampler.score_parts(x)
-    assert_close(parts.entropy_term, q.log_prob(x), 1e-6)
+    assert_close(parts.entropy_term, q.log_prob(x), 1e-6 + rounding, rounding)
     exact = (q.third_moments + 3 * q.mean * q.variance + q.mean**3).sum() + q.entropy()
     (slope,) = torch.autograd.grad(exact, guide.offsets)
     for log_q in (parts.log_prob, parts.entropy_term):
@@ -354,9 +355,9 @@ def test_svi_follows_a_posterior_far_from_the_match(family):
 
 
 @pytest.mark.parametrize("slant", [0.0, 1e-6, 0.05, 1.0, 30.0, 1e6])
-def test_zero_offsets_give_the_reference_back(slant):
+def test_zero_offsets_give_the_reference_back(slant, rounding):
     q = random_msn(3, slant)
     reference = MSN().reference(q)
     found = MSN().at_offsets(reference, torch.zeros(5, 3), training=False)
-    assert_close(found.skew, q.skew, 1e-12, 1e-8)
-    assert_close(found.scale_tril, q.scale_tril)
+    assert_close(found.skew, q.skew, 1e-12, 1e-8 + 10 * rounding)
+    assert_close(found.scale_tril, q.scale_tril, 1e-7 + rounding)

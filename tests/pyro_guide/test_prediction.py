@@ -12,6 +12,8 @@ from pyro.nn import PyroModule, PyroSample
 
 import torch_snm as snm
 
+pytestmark = pytest.mark.usefixtures("both_dtypes")
+
 
 def groups(codes, y=None, seen=True):
     centre = pyro.sample("centre", dist.Normal(0.0, 3.0))
@@ -98,7 +100,7 @@ def test_latents_of_single_rows_are_not_paired_with_new_rows():
 
 
 @pytest.mark.parametrize("moving", [False, True])
-def test_supports_do_not_move_with_new_inputs(moving):
+def test_supports_do_not_move_with_new_inputs(moving, rounding):
     def model(x):
         lower = pyro.sample("lower", dist.Uniform(0.0, 1.0))
         value = pyro.sample("value", dist.Uniform(lower if moving else 0.0, x.max()))
@@ -112,7 +114,7 @@ def test_supports_do_not_move_with_new_inputs(moving):
         infer.Predictive(model, guide=guide, num_samples=20)(new),
     ):
         assert draws["value"].max() < 2
-        assert_close(draws["scaled"].flatten(), 50 * draws["value"].flatten())
+        assert_close(draws["scaled"].flatten(), 50 * draws["value"].flatten(), 1e-7, rounding)
 
 
 def test_a_new_obs_mask_imputes_from_the_model():

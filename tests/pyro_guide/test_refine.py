@@ -12,6 +12,8 @@ from scipy import optimize
 import torch_snm as snm
 from torch_snm.pyro.guide import learning
 
+pytestmark = pytest.mark.usefixtures("both_dtypes")
+
 
 def line(x, y, batch=None):
     slope = pyro.sample("slope", dist.Normal(0.0, 10.0))
@@ -74,7 +76,7 @@ def test_a_nested_guide_learns_a_param():
 
     assert snm.AutoSkewNormal(model, family="nested", seed=0).refine().family == "nested"
     noise, tau = torch.linspace(0.7, 1.3, 121)[:, None, None], torch.linspace(0.3, 2.5, 60)[:, None]
-    spectrum, vectors = torch.linalg.eigh((group[:, None] == group).double())
+    spectrum, vectors = torch.linalg.eigh((group[:, None] == group).to(y))
     variance = noise**2 + tau**2 * spectrum
     evidence = (
         -(variance.log() + (y @ vectors) ** 2 / variance).sum(-1) / 2 - tau[:, 0] ** 2 / 2

@@ -1,5 +1,6 @@
 """The multivariate skew-normal (MSN) distribution of Azzalini and Dalla Valle."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -7,9 +8,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
-from torch.distributions.utils import lazy_property
 
 from torch_snm.distributions.joint import Joint
+from torch_snm.distributions.memo import Memo, derived_property, is_plain_call
 from torch_snm.distributions.skew_normal import (
     THIRD_MOMENT_FACTOR,
     SkewNormal,
@@ -67,7 +68,6 @@ class MultivariateSkewNormal(Joint):
         "scale_matrix": constraints.positive_definite,
         "scale_tril": constraints.lower_cholesky,
     }
-    _kept: tuple[Tensor, ...] = ()
 
     def __init__(
         self,
@@ -92,7 +92,11 @@ class MultivariateSkewNormal(Joint):
             )
         # Kept unexpanded, so that shared parameters are worked on once.
         self._skew = skew
-        self._tril = torch.linalg.cholesky(matrix) if scale_tril is None else matrix
+        if scale_tril is None:
+            self._matrix, self._factor = matrix, Memo[Tensor]()
+            self._factor.keep([matrix], torch.linalg.cholesky(matrix))
+        else:
+            self._tril = matrix  # type: ignore[method-assign]
 
     def _store(self, batch_shape: torch.Size, loc: Tensor, skew: Tensor, matrices: dict) -> None:
         shape = batch_shape + loc.shape[-1:]
@@ -106,7 +110,8 @@ class MultivariateSkewNormal(Joint):
         batch_shape = torch.Size(batch_shape)
         known = {k: v for k, v in vars(self).items() if k in ("scale_matrix", "scale_tril")}
         new._store(batch_shape, self.loc, self.skew, known)
-        new._tril, new._skew = self._tril, self._skew
+        shared = ("_skew", "_tril", "_matrix", "_factor")
+        vars(new).update({k: v for k, v in vars(self).items() if k in shared})
         Distribution.__init__(new, batch_shape, self.event_shape, validate_args=False)
         new._validate_args = self._validate_args
         return new
@@ -128,11 +133,17 @@ class MultivariateSkewNormal(Joint):
         """Azzalini's ξ ``(..., p)``, Ω ``(..., p, p)`` and α ``(..., p)``."""
         return self.loc, self._outer_factor(), self.skew * row_norms(self._tril)
 
-    @lazy_property
+    @derived_property
+    def _tril(self) -> Tensor:
+        """The factor of ``scale_matrix``, unless ``scale_tril`` was given in its place."""
+        with torch.enable_grad():
+            return self._factor.get([self._matrix], lambda: torch.linalg.cholesky(self._matrix))
+
+    @derived_property
     def scale_tril(self) -> Tensor:
         return self._tril.expand(self.loc.shape + self.event_shape)
 
-    @lazy_property
+    @derived_property
     def scale_matrix(self) -> Tensor:
         return self._outer_factor()
 
@@ -197,16 +208,16 @@ class MultivariateSkewNormal(Joint):
         delta = tril @ u.mT / r
         return torch.cat([torch.addcmul(tril, delta, u / (r + 1), value=-1), delta], -1)
 
+    @functools.cached_property
+    def _last_noise_map(self) -> Memo[Tensor]:
+        return Memo()
+
     def _kept_noise_map(self) -> Tensor:
         """The same, kept between calls: for a few draws, making it is most of the work."""
         tril, skew = self._tril, self._skew
-        traced = torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
-        if traced or tril.requires_grad or skew.requires_grad or not can_look(tril):
+        if tril.requires_grad or skew.requires_grad or not (can_look(tril) and is_plain_call()):
             return self._noise_map()
-        # Values are compared, since a write through .data leaves no other sign.
-        if not (self._kept and tril.equal(self._kept[0]) and skew.equal(self._kept[1])):
-            self._kept = tril.clone(), skew.clone(), self._noise_map()
-        return self._kept[2]
+        return self._last_noise_map.get([tril, skew], self._noise_map)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, self.event_shape[0] + 1)

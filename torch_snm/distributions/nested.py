@@ -1,17 +1,20 @@
 """q(g) q(b | g), for a few shared coordinates g and many local ones b."""
 
 import copy
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import torch
+from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_snm.distributions.conditional import Conditional, SkewedGaussian
+from torch_snm.distributions.conditional import Basis, Conditional, SkewedGaussian
 from torch_snm.distributions.draw_summary import summarise_draws
 from torch_snm.distributions.joint import Joint
+from torch_snm.distributions.memo import Memo, ScoresOwnDraw
 from torch_snm.distributions.tabulated import TabulatedMargins, knot_scores
 from torch_snm.linalg.factors import diagonal
 from torch_snm.linalg.sparse import take
@@ -22,7 +25,16 @@ _CHUNK, _FOR_MARGINS = 1 << 19, 1 << 26
 _LARGEST_COVARIANCE = 4096
 
 
-class Nested(Joint):
+def _parameters(holder: Any) -> Iterator[Tensor]:
+    """The real tensors in a distribution or a conditional, and in its parts."""
+    for value in vars(holder).values():
+        if isinstance(value, Tensor) and value.is_floating_point():
+            yield value
+        elif isinstance(value, Distribution | Conditional | Basis):
+            yield from _parameters(value)
+
+
+class Nested(ScoresOwnDraw):
     """One problem's distribution. Its margins and moments come from fixed draws, on first use.
 
     Args:
@@ -33,7 +45,6 @@ class Nested(Joint):
     """
 
     arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
-    _latest: tuple = (None,)
 
     def __init__(
         self,
@@ -47,7 +58,6 @@ class Nested(Joint):
         self._position = torch.empty_like(order).scatter_(
             0, order, torch.arange(len(order), device=order.device)
         )
-        self._known: dict[str, Any] = {}
         super().__init__(torch.Size(), order.shape, validate_args=False)
 
     def __repr__(self) -> str:
@@ -55,6 +65,7 @@ class Nested(Joint):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Nested":
         new = copy.copy(self)
+        new._margins = self._margins
         Distribution.__init__(new, torch.Size(batch_shape), self.event_shape, validate_args=False)
         return new
 
@@ -104,9 +115,12 @@ class Nested(Joint):
         shared = self.shared.rsample((shape[:-1].numel(),))
         points, log_density = self.given(shared, score=shared.requires_grad)
         value = points.view(shape)
-        if shared.requires_grad:
-            self._latest = value, shared, log_density
-        return value
+        return self._remember(value, shared, log_density) if shared.requires_grad else value
+
+    def _score_draw(self, value: Tensor, *parts: Tensor) -> ScoreParts:
+        shared, log_density = parts
+        total = (self.shared.score_parts(shared).log_prob + log_density).view(value.shape[:-1])
+        return ScoreParts(total, 0, total)
 
     def innovations(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For ``value`` ``(N, p)``: g, the white noise behind b, and log q(b | g)."""
@@ -123,12 +137,7 @@ class Nested(Joint):
             raise ValueError(
                 f"value has shape {tuple(value.shape)}; pass (..., {len(self.order)})."
             )
-        if value is self._latest[0]:
-            _, shared, log_density = self._latest
-        else:
-            shared, _, log_density = self.innovations(
-                value.reshape(-1, len(self.order)).to(self.like)
-            )
+        shared, _, log_density = self.innovations(value.reshape(-1, len(self.order)).to(self.like))
         total = (self.shared.log_prob(shared) + log_density).view(value.shape[:-1])
         return total.expand(torch.broadcast_shapes(total.shape, self.batch_shape))
 
@@ -154,10 +163,15 @@ class Nested(Joint):
         own = torch.stack([exact.mean, exact.variance, exact.skewness])
         return self.assemble(exact.icdf(levels), knots.mT + base).mT, self.assemble(own, moments)
 
+    @functools.cached_property
+    def _margins(self) -> Memo[tuple[Tensor, Tensor]]:
+        return Memo()
+
     def marginals(self) -> TabulatedMargins:
-        if "margins" not in self._known:
-            self._known["margins"] = self._tabulate()
-        knots, moments = self._known["margins"]
+        # Sums along each axis show a change, and spare a second copy of the coefficients.
+        tensors = (torch.atleast_2d(tensor.detach()) for tensor in _parameters(self))
+        sums = [tensor.sum(axis) for tensor in tensors for axis in (-1, -2)]
+        knots, moments = (kept.clone() for kept in self._margins.get(sums, self._tabulate))
         moments = moments.expand(*self.batch_shape, -1, -1).movedim(-2, 0)
         return TabulatedMargins(knots.expand(*self.batch_shape, -1, -1), moments)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import ComposeTransform, Distribution, Transform, constraints
 
 from torch_snm.distributions.copula import SkewNormalCopula
+from torch_snm.distributions.memo import ScoresOwnDraw
 from torch_snm.distributions.skew_normal import SkewNormal
 from torch_snm.estimators.draws import normal_draws
 from torch_snm.estimators.sampling.moments import Sample
@@ -41,17 +42,15 @@ from torch_snm.special.zeta import log_normal_pdf
 _KNOTS, _REACH = 89, 5.5
 
 
-class TrainingCopula(SkewNormalCopula):
+class TrainingCopula(SkewNormalCopula, ScoresOwnDraw):
     """A copula that scores its latest draw without inverting the margins a second time."""
 
-    _latest: tuple = (None,)
-
     def _from_scores(self, scores: Tensor) -> Tensor:
-        self._latest = super()._from_scores(scores), scores
-        return self._latest[0]
+        return self._remember(super()._from_scores(scores), scores)
 
-    def _to_scores(self, value: Tensor) -> Tensor:
-        return self._latest[1] if value is self._latest[0] else super()._to_scores(value)
+    def _score_draw(self, value: Tensor, *parts: Tensor) -> ScoreParts:
+        log_prob = self._log_prob_given_scores(value, *parts)
+        return ScoreParts(log_prob, 0, log_prob)
 
 
 def _few_quantiles(scores: Tensor, slant: Tensor) -> tuple[Tensor, ...] | None:
@@ -91,19 +90,16 @@ class NearCopula(TrainingCopula):
         # Right in value and first derivatives, which is all that a step of SVI uses.
         constant, by_score, by_slant = found
         x = torch.addcmul(torch.addcmul(constant, by_score, scores), by_slant, m.slant)
-        self._latest = torch.addcmul(m.loc, m.scale, x), scores
-        return self._latest[0]
+        return self._remember(torch.addcmul(m.loc, m.scale, x), scores)
 
-    def score_parts(self, value: Tensor) -> ScoreParts:
-        if value is not self._latest[0] or not self.has_rsample:
-            return super().score_parts(value)
-        scores, margins = self._latest[1], self._marginals
+    def _score_draw(self, value: Tensor, *parts: Tensor) -> ScoreParts:
+        (scores,), margins = parts, self._marginals
         with torch.no_grad():
             x, slant = (value - margins.loc) / margins.scale, margins.slant
             stretch = (log_pdf(x, slant) - log_normal_pdf(scores)).exp()
             coupling = scores - solve_transposed(self._tril, solve_lower(self._tril, scores))
             slope = (slant * quick_zeta1(slant * x) - x + coupling * stretch) / margins.scale
-        return path_only(self.log_prob(value), value, slope)
+        return path_only(self._log_prob_given_scores(value, scores), value, slope)
 
 
 class _ScoresToMargins(Transform):

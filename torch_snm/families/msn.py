@@ -10,6 +10,7 @@ from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from torch_snm.distributions.memo import ScoresOwnDraw
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.estimators.draws import normal_draws
 from torch_snm.estimators.sampling.moments import Sample
@@ -37,7 +38,7 @@ from torch_snm.matching.shrinkage import Remedy
 from torch_snm.special.zeta import LOG_SQRT_2PI, log_ndtr
 
 
-class TrainingMSN(MultivariateSkewNormal):
+class TrainingMSN(MultivariateSkewNormal, ScoresOwnDraw):
     """An MSN of one problem whose draws move with the skew along a transport of the density.
 
     In whitened coordinates w, with u = Lᵀd, the velocity dw = ζ₁(uᵀw)(I + uuᵀ)⁻¹du solves the
@@ -45,8 +46,6 @@ class TrainingMSN(MultivariateSkewNormal):
     plain shift. The usual sampler's path instead swaps one noise source for another, and that
     variance drowns the signal, which is of second order there.
     """
-
-    _latest: tuple = (None,)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         u = self._skew @ self._tril
@@ -60,28 +59,23 @@ class TrainingMSN(MultivariateSkewNormal):
         change = u - fixed
         change = torch.addcmul(change, change @ fixed, fixed / (-1 - fixed @ fixed))
         w = torch.addcmul(w * sign.unsqueeze(-1), speed, change)
-        value = self.loc + matvec(self._tril, w)
-        self._latest = value, w, u, speed
-        return value
+        return self._remember(self.loc + matvec(self._tril, w), w, u, speed)
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        if value is not self._latest[0]:
-            return super().log_prob(value)
-        _, w, u, _ = self._latest
+    def _score_draw(self, value: Tensor, *parts: Tensor) -> ScoreParts:
+        w, u, _ = parts
         normaliser = half_log_det(self._tril) + (len(u) * LOG_SQRT_2PI - math.log(2))
-        return torch.add(log_ndtr(w @ u), torch.linalg.vecdot(w, w), alpha=-0.5) - normaliser
+        log_prob = torch.add(log_ndtr(w @ u), torch.linalg.vecdot(w, w), alpha=-0.5) - normaliser
+        return ScoreParts(log_prob, 0, log_prob)
 
 
 class NearMSN(TrainingMSN):
     """The same, with the ELBO gradient that has least noise near the posterior."""
 
-    def score_parts(self, value: Tensor) -> ScoreParts:
-        if value is not self._latest[0] or not self.has_rsample:
-            return super().score_parts(value)
-        _, w, u, speed = self._latest
+    def _score_draw(self, value: Tensor, *parts: Tensor) -> ScoreParts:
+        w, u, speed = parts
         with torch.no_grad():
             slope = solve_transposed(self._tril, speed * u - w)
-        return path_only(self.log_prob(value), value, slope)
+        return path_only(super()._score_draw(value, *parts).log_prob, value, slope)
 
 
 class MSN(FlatFamily):

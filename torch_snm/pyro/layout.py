@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import pyro.distributions as dist
@@ -65,7 +65,7 @@ class Layout:
 
     sites: tuple[Site, ...]
     dependent: tuple[str, ...] = ()
-    """Sites whose support depends on other latents."""
+    """Sites whose support depends on other latents, or on the model's params."""
     enumerated: tuple[str, ...] = ()
     deterministic: tuple[str, ...] = ()
     plate_nesting: int = 0
@@ -109,6 +109,14 @@ class Layout:
                 infer={},
             )
         return trace
+
+    def map_bounds(self, change: Callable[[Tensor], Tensor]) -> "Layout":
+        """The same, with ``change`` applied to each tensor in the supports."""
+        sites = (
+            dataclasses.replace(site, support=supports.map_bounds(site.support, change))
+            for site in self.sites
+        )
+        return dataclasses.replace(self, sites=tuple(sites))
 
     def to_plain(self) -> dict:
         """The layout as values that JSON can hold."""

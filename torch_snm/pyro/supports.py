@@ -1,7 +1,8 @@
 """Sites' supports: bijections onto them, and their form as plain values for saving."""
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -75,6 +76,26 @@ def bijection(support: Constraint) -> Transform:
     if isinstance(base, _MATRICES):
         return IndependentTransform(_CholeskyBijection(base), support.event_dim - 2)
     return biject_to(support)
+
+
+def rounded_into(support: Constraint, value: Tensor, dtype: torch.dtype) -> Tensor:
+    """``value`` as ``dtype``, kept off an upper bound, where densities are 0 or infinite."""
+    bound = getattr(base_support(support), "upper_bound", None)
+    if bound is None or value.dtype == dtype:
+        return value.to(dtype)
+    bound = torch.as_tensor(bound, dtype=dtype, device=value.device).detach()
+    value, below = value.to(dtype), bound.nextafter(bound - 1 - bound.abs())
+    return torch.where(value == bound, below, value)
+
+
+def map_bounds(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A constraint, or a part of one, with ``change`` applied to each of its tensors."""
+    if isinstance(value, Constraint) and vars(value):
+        value = copy.copy(value)
+        vars(value).update({k: map_bounds(field, change) for k, field in vars(value).items()})
+    if isinstance(value, list | tuple):
+        return type(value)(map_bounds(item, change) for item in value)
+    return change(value) if isinstance(value, Tensor) else value
 
 
 def _constraint_types(parent: type = Constraint) -> Iterator[type]:

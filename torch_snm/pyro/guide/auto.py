@@ -285,7 +285,12 @@ class AutoSkewNormal(GuideCore):
         return self.model is not None and bool(given)
 
     def _values(self, theta: Tensor, args: tuple, kwargs: dict) -> draws.Named:
-        layout, latents = self._require_layout(), self._latents(theta, args, kwargs)
+        """Latent and deterministic sites ``(n, *shape)`` in the type of ``theta`` ``(n, p)``."""
+        values = self._predicted(self._latents(draws.precise(theta), args, kwargs), args, kwargs)
+        return draws.rounded(self._require_layout(), values, theta.dtype)
+
+    def _predicted(self, latents: draws.Named, args: tuple, kwargs: dict) -> draws.Named:
+        layout = self._require_layout()
         if not self._can_run(args, kwargs):
             return latents
         if not layout.deterministic and not any(site.plates for site in layout.sites):
@@ -335,7 +340,7 @@ class AutoSkewNormal(GuideCore):
         Given the model's arguments, deterministic sites are included.
         """
         q = self.get_posterior()
-        values = self._values(draws.summary_draws(q), args, kwargs)
+        values = self._values(draws.precise(draws.summary_draws(q)), args, kwargs)
         values |= export.shared_values(self._require_layout(), q)
         return export.summarise(values, quantiles, self.fit, refined=bool(self.offsets.any()))
 
@@ -350,10 +355,10 @@ class AutoSkewNormal(GuideCore):
         log likelihood too. ``resample`` is as in :meth:`sample_posterior`.
         """
         theta = self._draw(num_samples, args, kwargs, resample)
-        latents = self._latents(theta, args, kwargs)
         if not self._can_run(args, kwargs):
-            return to_inference_data({"posterior": latents}, {}, {})
-        return export.to_arviz(self._density(args, kwargs), latents)
+            return to_inference_data({"posterior": self._latents(theta, args, kwargs)}, {}, {})
+        latents = self._latents(draws.precise(theta), args, kwargs)
+        return export.to_arviz(self._density(args, kwargs), latents, dtype=theta.dtype)
 
     @runs_model
     def mcmc(

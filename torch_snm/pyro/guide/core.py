@@ -7,7 +7,7 @@ import itertools
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import pyro
 import pyro.distributions as dist
@@ -25,7 +25,7 @@ from torch_snm.linalg.factors import widen
 from torch_snm.pyro.guide import state
 from torch_snm.pyro.layout import Layout, Site
 from torch_snm.pyro.model import draws
-from torch_snm.pyro.model.density import Arguments, ModelDensity, constrain
+from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.pyro.model.signature import signature
 from torch_snm.runtime.warning import warn
@@ -157,6 +157,23 @@ class GuideCore(AutoContinuous):
         self._layout, self.latent_dim, self.fit = layout, layout.dim, fit
         self._fitted = family
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What ``to``, ``cuda`` and ``double`` call. Much of the state is not in buffers."""
+        super()._apply(fn, recurse)
+        if self._layout is None:
+            return self
+        with torch.no_grad():
+            self._layout = self._layout.map_bounds(fn)
+            zeros = self._parameters["offsets"].new_zeros(self.latent_dim)
+            self.prototype_trace = self._layout.prototype_trace(zeros)
+            if self._arguments is not None:
+                self._arguments = self._arguments.with_tensors(map(fn, self._arguments.tensors()))
+            if self.fit is not None and not zeros.is_meta:
+                own: Any = {k: fn(v) for k, v in vars(self.fit).items() if isinstance(v, Tensor)}
+                q = map_parameters(self.fit.distribution, fn)
+                self.fit = dataclasses.replace(self.fit, distribution=q, **own)
+        return self
+
     def _adopt(self, density: ModelDensity, fit: Fit) -> None:
         layout = dataclasses.replace(density.layout, signature=signature(density, fit))
         with torch.inference_mode(False), torch.no_grad():
@@ -225,7 +242,7 @@ class GuideCore(AutoContinuous):
             yield self.prototype_trace.nodes[site.name], _in_plates(free, latent.shape[:-1], site)
 
     @runs_model
-    def _on_moving_supports(self, theta: Tensor, args: tuple, kwargs: dict) -> dict:
+    def _on_moving_supports(self, theta: Tensor, args: tuple, kwargs: dict) -> tuple:
         if pyro.poutine.get_mask() is False and self._arguments is not None:  # Under Predictive.
             args, kwargs = self._arguments
         return draws.values_and_jacobians(self._density(args, kwargs), theta)
@@ -235,17 +252,12 @@ class GuideCore(AutoContinuous):
         layout, batch = self._require_layout(), latent.shape[:-1]
         if not layout.dependent:
             for site, free in layout.split(latent):
-                yield site, *constrain(site, site.support, _in_plates(free, batch, site))
+                yield site, *draws.value_and_jacobian(site, _in_plates(free, batch, site))
             return
-        pairs = self._on_moving_supports(latent.reshape(-1, layout.dim), args, kwargs)
+        found = self._on_moving_supports(latent.reshape(-1, layout.dim), args, kwargs)
         for site in layout.sites:
-            yield (
-                site,
-                *(
-                    _in_plates(v.reshape(batch + v.shape[1:]), batch, site)
-                    for v in pairs[site.name]
-                ),
-            )
+            flat = (part[site.name] for part in found)
+            yield site, *(_in_plates(v.reshape(batch + v.shape[1:]), batch, site) for v in flat)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site, after matching if that has not been done."""
@@ -254,10 +266,15 @@ class GuideCore(AutoContinuous):
         latent = self.sample_latent(*args, **kwargs)
         plates, values = self._create_plates(*args, **kwargs), {}
         for site, value, jacobian in self._constrained(latent, args, kwargs):
-            delta = dist.Delta(value, -jacobian, event_dim=site.event_dim)
             with ExitStack() as stack:
                 for name, _, _ in site.plates:
                     stack.enter_context(plates[name])
+                # The entropy is of all the latents, so a minibatch leaves the ELBO unbiased.
+                if any(plates[name].subsample_size < size for name, _, size in site.plates):
+                    value = pyro.subsample(value, event_dim=site.event_dim)
+                    if isinstance(jacobian, Tensor):
+                        jacobian = pyro.subsample(jacobian, event_dim=0)
+                delta = dist.Delta(value, -jacobian, event_dim=site.event_dim)
                 values[site.name] = pyro.sample(site.name, delta)
         return values
 

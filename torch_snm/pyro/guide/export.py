@@ -34,7 +34,7 @@ def shared_values(layout: Layout, q: Joint) -> draws.Named:
         return {}
     position = torch.full((layout.dim,), -1, device=part[0].device)
     position[part[0]] = torch.arange(len(part[0]), device=position.device)
-    theta, sites = draws.summary_draws(part[1]), layout.sites
+    theta, sites = draws.precise(draws.summary_draws(part[1])), layout.sites
     return {
         site.name: bijection(site.support)(site.unpack(theta[:, at]))
         for site, at in zip(sites, position.split([site.size for site in sites]), strict=True)
@@ -54,10 +54,7 @@ def summarise(
         own = element_names(name, value.shape[1:])
         preferred += range(len(names), len(names) + (len(own) if len(own) <= _WHOLE_SITE else 4))
         names += own
-        table = describe_draws(
-            value.reshape(len(value), -1).to(torch.promote_types(value.dtype, torch.float32)),
-            quantiles,
-        )
+        table = describe_draws(draws.precise(value.reshape(len(value), -1)), quantiles)
         for label, column in (
             table | ({"accuracy": _accuracies(own, known)} if known else {})
         ).items():
@@ -91,8 +88,19 @@ def _counted(site: dict, shape: torch.Size) -> Tensor | None:
     return mask.expand(shape)
 
 
-def to_arviz(density: ModelDensity, latents: draws.Named) -> Any:
-    """Posterior, observed data and pointwise log likelihood, for draws ``(n, *shape)``."""
+def to_arviz(
+    density: ModelDensity,
+    latents: draws.Named,
+    chains: int = 1,
+    extra: dict[str, draws.Named] | None = None,
+    dtype: torch.dtype | None = None,
+) -> Any:
+    """Posterior, observed data and pointwise log likelihood, for draws ``(n, *shape)``.
+
+    The draws are those of ``chains`` in turn, and ``extra`` holds more groups. Results are rounded
+    to ``dtype``, which by default is the draws' own.
+    """
+    dtype = dtype or next(iter(latents.values())).dtype
     sites = prediction.first_run(density, latents)
     data = {
         k: s for k, s in sites.items() if scoring.is_data(s) and scoring.unwrap(s)[1] is not False
@@ -107,8 +115,6 @@ def to_arviz(density: ModelDensity, latents: draws.Named) -> Any:
         if scoring.is_deterministic(site) and event_dim == len(shape):
             event_dim = 0  # pyro.deterministic counts plates' axes as event axes by default.
         dims[name] = _dims(site, shape, len(shape) - event_dim)
-    # ArviZ forbids a dimension with the name of a variable.
-    dims = {k: [f"{d}_plate" if d in dims else d for d in axes] for k, axes in dims.items()}
     coords = {}
     for name, terms in likelihood.items():
         if (counted := _counted(data[name], terms.shape[1:])) is not None:
@@ -118,4 +124,5 @@ def to_arviz(density: ModelDensity, latents: draws.Named) -> Any:
             likelihood[name], dims[name] = terms[:, counted], [f"{name}_row"]
             coords[f"{name}_row"] = counted.flatten().nonzero()[:, 0].tolist()
     groups = {"posterior": posterior, "observed_data": observed, "log_likelihood": likelihood}
-    return to_inference_data(groups, dims, coords)
+    groups = {name: draws.rounded(density.layout, group, dtype) for name, group in groups.items()}
+    return to_inference_data(groups | (extra or {}), dims, coords, chains)

@@ -1,6 +1,5 @@
 """Moving a model's ``pyro.param`` values toward the maximum of the marginal likelihood."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 
@@ -14,6 +13,7 @@ from torch_snm.distributions.joint import Joint
 from torch_snm.families.table import even_draws, map_parameters
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.model.density import ModelDensity
+from torch_snm.pyro.model.draws import with_live_params
 from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.runtime import clock
 from torch_snm.targets.pullbacks import quiet_vmap
@@ -21,13 +21,6 @@ from torch_snm.targets.safe_mode import SafeMode
 
 _STEPS = 40
 _SCALED_APART = 8
-
-
-class _Live(dict):
-    """Holds no value, so that each run reads the params afresh and keeps their graph."""
-
-    def setdefault(self, name: str, value: object = None) -> object:
-        return value
 
 
 def trainable(density: ModelDensity) -> list[Tensor]:
@@ -49,7 +42,7 @@ class Bound:
     def __init__(
         self, density: ModelDensity, leaves: list[Tensor], q: Joint, size: int, seed: int
     ) -> None:
-        self.density, self.leaves = dataclasses.replace(density, params=_Live()), leaves
+        self.density, self.leaves = with_live_params(density), leaves
         q = map_parameters(q, widen)
         self.centre, self.spread = q.bulk()
         points = even_draws(q, size, seed)

@@ -104,7 +104,9 @@ class Refinement:
             current = None
         if leaves := trainable(prepared.density):
             centre, current = self._learn(prepared, leaves, current), None
-            prepared = prepared._replace(density=dataclasses.replace(prepared.density, params={}))
+            # Which masked entries matter, and where the supports lie, may have moved with them.
+            prepared, before = self.prepare(), prepared.density.layout.names()
+            centre = centre if prepared.density.layout.names() == before else None
         seed = stream(self.options.seed or 0, 10)
         options = dataclasses.replace(self.options, seed=seed)
         fit = prepared.fit(

@@ -1,20 +1,28 @@
-"""Unconstrained draws as named values on the model's own scale."""
+"""Unconstrained draws as named values on the model's own scale.
 
+As in a match, the arithmetic is in float64 whatever the model's type. Results are rounded last.
+"""
+
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
+from torch.func import vmap
 from torch.utils import _pytree as pytree
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.families.table import even_draws
 from torch_snm.linalg.factors import widen
-from torch_snm.pyro.layout import Layout
-from torch_snm.pyro.model.density import ModelDensity
-from torch_snm.pyro.supports import base_support, bijection
+from torch_snm.pyro.layout import Layout, Site
+from torch_snm.pyro.model.density import ModelDensity, constrain
+from torch_snm.pyro.supports import base_support, bijection, rounded_into
 from torch_snm.reporting.summary import empirical_quantiles
+from torch_snm.runtime.warning import warn
+from torch_snm.targets.function import ModelError
 from torch_snm.targets.pullbacks import quiet_vmap
 from torch_snm.targets.safe_mode import SafeMode
 
@@ -22,45 +30,107 @@ Named = dict[str, Tensor]
 _CHUNK, _CHUNK_ELEMENTS = 256, 1 << 19
 
 
-def over_draws(function: Callable[[Any], Any], draws: Tensor | Named) -> Any:
-    """``function`` of each of ``draws``, stacked: by ``vmap`` if it can, or else by a loop."""
+class _Live(dict):
+    """Holds no value, so that each run reads the params afresh and keeps their graph."""
 
-    def guarded(draw: Any) -> Any:
+    def setdefault(self, name: str, value: object = None) -> object:
+        return value
+
+
+def with_live_params(density: ModelDensity) -> ModelDensity:
+    """``density`` as a function of the params as they are at each run."""
+    return dataclasses.replace(density, params=_Live())
+
+
+def precise(value: Tensor) -> Tensor:
+    """``value`` in float64, if its device has that."""
+    return value if value.device.type == "mps" else widen(value)
+
+
+def rounded(layout: Layout, values: Named, dtype: torch.dtype) -> Named:
+    """Real ``values`` as ``dtype``."""
+    values = dict(values)
+    for site in layout.sites:
+        if site.name in values and values[site.name].shape[1:] == site.shape:
+            values[site.name] = rounded_into(site.support, values[site.name], dtype)
+    return {name: v.to(dtype) if v.is_floating_point() else v for name, v in values.items()}
+
+
+def _failures(passed: Tensor) -> str:
+    return (
+        f"A Cholesky factorisation or a check in the model fails at {int((~passed).sum()):,} of "
+        f"{len(passed):,} draws. Add jitter to the matrix, or use priors that keep the check true."
+    )
+
+
+def over_draws(function: Callable[[Any], Any], draws: Any, replace: bool = True) -> Any:
+    """``function`` of each of ``draws``, stacked: by ``vmap`` if it can, or else by a loop.
+
+    The model has no density at a draw that fails a check. If ``replace``, the other draws'
+    results stand in for those, with a warning. Otherwise they are an error.
+    """
+
+    def guarded(draw: Any) -> tuple[Any, Tensor]:
         like = pytree.tree_leaves(draw)[0]
-        with SafeMode(like.dtype, differentiating=False, batched_zero=like.new_zeros(())):
-            return function(draw)
+        with SafeMode(like.dtype, differentiating=False, batched_zero=like.new_zeros(())) as mode:
+            result = function(draw)
+        checks = [check.to(like.device) for check in mode.checks]
+        return result, torch.stack([like.new_ones((), dtype=torch.bool), *checks]).all()
 
+    draws = pytree.tree_map(precise, draws)
     size = sum(leaf[:1].numel() for leaf in pytree.tree_leaves(draws))
     chunk = max(1, min(_CHUNK, _CHUNK_ELEMENTS // max(1, size)))
     try:
         with quiet_vmap():
-            return torch.func.vmap(guarded, randomness="different", chunk_size=chunk)(draws)
+            results, passed = vmap(guarded, randomness="different", chunk_size=chunk)(draws)
     except (RuntimeError, TypeError):
         leaves, structure = pytree.tree_flatten(draws)
         rows = [guarded(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
-        return pytree.tree_map(lambda *values: torch.stack(values), *rows)
+        results, passed = pytree.tree_map(lambda *values: torch.stack(values), *rows)
+    if passed.is_meta or torch.jit.is_tracing() or passed.all():
+        return results
+    if not (replace and passed.any()):
+        raise ModelError(_failures(passed))
+    warn(f"{_failures(passed)} Other draws are repeated in their place.")
+    sound, source = passed.nonzero()[:, 0], torch.arange(len(passed), device=passed.device)
+    source[~passed] = sound[source[: len(passed) - len(sound)] % len(sound)]
+    return pytree.tree_map(lambda value: value[source], results)
 
 
-def values_and_jacobians(density: ModelDensity, theta: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+def value_and_jacobian(site: Site, free: Tensor) -> tuple[Tensor, Tensor | float]:
+    """The value and log Jacobian of a site whose support is fixed, in the type of ``free``."""
+    if base_support(site.support) is constraints.real:
+        return free, 0.0
+    value, jacobian = constrain(site, site.support, precise(free))
+    if isinstance(jacobian, Tensor):
+        jacobian = jacobian.to(free.dtype)
+    return rounded_into(site.support, value, free.dtype), jacobian
+
+
+def values_and_jacobians(
+    density: ModelDensity, theta: Tensor, replace: bool = False
+) -> tuple[Named, Named]:
     """Each latent's value and log Jacobian for ``theta`` ``(n, p)``, by running the model."""
+    density, layout = with_live_params(density), density.layout
 
-    def run(row: Tensor) -> Named:
+    def run(row: Tensor) -> tuple[Named, Named]:
         sites, jacobians = density.run(row, strict=False, latents_only=True)
-        found = {}
-        for site in density.layout.sites:
-            found[f"value {site.name}"] = sites[site.name]["value"]
-            found[site.name] = row.new_zeros(site.shape[: site.batch_dim]) + jacobians[site.name]
-        return found
+        return {s.name: sites[s.name]["value"] for s in layout.sites}, {
+            s.name: row.new_zeros(s.shape[: s.batch_dim]) + jacobians[s.name] for s in layout.sites
+        }
 
-    found = over_draws(run, theta)
-    return {s.name: (found[f"value {s.name}"], found[s.name]) for s in density.layout.sites}
+    values, jacobians = over_draws(run, theta, replace)
+    return rounded(layout, values, theta.dtype), {k: v.to(theta) for k, v in jacobians.items()}
 
 
 def latent_values(layout: Layout, theta: Tensor, density: ModelDensity | None) -> Named:
     """Each latent ``(n, *shape)`` from ``theta`` ``(n, p)``. Moving supports need ``density``."""
-    if density is None:
-        return {site.name: bijection(site.support)(free) for site, free in layout.split(theta)}
-    return {name: value for name, (value, _) in values_and_jacobians(density, theta).items()}
+    if density is not None:
+        return values_and_jacobians(density, theta, replace=True)[0]
+    values = {
+        site.name: bijection(site.support)(free) for site, free in layout.split(precise(theta))
+    }
+    return rounded(layout, values, theta.dtype)
 
 
 def summary_draws(q: Joint) -> Tensor:
@@ -74,9 +144,7 @@ def summary_draws(q: Joint) -> Tensor:
 def site_quantiles(layout: Layout, q: Joint, levels: Tensor, density: ModelDensity | None) -> Named:
     """Marginal quantiles ``(Q, *shape)``: exact through elementwise maps, or else from draws."""
     margins = q.marginals()
-    rising, falling = (
-        margins.icdf(v[:, None]).to(levels.dtype) for v in (levels, 1 - widen(levels))
-    )
+    rising, falling = (precise(margins.icdf(v[:, None])) for v in (levels, 1 - precise(levels)))
     result, draws = {}, None
     for (site, up), (_, down) in zip(layout.split(rising), layout.split(falling), strict=True):
         if site.name in layout.dependent or base_support(site.support).event_dim:
@@ -87,4 +155,4 @@ def site_quantiles(layout: Layout, q: Joint, levels: Tensor, density: ModelDensi
             result[site.name] = transform(
                 torch.where(transform(zero + 1) >= transform(zero), up, down)
             )
-    return result
+    return rounded(layout, result, levels.dtype)

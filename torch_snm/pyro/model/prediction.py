@@ -11,7 +11,7 @@ from torch.distributions import Independent
 from torch_snm.pyro.layout import Site
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import ModelDensity
-from torch_snm.pyro.model.draws import Named, over_draws
+from torch_snm.pyro.model.draws import Named, over_draws, precise
 from torch_snm.pyro.model.execution import isolated
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.safe_mode import SafeMode
@@ -79,7 +79,7 @@ def run_at(density: ModelDensity, latents: Named, enumerate_sites: bool = True) 
 
 def first_run(density: ModelDensity, latents: Named) -> dict[str, dict]:
     """The sites at the first of the draws ``latents``, without enumeration."""
-    first = {name: value[0] for name, value in latents.items()}
+    first = {name: precise(value[0]) for name, value in latents.items()}
     with SafeMode(next(iter(first.values())).dtype, differentiating=False):
         sites = run_at(density, first, enumerate_sites=False)
     fitted = {site.name for site in density.layout.sites}
@@ -128,7 +128,7 @@ def predict(
                 shrunk = name in draw and site["value"].numel() < draw[name].numel()
                 values[name] = draw[name] if shrunk else site["value"]
         with isolated():
-            return values, scoring.pointwise(sites, density.layout.enumerated) if likelihood else {}
+            terms = scoring.pointwise(sites, density.layout.enumerated) if likelihood else {}
+        return values | {name: v for name, v in draw.items() if name not in values}, terms
 
-    values, terms = over_draws(at, latents)
-    return values | {name: v for name, v in latents.items() if name not in values}, terms
+    return over_draws(at, latents)
