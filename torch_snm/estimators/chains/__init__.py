@@ -1,0 +1,1 @@
+"""Many short Hamiltonian chains in lockstep."""

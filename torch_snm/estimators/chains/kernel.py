@@ -1,0 +1,96 @@
+"""One Hamiltonian move of many points at once. Every sampler in the package is built on it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_snm.linalg.factors import select
+
+# Stan's limit on the error in the energy, past which a trajectory has left its orbit for good.
+_DIVERGENT = 1000.0
+
+
+class State(NamedTuple):
+    """Points ``(..., p)`` with their log densities ``(...)`` and gradients."""
+
+    points: Tensor
+    values: Tensor
+    gradients: Tensor
+    extras: tuple[Tensor, ...] = ()
+    """Whatever else the density computed at each point, each ``(..., *shape)``."""
+
+    def where(self, condition: Tensor, other: "State") -> "State":
+        """These points where ``condition`` ``(...)`` holds, and elsewhere ``other``'s."""
+        pairs = zip((*self[:3], *self.extras), (*other[:3], *other.extras), strict=True)
+        points, values, gradients, *extras = (select(condition, *pair) for pair in pairs)
+        return State(points, values, gradients, tuple(extras))
+
+
+class Metric(Protocol):
+    """A factor A of the covariance that the moves assume."""
+
+    def colour(self, noise: Tensor) -> Tensor:
+        """A v, for vectors ``(..., p)``."""
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        """Aᵀ g."""
+
+
+class Move(NamedTuple):
+    """Where the points are after a move, and how it went for each ``(...)``."""
+
+    state: State
+    momentum: Tensor
+    """Reversed where the move was rejected, so that a caller may refresh only part of it."""
+    chance: Tensor
+    divergent: Tensor
+    blocked: Tensor
+    """Where a sound trajectory met a point at which the density is zero or undefined."""
+
+
+def move(
+    density: Callable[[Tensor], State],
+    start: State,
+    momentum: Tensor,
+    step: Tensor,
+    leaps: int,
+    uniform: Tensor,
+    metric: Metric | None = None,
+) -> Move:
+    """``leaps`` leapfrog steps and a Metropolis test, which leave ``density`` invariant.
+
+    A step h drifts by sin h and kicks by 2 tan(h / 2). For small h that is the usual leapfrog, and
+    for any h it turns a unit Gaussian by exactly h. So only a density's departure from that
+    Gaussian limits the step, however many coordinates it has.
+
+    Args:
+        density: the state at points ``(..., p)``.
+        start: the state at the present points.
+        momentum: standard normal, broadcast to ``(..., p)``.
+        step: below π, broadcast to ``(...)``.
+        leaps: at least 1; each costs one call of ``density``.
+        uniform: on (0, 1), broadcast to ``(...)``.
+        metric: the identity by default.
+    """
+    drift, half_kick = step.sin().unsqueeze(-1), (step / 2).tan().unsqueeze(-1)
+    before = start.values - torch.linalg.vecdot(momentum, momentum) / 2
+    state, moving = start, momentum
+    force = metric.pull_back(start.gradients) if metric else start.gradients
+    error = torch.zeros_like(before)
+    sound = error == 0
+    for _ in range(leaps):
+        moving = torch.addcmul(moving, half_kick, force)
+        points = torch.addcmul(state.points, drift, metric.colour(moving) if metric else moving)
+        # A lost trajectory waits at its start, so that the density never sees a NaN.
+        state = density(select(sound, points, start.points))
+        force = metric.pull_back(state.gradients) if metric else state.gradients
+        moving = torch.addcmul(moving, half_kick, force)
+        latest = torch.add(before - state.values, torch.linalg.vecdot(moving, moving), alpha=0.5)
+        error = latest.where(sound, error)
+        sound = error.nan_to_num(torch.inf, neginf=torch.inf) < _DIVERGENT
+    chance = (-error).clamp(max=0).exp().where(sound, 0)
+    accepted, finite = uniform < chance, error.isfinite()
+    momentum = select(accepted, moving, -momentum)
+    return Move(state.where(accepted, start), momentum, chance, ~sound & finite, ~finite)
