@@ -29,10 +29,52 @@ def test_a_fit_that_runs_out_of_time_is_usable_and_says_so(limit, family):
     assert "cut short" in repr(fit.summary())
 
 
-def test_a_nested_match_and_a_batch_run_out_of_time():
-    with pytest.warns(snm.ApproximationWarning, match="cut short"):
-        guide = matched(group_means, *group_data(), time_limit=1)
-    assert guide.sample_posterior(5)["tau"].isfinite().all()
+def batch_of_groups(**options):
+    group, y = map(torch.stack, zip(*(group_data() for _ in range(3)), strict=True))
+    return snm.AutoSkewNormal(group_means, seed=0, **options).match_batch(group, y)
+
+
+def banana(t):
+    return -(t[0] ** 2) / 2 - 2 * (t[1] - t[0] ** 2) ** 2
+
+
+CALLS = {
+    "nested": lambda **options: matched(group_means, *group_data(), **options).fit,
+    "flat from nested": lambda **options: (
+        matched(group_means, *group_data(70, 700), 70, family="copula", **options).fit
+    ),
+    "mixture": lambda **options: snm.fit(banana, torch.ones(2), family="auto", seed=0, **options),
+    "nested batch": lambda **options: batch_of_groups(family="nested", **options),
+    "automatic batch": lambda **options: batch_of_groups(family="auto", **options),
+}
+
+
+@pytest.mark.parametrize("grace", [0, 10**6], ids=["stopped", "winding up"])
+@pytest.mark.parametrize("name", CALLS)
+def test_time_may_run_out_at_any_step(name, grace, monkeypatch, request, recwarn):
+    def reads(limit):
+        torch.manual_seed(0)
+        first = clock.time.time()
+        return CALLS[name](time_limit=limit), clock.time.time() - first
+
+    monkeypatch.setattr(clock, "_GRACE", grace)
+    monkeypatch.setattr(clock, "_GRACE_SHARE", 0)
+    _, total = reads(10**9)
+    # The whole suite tries more of the steps, and another seed tries other ones.
+    stride = 1 + total // (12 if request.config.getoption("--all") else 4)
+    for limit in range(1 + request.config.getoption("--seed") % stride, total, stride):
+        recwarn.clear()
+        fit, used = reads(limit)
+        q = fit.distribution
+        assert fit.converged.all()
+        assert q.log_prob(q.sample()).isfinite().all()
+        assert grace or used <= limit + 8
+        if used < total:
+            assert (fit.flags & snm.Flag.CUT_SHORT).any()
+            assert recwarn.pop(snm.ApproximationWarning)
+
+
+def test_a_batch_keeps_the_fits_that_it_had_time_for():
     with pytest.warns(snm.ApproximationWarning, match="cut short"):
         fits = fit_probit(*binary_data(200, 2, (30,)), time_limit=40, chunk_size=1)
     assert fits.converged.all()
