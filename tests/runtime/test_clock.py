@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import warnings
 from types import SimpleNamespace
 
 import pytest
@@ -59,6 +60,7 @@ def test_time_may_run_out_at_any_step(name, grace, monkeypatch, request, recwarn
 
     monkeypatch.setattr(clock, "_GRACE", grace)
     monkeypatch.setattr(clock, "_GRACE_SHARE", 0)
+    warnings.simplefilter("always")
     _, total = reads(10**9)
     # The whole suite tries more of the steps, and another seed tries other ones.
     stride = 1 + total // (12 if request.config.getoption("--all") else 4)

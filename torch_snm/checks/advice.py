@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_snm.checks.comparison import Errors
 from torch_snm.checks.report import POOR
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.families.table import FAMILIES
+from torch_snm.families.table import NESTED
 
 _MISFIT = POOR | Flag.POOR_JOINT
 _DOUBTS = {
@@ -18,11 +18,12 @@ _DOUBTS = {
     ),
     Flag.MULTIMODAL: (
         "The posterior is multimodal: different starts reached different modes, and the fit may "
-        "cover only one. Order exchangeable components, or use MCMC."
+        "cover only one. If they differ by labels or signs, constrain those; mcmc stays in the "
+        "modes that it starts from."
     ),
     Flag.UNRELIABLE_MOMENTS: (
         "The moments are unreliable (Pareto k {pareto_k:.2f}, effective sample size {ess:,.0f}). "
-        "Raise budget, and check for heavy tails."
+        "Raise budget, or call mcmc for exact draws."
     ),
     Flag.POOR_JOINT: (
         "The joint shape fits poorly (Pareto k of the fit {final_pareto_k:.2f}), so do not trust "
@@ -128,11 +129,11 @@ def fault(name: str, row: Tensor) -> str:
 def _remedy(flags: int, method: str, family: str) -> str:
     if method != "auto":
         return "Use method='auto' with family='auto', which picks a richer family where needed."
-    if own := FAMILIES[family].remedy:
-        return own
+    if family == NESTED.name:
+        return "Call mcmc for exact draws, which start from this fit; or try other sites as local=."
     if not flags & Flag.COMPARED:
-        return "Pass family='auto', which picks a richer family where needed."
-    return "No family fits better. Correct the draws by resampling, or use NUTS."
+        return "Pass family='auto', which picks a richer family where needed, or call mcmc."
+    return "No family fits better. Call mcmc for exact draws, which start from this fit."
 
 
 def doubts(flags: int, worst: str, method: str, family: str, facts: dict[str, float]) -> str:

@@ -52,6 +52,6 @@ def resampled_draws(
     if pareto_k > PARETO_K_LIMIT:
         warn(
             f"The resampled draws are unreliable (Pareto k {pareto_k:.2f}). Check that the density "
-            "and data are those that were fitted; if they are, use NUTS."
+            "and data are those that were fitted; if they are, call mcmc."
         )
     return points[chosen].to(dtype)
