@@ -16,11 +16,11 @@ def run(*scripts, budget=None):
     plan = [Step(engine, lambda *_: True) for engine in engines]
     standings = run_plan(plan, problems(len(scripts[0])), budget or Budget())
     kept = {}
-    lines, which = standings.stories()
+    lines = standings.stories()
     for candidate in standings.candidates():
         for i, position in enumerate(candidate.index.tolist()):
             winner, flags = int(candidate.mode[i, 0]), Flag(int(candidate.report.flags[i]))
-            kept[position] = winner, flags, lines[which[position]]
+            kept[position] = winner, flags, lines[position]
     return [kept[i] for i in sorted(kept)], engines, standings
 
 

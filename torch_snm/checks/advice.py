@@ -1,5 +1,6 @@
 """Words for each failure and doubt: the cause or the worst quantity, then a remedy that suits."""
 
+import functools
 import math
 
 from torch import Tensor
@@ -52,6 +53,8 @@ NOTES = {
     Flag.COLLAPSED: "locals integrated out",
     Flag.COMPARED: "families compared",
     Flag.MODES_COVERED: "rival modes covered",
+    Flag.REFEREED: "checked by chains",
+    Flag.REMATCHED: "matched again to the chains",
     Flag.UNDEFINED_DRAWS: "undefined draws given zero weight",
     Flag.SHRUNK: "skew shrunk",
     Flag.DEPENDENCE_LIMITED: "dependence limited",
@@ -102,10 +105,14 @@ NEEDS_MODE = (
 )
 
 
-def in_brief(status: Status, doubts: Flag) -> str:
-    """A verdict in a few words."""
-    names = [flag.name for flag in doubts] if status == Status.OK else [f"failed: {status.name}"]
-    return ", ".join(map(str, names)).replace("_", " ").lower() or "good"
+@functools.cache
+def in_brief(status: int, flags: int, family: str, compared: tuple[str, ...]) -> str:
+    """A verdict in a few words, with the other families that were ``compared``."""
+    doubts = [str(flag.name) for flag in Flag(flags) & DOUBTS]
+    names = doubts if status == Status.OK else [f"failed: {Status(status).name}"]
+    words = ", ".join(names).replace("_", " ").lower() or "good"
+    others = " and ".join(name for name in compared if name != family)
+    return f"{words}, with {family} preferred to {others}" if others else words
 
 
 def fault(name: str, row: Tensor) -> str:

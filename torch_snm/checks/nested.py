@@ -55,6 +55,11 @@ class NestedFit:
     multimodal: bool
 
     @property
+    def exact(self) -> bool:
+        """Whether the locals were integrated out with no error that the fit's checks could miss."""
+        return not self.marginal.rule.expansions
+
+    @property
     def mode(self) -> Tensor:
         """The marginal's mode, with the locals at their mode given that; ``(p,)``."""
         point = self.outer.point

@@ -1,6 +1,6 @@
 """What the checks found of a fit, and the one key that says which of two fits is better."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -45,6 +45,9 @@ class Report(Record):
     @property
     def acceptable(self) -> Tensor:
         return (self.status == Status.OK) & (self.flags & CURABLE == 0)
+
+    def flagged(self, flags: Tensor | int) -> "Report":
+        return replace(self, flags=self.flags | flags)
 
     def loss(self, p: int) -> Tensor:
         """The :func:`loss` of these fits of p coordinates."""

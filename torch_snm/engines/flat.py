@@ -66,7 +66,7 @@ class AtMode(Record):
         return Candidate(
             self.problem.index,
             self.mode.point,
-            dataclasses.replace(report, flags=report.flags | self.flags),
+            report.flagged(self.flags),
             distribution=None if answer is None else answer.distribution,
             shrinkage=None if answer is None else answer.shrinkage,
             culprit=least_determined(self.mode, self.problem.start) if failures else None,

@@ -16,11 +16,12 @@ from torch_snm.engines import flat
 from torch_snm.engines.flat import AtMode
 from torch_snm.engines.nested_fit import fit_nested
 from torch_snm.engines.protocol import Candidate, Declined, Problem
+from torch_snm.engines.refereed import refereed
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.nested.field import LatentField, NestedFailure, NotNested
 from torch_snm.estimators.sampling.moments import Sample
-from torch_snm.estimators.sampling.pool import weighted_sample
+from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.table import NESTED
 from torch_snm.runtime import clock
@@ -99,20 +100,35 @@ def _designs(problem: Problem) -> list[tuple]:
     return list(map(tuple, torch.stack(counts, 1).log2().floor().tolist()))
 
 
+def _needs_referee(fit: NestedFit, report: Report) -> bool:
+    """Unless its integrator is exact and its own checks pass, a fit's parts cannot vouch for it."""
+    if report.diagnostics is None or report.status != Status.OK:
+        return False
+    # Chains do not cross between modes, so they could not lift that doubt.
+    doubted = report.flags & CURABLE and not report.flags & Flag.MULTIMODAL
+    return bool(doubted or not fit.exact) and not clock.out_of_time()
+
+
 def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterator[Candidate]:
     request = problem.request
     own = budget if request.may_nest else budget.less(budget.evaluations // 2)
     fit = fit_nested(field, problem, own)
     report = check_nested(fit, problem.target, problem.description, request.dtype, own)
+    chain_starts = None
+    if _needs_referee(fit, report):
+        try:
+            fit, report, chain_starts = refereed(fit, report, problem, own)
+        except clock.OutOfTime:
+            report = report.flagged(Flag.CUT_SHORT)
     if request.may_nest:
-        flags = report.flags | (not request.must_nest) * Flag.COMPARED
         yield Candidate(
             problem.index,
             fit.mode[None],
-            dataclasses.replace(report, flags=flags),
+            report.flagged((not request.must_nest) * Flag.COMPARED),
             fit.q,
             fit.shared.answer.shrinkage,
             structure=fit.structure,
+            chain_starts=chain_starts,
         )
         return
     # The user named a flat family, so the nested fit only supplies its draws.
@@ -133,11 +149,9 @@ def _draws(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -> 
         if sample.ess > _PILOT_EFFICIENCY * _PILOT_DRAWS:
             sample = joint_sample(fit, problem.target, size, seed)
     if sample is None or sample.ess < _LEAST_EFFICIENCY * size:
-        points = NESTED.even_draws(fit.q, size, seed)[None]
-        level = torch.zeros_like(points[..., 0])
-        sample = weighted_sample(points, level, level)
+        sample = unweighted_sample(NESTED.even_draws(fit.q, size, seed)[None], found.ess)
         sample.log_evidence, sample.pareto_k = found.log_evidence, found.pareto_k
-        sample.ess, sample.evaluations = found.ess, 0 * found.evaluations
+        sample.evaluations = 0 * found.evaluations
         sample.log_weights = fit.draws.sample.log_weights
     # These draws hug a funnel, so they cannot show what a flat fit puts outside it.
     sample.log_proposal = torch.full_like(sample.weights, math.nan)

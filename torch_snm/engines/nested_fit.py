@@ -31,7 +31,7 @@ _HELD_OUT, _TRIED = 8, 1 << 14
 _FOR_A_MIXTURE = 120
 
 
-def _fit_shared(sample: Sample, remedy: Remedy, seed: int) -> FamilyFit:
+def fit_shared(sample: Sample, remedy: Remedy, seed: int) -> FamilyFit:
     axes = principal_axes(sample.moments)
     reference = ReferenceDraws.of(Quantities(axes, axes.new_zeros(axes.shape[:2])), sample)
     plenty = bool(sample.ess > _FOR_A_MIXTURE * (4 + axes.shape[-1]))
@@ -68,7 +68,7 @@ def fit_nested(found: LatentField, problem: Problem, budget: Budget) -> NestedFi
     def accuracy(sample: Sample) -> float:
         if len(widths) > LARGEST_MIXTURE:
             return 1.0  # More draws would not buy a richer shape.
-        fits.append(_fit_shared(sample, remedy, budget.seed))
+        fits.append(fit_shared(sample, remedy, budget.seed))
         return float(fits[-1].errors.accuracy[0, : len(widths)].min())
 
     draws = draw_shared(marginal, outer, tails, budget.ess, seed, accuracy)
@@ -79,7 +79,7 @@ def fit_nested(found: LatentField, problem: Problem, budget: Budget) -> NestedFi
         raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
     clock.stage("matching and checking")
     current = fits and fits[-1].sample is draws.sample
-    shared = fits[-1] if current else _fit_shared(draws.sample, remedy, budget.seed)
+    shared = fits[-1] if current else fit_shared(draws.sample, remedy, budget.seed)
     # Rows come in mirrored pairs, which are held out together.
     held = rows // 2 % _HELD_OUT == _HELD_OUT - 1
     conditional, far = fit_conditional(

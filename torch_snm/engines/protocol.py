@@ -1,7 +1,7 @@
 """What an engine is given, and what it gives back."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -82,6 +82,9 @@ class Candidate(Record):
         zero = torch.zeros_like(problem.index)
         report = Report(zero + status, zero + flags)
         return cls(problem.index, problem.start, report, culprit=zero + culprit)
+
+    def flagged(self, flags: Tensor | int) -> "Candidate":
+        return replace(self, report=self.report.flagged(flags))
 
     def take(self, index: Tensor | slice) -> "Candidate":
         other, q = super().take(index), self.distribution

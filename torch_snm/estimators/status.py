@@ -30,6 +30,8 @@ class Flag(IntFlag):
     COLLAPSED = 1 << 5
     COMPARED = 1 << 6
     MODES_COVERED = 1 << 7
+    REFEREED = 1 << 12
+    REMATCHED = 1 << 13
     # Repairs.
     NO_MODE = 1 << 8
     SHRUNK = 1 << 9

@@ -86,10 +86,6 @@ class NestedFamily(Family):
 
     name, kind, marker = "nested", Nested, "coefficients"
     needs_draws = True
-    remedy = (
-        "For a shared parameter, raise ess. For centred, correlated effects, use the non-centred "
-        "form. Otherwise correct the draws by resampling, name other local= sites, or use NUTS."
-    )
 
     def __init__(self, flat: Mapping[str, FlatFamily]) -> None:
         self.flat = flat

@@ -34,8 +34,6 @@ class Family(ABC):
     """A key of :meth:`to_tensors` that no other family has."""
     needs_draws: ClassVar[bool] = False
     """Whether only ``method="auto"`` can fit it."""
-    remedy: ClassVar[str] = ""
-    """What to tell the user of a poor fit, if not to try another family."""
 
     @abstractmethod
     def placeholder(self, point: Tensor) -> Tensors:

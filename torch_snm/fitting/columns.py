@@ -78,7 +78,7 @@ class Form:
         tensors = {k: v if q.batch_shape else v[None] for k, v in to_tensors(q).items()}
         columns |= self._stored(tensors) | {"mode": mode, "shrinkage": candidate.shrinkage}
         if self.request.may_nest:
-            columns["structure"] = _text_rows([candidate.structure], 0 * report.status)
+            columns["structure"] = _text_rows([candidate.structure] * len(mode), mode.device)
         if candidate.chain_starts is not None:
             columns["chain_starts"] = candidate.chain_starts
         if report.diagnostics is None:
@@ -96,14 +96,14 @@ class Form:
             place(columns, failed, self.placeholder(columns["mode"][failed]), total)
         if self.request.draws:
             columns["evaluations"] = standings.evaluations
-            columns["attempts"] = _text_rows(*standings.stories())
+            columns["attempts"] = _text_rows(standings.stories(), standings.loss.device)
         return columns
 
 
-def _text_rows(lines: list[str], which: Tensor) -> Tensor:
-    """``(B, length)``: for each problem, the bytes of the line that ``which`` ``(B,)`` picks."""
-    encoded = [packing.encode_text(line, which.device) for line in lines]
-    return torch.nn.utils.rnn.pad_sequence(encoded, batch_first=True)[which]
+def _text_rows(lines: list[str], device: torch.device) -> Tensor:
+    """``(B, length)``: the bytes of each line, padded with zeros."""
+    encoded = {line: packing.encode_text(line, device) for line in set(lines)}
+    return torch.nn.utils.rnn.pad_sequence([encoded[line] for line in lines], batch_first=True)
 
 
 def place(columns: Columns, where: Tensor | slice, part: Columns, total: int) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torch_snm.engines.protocol import Engine, Problem
@@ -49,9 +48,11 @@ def _by_spending(
     problem: Problem, standings: Standings, waiting: Tensor, budget: Budget
 ) -> Iterator[tuple[Problem, Budget]]:
     """The ``waiting`` problems, in groups that have the same budget left."""
-    spent = standings.evaluations * budget.strict
-    # With under half of the budget left, a second fit would be worse than the first.
-    waiting = waiting & ~(standings.usable & (2 * spent > budget.evaluations))
-    for amount in torch.where(waiting, spent, -1).unique().tolist():
-        if amount >= 0:
+    spent = standings.evaluations
+    if budget.strict:
+        # With under half of the budget left, a second fit would be worse than the first.
+        waiting = waiting & ~(standings.usable & (2 * spent > budget.evaluations))
+        for amount in spent[waiting].unique().tolist():
             yield problem.where(waiting & (spent == amount)), budget.less(amount)
+    elif len((part := problem.where(waiting)).index):
+        yield part, budget

@@ -1,81 +1,87 @@
 """Each problem's best candidate so far, and the story of the others."""
 
-import dataclasses
+from collections import defaultdict
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_snm.checks import advice
 from torch_snm.engines.protocol import Candidate, Declined, Engine, Problem
-from torch_snm.estimators.batches import count
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.table import FLAT, name_of
 from torch_snm.runtime import clock
 
 
+class _Attempt(NamedTuple):
+    engine: str
+    outcome: str
+    led: bool
+    """Whether it was the best so far."""
+
+
 class Standings:
-    """For B problems. Each tensor is ``(B,)``, and describes the candidate that is kept."""
+    """For B problems. Each public tensor is ``(B,)``, and describes the candidate that is kept."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, zero = problem, torch.zeros_like(problem.index)
         self.loss = torch.full_like(problem.start[:, 0], torch.inf)
         self.worst_accuracy = torch.zeros_like(self.loss)
-        self.usable, self.acceptable = zero.bool(), zero.bool()
-        self.flags, self.evaluations = zero.clone(), zero.clone()
-        """``evaluations`` counts those of every engine."""
+        self.usable, self.acceptable, self.flags = zero.bool(), zero.bool(), zero.clone()
+        self.evaluations = zero.clone()
+        """Those of every engine, kept or not."""
         self._candidates: list[Candidate] = []
-        self._engines: list[Engine] = []
-        self._winner = zero - 1
-        self._tried: dict[Engine, Tensor] = {}
+        self._tried: dict[Engine, Tensor] = defaultdict(zero.bool)
+        self._kept: dict[Engine, Tensor] = defaultdict(zero.bool)
         self._late, self._multimodal = zero.bool(), zero.bool()
+        self._attempts: dict[int, list[_Attempt]] = defaultdict(list)
         self._refusal = ""
-        # Problems with the same story share it.
-        self._stories, self._story = [""], zero.clone()
 
     @property
     def answered(self) -> Tensor:
         """Where there is a candidate, if only a failed one."""
-        return self._winner >= 0
+        return self.loss < torch.inf
 
     def tried(self, engine: Engine) -> Tensor:
-        return self._tried.setdefault(engine, torch.zeros_like(self.usable))
+        return self._tried[engine]
 
     def kept(self, engine: Engine) -> Tensor:
         """Where the best candidate is ``engine``'s."""
-        own = [other == engine for other in self._engines] + [False]
-        return torch.tensor(own, device=self._winner.device)[self._winner]
+        return self._kept[engine]
 
     def enter(self, engine: Engine, outcome: Candidate | Declined) -> None:
         """Take in what ``engine`` has made of some problems."""
         index = outcome.index
-        self.tried(engine)[index] = True
+        self._tried[engine][index] = True
         if isinstance(outcome, Declined):
             self.evaluations[index] += outcome.evaluations
             self._refusal = self._refusal or outcome.reason
             cause = outcome.reason.split(". ")[0].rstrip(".")
-            self._tell(index, f"{engine.name} (declined: {cause[0].lower()}{cause[1:]})")
+            self._note(index, engine, f"declined: {cause[0].lower()}{cause[1:]}")
             return
         # Modes that one engine has seen do not go away because the next one misses them.
-        report = outcome.report
-        missed = self._multimodal[index] & (report.flags & Flag.MODES_COVERED == 0)
-        report = dataclasses.replace(report, flags=report.flags | missed * Flag.MULTIMODAL)
+        missed = self._multimodal[index] & (outcome.report.flags & Flag.MODES_COVERED == 0)
+        candidate = outcome.flagged(missed * Flag.MULTIMODAL)
+        report = candidate.report
         self._multimodal[index] = report.flags & Flag.MULTIMODAL != 0
         self._late[index] |= clock.missed()
         if report.diagnostics is not None:
             self.evaluations[index] += report.diagnostics.evaluations
-        outcome = dataclasses.replace(outcome, report=report)
-        self._describe(engine, outcome)
         losses = report.loss(self.problem.dimension).to(self.loss)
         better = losses <= self.loss[index]
         self.loss[index] = losses.minimum(self.loss[index])
-        if len((won := outcome.where(better)).index):
+        if self.problem.request.draws:  # Other methods have one engine and one family.
+            self._describe(engine, candidate, better)
+        won = candidate.where(better) if self._candidates else candidate
+        if len(won.index):
             self._keep(engine, won)
 
     def _keep(self, engine: Engine, candidate: Candidate) -> None:
         index, report = candidate.index, candidate.report
-        self._winner[index] = len(self._candidates)
         self._candidates.append(candidate)
-        self._engines.append(engine)
+        for kept in self._kept.values():
+            kept[index] = False
+        self._kept[engine][index] = True
         self.usable[index], self.flags[index] = report.status == Status.OK, report.flags
         self.acceptable[index] = report.acceptable
         if report.diagnostics is not None:
@@ -90,38 +96,32 @@ class Standings:
         """``engine`` was stopped while it had some of the ``waiting`` problems."""
         unfinished = waiting & ~self.tried(engine)
         self._late |= unfinished
-        self._tell(self.problem.index[unfinished], f"{engine.name} (out of time)")
+        self._note(self.problem.index[unfinished], engine, "out of time")
 
-    def _tell(self, index: Tensor, words: str) -> None:
-        before, which = self._story[index].unique(return_inverse=True)
-        self._story[index] = len(self._stories) + which
-        self._stories += [f"{self._stories[i]}; {words}".lstrip("; ") for i in before.tolist()]
+    def _note(self, index: Tensor, engine: Engine, outcome: str) -> None:
+        for position in index.tolist():
+            self._attempts[position].append(_Attempt(engine.name, outcome, False))
 
-    def _describe(self, engine: Engine, candidate: Candidate) -> None:
-        if not self.problem.request.draws:
-            return  # Such methods have one engine and one family.
+    def _describe(self, engine: Engine, candidate: Candidate, better: Tensor) -> None:
         report, q = candidate.report, candidate.distribution
+        family = "" if q is None else name_of(q)
         compared = 0 * report.status if candidate.compared is None else candidate.compared
-        facts = torch.stack([report.status, report.flags & advice.DOUBTS, compared], 1)
-        for status, flags, number in sorted(set(map(tuple, facts.tolist()))):
-            words = advice.in_brief(Status(status), Flag(flags))
-            if q is not None and (others := [f for f in list(FLAT)[:number] if f != name_of(q)]):
-                words += f", with {name_of(q)} preferred to {' and '.join(others)}"
-            alike = (facts == facts.new_tensor([status, flags, number])).all(1)
-            self._tell(candidate.index[alike], f"{engine.name} ({words})")
+        facts = torch.stack([candidate.index, better, report.status, report.flags, compared], 1)
+        for position, led, status, flags, count in facts.tolist():
+            outcome = advice.in_brief(status, flags, family, tuple(FLAT)[:count])
+            self._attempts[position].append(_Attempt(engine.name, outcome, led))
 
-    def stories(self) -> tuple[list[str], Tensor]:
-        """What was tried, in a line, and which line ``(B,)`` is each problem's."""
-        pairs = (self._story * (len(self._engines) + 1) + self._winner + 1).unique(
-            return_inverse=True
-        )
+    def stories(self) -> list[str]:
+        """For each problem, what was tried and what came of it, in a line."""
         lines = []
-        for pair in pairs[0].tolist():
-            story, winner = divmod(pair, len(self._engines) + 1)
-            line = self._stories[story]
-            several = winner and "; " in line
-            lines.append(f"{line}; kept the {self._engines[winner - 1].name}" if several else line)
-        return lines, pairs[1]
+        for position in range(len(self.loss)):
+            attempts = self._attempts[position]
+            parts = [f"{attempt.engine} ({attempt.outcome})" for attempt in attempts]
+            leaders = [attempt.engine for attempt in attempts if attempt.led]
+            if leaders and len(attempts) > 1:
+                parts.append(f"kept the {leaders[-1]}")
+            lines.append("; ".join(parts))
+        return lines
 
     def candidates(self) -> list[Candidate]:
         """They cover every problem, and later ones replace earlier ones.
@@ -130,14 +130,9 @@ class Standings:
             ValueError: if every engine declined some problem.
         """
         found, unanswered = list(self._candidates), ~self.answered
-        if count(unanswered) != [0]:
+        if unanswered.any():
             if not clock.missed():
                 raise ValueError(self._refusal)
             found.append(Candidate.without_fit(self.problem.where(unanswered), Status.OK))
         late = (self._late | unanswered) * Flag.CUT_SHORT
-        return [
-            dataclasses.replace(
-                c, report=dataclasses.replace(c.report, flags=c.report.flags | late[c.index])
-            )
-            for c in found
-        ]
+        return [candidate.flagged(late[candidate.index]) for candidate in found]

@@ -24,6 +24,15 @@ def finite_or_zero_density(log_density: Tensor) -> Tensor:
     return log_density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
+def smoothed_weights(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Normalised weights ``(B, N)``, and their log total, effective size and Pareto k ``(B,)``."""
+    smoothed, pareto_k = pareto_smooth(log_weights)
+    log_total = smoothed.logsumexp(-1)
+    landed = log_total.isfinite()
+    weights = select(landed, (smoothed - log_total.unsqueeze(-1)).exp(), 1 / smoothed.shape[1])
+    return weights, log_total, landed / weights.square().sum(-1), pareto_k
+
+
 def _plain_moments(z: Tensor, spread: Tensor, weights: Tensor, factor: Tensor) -> Moments:
     """The mean and covariance of ``z``, with the third moments of ``spread`` = ``factor`` z."""
     mean, row = weights @ z, weights.unsqueeze(1)
@@ -50,11 +59,8 @@ def importance_round(
     points = spread + mean.unsqueeze(1)
     values = target.value(points, rough=True)
     log_weights = finite_or_zero_density(values) - log_proposal + half_log_det(factor)[:, None]
-    smoothed, pareto_k = pareto_smooth(log_weights)
-    log_total = smoothed.logsumexp(-1)
+    weights, log_total, ess, pareto_k = smoothed_weights(log_weights)
     landed = log_total.isfinite()
-    weights = select(landed, (smoothed - log_total.unsqueeze(-1)).exp(), 1 / draws)
-    ess = landed / weights.square().sum(-1)
 
     sd = row_norms(factor)
     if controlled:

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from torch_snm.estimators.draws import student_draws
 from torch_snm.estimators.sampling.clusters import Clusters
-from torch_snm.estimators.sampling.importance import finite_or_zero_density
+from torch_snm.estimators.sampling.importance import finite_or_zero_density, smoothed_weights
 from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, histogram
-from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.linalg.factors import diagonal, half_log_det, select
+from torch_snm.linalg.factors import diagonal, half_log_det
 from torch_snm.special.quadrature import constant
 
 
@@ -70,11 +69,8 @@ class Pool:
 def weighted_sample(points: Tensor, values: Tensor, log_proposal: Tensor) -> Sample:
     """What ``points`` ``(B, N, p)`` show, given the target's and the proposal's log densities."""
     draws, log_weights = points.shape[1], finite_or_zero_density(values) - log_proposal
-    smoothed, pareto_k = pareto_smooth(log_weights)
-    log_total = smoothed.logsumexp(-1)
-    landed = log_total.isfinite()
-    weights = select(landed, (smoothed - log_total.unsqueeze(-1)).exp(), 1 / draws)
-    moments, ess = Moments.of(points, weights), landed / weights.square().sum(-1)
+    weights, log_total, ess, pareto_k = smoothed_weights(log_weights)
+    moments, landed = Moments.of(points, weights), log_total.isfinite()
     mean, sd = moments.mean.unsqueeze(-1), diagonal(moments.covariance).sqrt().unsqueeze(-1)
     return Sample(
         moments=moments,
@@ -93,3 +89,11 @@ def weighted_sample(points: Tensor, values: Tensor, log_proposal: Tensor) -> Sam
         flags=values.isnan().any(-1) * Flag.UNDEFINED_DRAWS | Flag.SAMPLED,
         status=torch.where(landed, Status.OK, Status.NON_FINITE),
     )
+
+
+def unweighted_sample(points: Tensor, size: Tensor) -> Sample:
+    """``points`` ``(B, N, p)`` of no known density, worth ``size`` ``(B,)`` independent draws."""
+    level = torch.zeros_like(points[..., 0])
+    sample = weighted_sample(points, level, level)
+    sample.log_proposal, sample.ess = level + math.nan, size
+    return sample

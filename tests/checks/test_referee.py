@@ -1,0 +1,145 @@
+"""The referee, on exact fits that are spoilt where their own checks cannot see it."""
+
+import dataclasses
+
+import pytest
+import torch
+from multilevel_problems import (
+    assert_moments,
+    exact_group_means,
+    gaussian_moments,
+    group_data,
+    group_means,
+    matched,
+    scale_grid,
+)
+
+import torch_snm as snm
+from torch_snm import Flag
+from torch_snm.checks import referee
+from torch_snm.distributions.nested import Nested
+from torch_snm.engines import nested, refereed
+from torch_snm.families.table import from_tensors, to_tensors
+
+pytestmark = pytest.mark.cpu_only
+
+
+def narrow_last_local(q):
+    c = q.conditional
+    coefficients, s = c.coefficients.clone(), c.skeleton
+    last = s.size + s.sparse + len(s.child) + s.core**2 - 1 if s.core else s.size + s.sparse - 1
+    coefficients[0, last] -= 0.4
+    return Nested(q.shared, dataclasses.replace(c, coefficients=coefficients), q.order)
+
+
+def shift_locals(q):
+    c = dataclasses.replace(q.conditional, base=q.conditional.base + 0.15)
+    return Nested(q.shared, c, q.order)
+
+
+def shift_shared(q):
+    tensors = to_tensors(q.shared)
+    moved = {k: v + 0.4 * q.shared.stddev if k.endswith("loc") else v for k, v in tensors.items()}
+    return Nested(from_tensors(moved), q.conditional, q.order)
+
+
+@pytest.fixture
+def spoil(monkeypatch):
+    """Changes a nested fit once its own checks have passed it, and calls the referee."""
+
+    def install(change):
+        def spoilt(fit, *rest):
+            return refereed.refereed(dataclasses.replace(fit, q=change(fit.q)), *rest)
+
+        monkeypatch.setattr(nested, "refereed", spoilt)
+        monkeypatch.setattr(nested, "_needs_referee", lambda *_: True)
+
+    return install
+
+
+@pytest.fixture
+def no_second_match(monkeypatch):
+    monkeypatch.setattr(refereed, "_second_matches", lambda *_: ())
+
+
+def test_an_exact_fit_does_not_pay_for_it():
+    assert not matched(group_means, *group_data()).fit.flags & Flag.REFEREED
+
+
+def test_a_right_fit_is_confirmed(spoil):
+    spoil(lambda q: q)
+    fit = matched(group_means, *group_data(12, 120), 12).fit
+    assert fit.flags & Flag.REFEREED
+    assert 96 < fit.accuracy.mean() < 99.5
+
+
+@pytest.mark.parametrize("change", [narrow_last_local, shift_locals, shift_shared])
+def test_a_spoilt_fit_is_caught_and_mcmc_is_named(change, spoil, no_second_match):
+    spoil(change)
+    with pytest.warns(snm.ApproximationWarning, match="Poor fit for .*mcmc"):
+        matched(group_means, *group_data(12, 120), 12, True)
+
+
+@pytest.mark.parametrize("change", [narrow_last_local, shift_locals, shift_shared])
+def test_a_spoilt_fit_is_mended_from_the_chains(change, spoil):
+    spoil(change)
+    group, y = group_data(12, 240, 2.0)
+    guide = matched(group_means, group, y, 12, True)
+    tau, u, _ = exact_group_means(group, y, 12)
+    draws = guide.sample_posterior(20_000, group, y, 12, True)
+    assert guide.fit.flags & Flag.REMATCHED
+    assert_moments(draws["tau"], tau, 0.125)
+    assert_moments(draws["u"], u, 0.125)
+
+
+def test_the_correlations_of_dense_locals_are_mended(spoil):
+    design = torch.randn(30, 16).cumsum(1)
+    y = design @ torch.randn(16) + torch.randn(30)
+
+    def log_density(theta):
+        log_tau, u = theta[0], theta[1:]
+        prior = -(2 * log_tau).exp() / 2 - 15 * log_tau - u @ u / (2 * log_tau).exp() / 2
+        return prior - (y - design @ u).square().sum() / 2
+
+    def halve_correlations(q):
+        c, s = q.conditional, q.conditional.skeleton
+        share = torch.ones(c.coefficients.shape[1])
+        share[s.size : s.size + s.core**2] = (0.85 + 0.15 * torch.eye(s.core)).flatten()
+        return Nested(
+            q.shared, dataclasses.replace(c, coefficients=c.coefficients * share), q.order
+        )
+
+    spoil(halve_correlations)
+    fit = snm.fit(log_density, torch.zeros(17), family="nested", local=slice(1, None), seed=0)
+    tau, log_prior = scale_grid(150, 3.0)
+    both = torch.cat([torch.eye(16), design])
+    covariances = tau[:, None, None] ** 2 * (both @ both.T)
+    _, *exact, _ = gaussian_moments(covariances, log_prior, torch.eye(46)[16:], y)
+    assert fit.flags & Flag.REMATCHED
+    assert_moments(fit.distribution.sample((20_000,))[:, 1:] @ both.T, exact, 0.125)
+
+
+def test_a_fit_too_large_to_keep_draws_of_is_judged_all_the_same(spoil):
+    spoil(shift_locals)
+    with pytest.warns(snm.ApproximationWarning, match="Poor fit for"):
+        fit = matched(group_means, *group_data(60, 600), 60, True, memory=4 << 20).fit
+    assert not fit.flags & Flag.REMATCHED
+
+
+def test_chains_that_stay_put_confirm_nothing(spoil, monkeypatch):
+    def stuck(*args, **kwargs):
+        run = collect(*args, **kwargs)
+        return dataclasses.replace(run, draws=run.draws[:, :1].expand_as(run.draws))
+
+    collect = referee.collect
+    monkeypatch.setattr(referee, "collect", stuck)
+    spoil(lambda q: q)
+    with pytest.warns(snm.ApproximationWarning, match="unreliable"):
+        matched(group_means, *group_data())
+
+
+def test_a_budget_that_cannot_pay_for_the_referee_gives_a_warning(spoil, monkeypatch):
+    spoil(lambda q: q)
+    monkeypatch.setattr(referee, "_USELESS_GRADIENTS", 10**6)
+    with pytest.warns(snm.ApproximationWarning, match="Raise budget"):
+        matched(group_means, *group_data())

@@ -1,0 +1,155 @@
+"""A verdict that owes nothing to the fit's own parts: short Hamiltonian chains on the model itself.
+
+The chains start at draws of the fit. They stay in a right fit, and drift out of a wrong one.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_snm.checks.comparison import Errors, compare
+from torch_snm.checks.quantities import Quantities
+from torch_snm.distributions.joint import Joint
+from torch_snm.estimators.budget import Budget, Stream
+from torch_snm.estimators.chains.run import Run, collect
+from torch_snm.estimators.draws import stream
+from torch_snm.families.table import even_draws
+from torch_snm.families.transport import chain_count, sampler_from
+from torch_snm.runtime.randomness import seeded
+from torch_snm.targets.description import Block
+from torch_snm.targets.protocol import Target
+
+# At this effective size an sd is known to 2%, and the limit of 12.5% is well clear of the noise.
+_WANTED_SIZE = 1200
+# Below this the chains may not have got far from the fit, and so cannot confirm it.
+_LEAST_SIZE = 300
+_MOVES = 48
+# Batched gradients: as many as this many elements of work buy, within these bounds.
+_WORK, _FEWEST_GRADIENTS, _MOST_GRADIENTS = 1 << 30, 300, 1500
+# A strict budget that buys fewer than this gets no referee.
+_USELESS_GRADIENTS = 100
+# Coordinates to compare in full: some from every site, and those whose moments are furthest off.
+_FROM_SITES, _FURTHEST = 256, 64
+_OWN_DRAWS, _PIECE = 4096, 1 << 22
+# The fit's draws come in mirrored pairs, each of which tells of a spread only once.
+_MIRRORED_NOISE = 2
+# The share of a Gaussian's mass that a shift of one sd misplaces.
+_MISPLACED_BY_SHIFT = 0.4
+
+
+def _from_every_site(blocks: tuple[Block, ...], like: Tensor) -> Tensor:
+    every = torch.arange(len(like), device=like.device)
+    sites = [torch.as_tensor(block.coordinates, device=like.device) for block in blocks] or [every]
+    share = max(1, _FROM_SITES // len(sites))
+    return torch.cat([site[:: -(-len(site) // share)] for site in sites]).unique()
+
+
+def _autocorrelation_times(values: Tensor) -> Tensor:
+    """``(m,)`` for ``(chains, moves, m)``, from how far chains differ in centre and in spread."""
+    x = values.nan_to_num(0)
+    x = x - x.mean((0, 1))
+    x = (x / x.abs().mean((0, 1))).nan_to_num(0).clamp(-4, 4)
+    shares = (v.mean(1).var(0) / v.var((0, 1)) for v in (x, x.abs()))
+    return (values.shape[1] * torch.maximum(*shares)).nan_to_num(1).clamp(min=1)
+
+
+@dataclass(frozen=True)
+class _Watch:
+    """Takes points ``(N, p)`` to the ``coordinates`` and then the other quantities."""
+
+    coordinates: Tensor
+    quantities: Quantities
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        p, parts = points.shape[-1], []
+        for piece in points.split(max(1, _PIECE // p)):
+            values, resolution = self.quantities(piece[None])
+            others = torch.arange(p, len(resolution), device=points.device)
+            columns = torch.cat([self.coordinates, others])
+            parts.append(values[0][:, columns])
+        return torch.cat(parts), resolution[columns]
+
+
+@dataclass(frozen=True)
+class Referee:
+    """A run of chains, against which any fit of the same problem can be judged."""
+
+    run: Run
+    draws: Tensor | None
+    """θ ``(N, p)``, if there was room for it."""
+    watch: _Watch
+    values: Tensor
+    """``(chains, moves, m)``: what is watched."""
+    seed: int
+
+    @classmethod
+    def start_at(
+        cls,
+        q: Joint,
+        target: Target,
+        quantities: Quantities,
+        blocks: tuple[Block, ...],
+        budget: Budget,
+    ) -> "Referee | None":
+        """Run chains from ``q``. None if the budget cannot pay for them."""
+        chains, (centre, _) = chain_count(target), q.bulk()
+        wanted = min(_MOST_GRADIENTS, max(_FEWEST_GRADIENTS, _WORK // (chains * target.cost)))
+        # The last move may run past the count.
+        gradients = budget.allows(wanted * chains, 0.9) // chains
+        if gradients < _USELESS_GRADIENTS:
+            return None
+        watch = _Watch(_from_every_site(blocks, centre), quantities)
+        whole = 2 * _MOVES * chains * len(centre) * centre.element_size() <= budget.memory // 2
+        keep = None if whole else lambda theta: watch(theta)[0]
+        seed = budget.stream(Stream.REFEREE)
+        with seeded(seed, centre.device):
+            run = collect(sampler_from(target, q), gradients, _MOVES, _WANTED_SIZE, keep)
+        if not whole:
+            return cls(run, None, watch, run.draws, seed)
+        draws = run.draws.flatten(0, 1)
+        own = even_draws(q, max(256, min(_OWN_DRAWS, _PIECE // len(centre))), seed)
+        gap = ((draws.mean(0) - own.mean(0)) / own.std(0)).abs() / 2
+        gap = gap + (draws.std(0) / own.std(0)).log().abs()
+        furthest = gap.topk(min(_FURTHEST, len(gap))).indices
+        watch = _Watch(torch.cat([watch.coordinates, furthest]).unique(), quantities)
+        return cls(run, draws, watch, watch(draws)[0].view(*run.draws.shape[:2], -1), seed)
+
+    @property
+    def size(self) -> float:
+        """The effective size of the quantity that mixed most slowly."""
+        return self.values.shape[:2].numel() / float(_autocorrelation_times(self.values).max())
+
+    @property
+    def mixed(self) -> bool:
+        return self.size >= _LEAST_SIZE
+
+    def judge(self, q: Joint) -> Errors:
+        """The errors ``(1, p + m)`` of ``q``. Coordinates that are not watched get the average."""
+        p, theirs = q.event_shape[0], self.values.flatten(0, 1)
+        size = min(_OWN_DRAWS, max(256, _PIECE // p))
+        pieces = [
+            self.watch(even_draws(q, size, stream(self.seed, number)))
+            for number in range(_OWN_DRAWS // size)
+        ]
+        own, resolution = torch.cat([values for values, _ in pieces]), pieces[0][1]
+        # Each quantity has its own noise, and so is compared as a problem of its own.
+        values = torch.cat([theirs, own]).mT.unsqueeze(-1)
+        is_theirs = (torch.arange(values.shape[1], device=values.device) < len(theirs)).to(values)
+        is_theirs = is_theirs.expand(len(values), -1)
+        times = _autocorrelation_times(self.values)
+        noise = is_theirs * times[:, None] + _MIRRORED_NOISE * (1 - is_theirs)
+        found = compare(
+            values, is_theirs / len(theirs), (1 - is_theirs) / len(own), noise, resolution[:, None]
+        )
+        watched = Errors(*found.stacked().transpose(0, 1).unbind(-1))
+        # An error below the chains' noise cannot be seen, so none that small is claimed.
+        unseen = _MISPLACED_BY_SHIFT * (times / len(theirs)).sqrt()
+        watched.accuracy = 1 - (1 - watched.accuracy).hypot(unseen).clamp(max=1)
+        count = len(self.watch.coordinates)
+        total = p + len(resolution) - count
+        errors = Errors.of_accuracy(watched.accuracy[:, :count].mean().repeat(1, total))
+        errors.proven = 0 * errors.proven
+        others = torch.arange(p, total, device=values.device)
+        errors.place(torch.cat([self.watch.coordinates, others]), watched)
+        return errors

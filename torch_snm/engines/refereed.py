@@ -1,0 +1,83 @@
+"""A nested fit put before the referee, and matched again to its chains if they disagree."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_snm.checks.comparison import Errors
+from torch_snm.checks.nested import NestedFit, nested_quantities
+from torch_snm.checks.referee import Referee
+from torch_snm.checks.report import POOR, Report, loss, poor_flags
+from torch_snm.distributions.nested import Nested
+from torch_snm.engines.nested_fit import fit_shared
+from torch_snm.engines.protocol import Problem
+from torch_snm.engines.rematch import rematch_locals
+from torch_snm.estimators.budget import Budget
+from torch_snm.estimators.sampling.pool import unweighted_sample
+from torch_snm.estimators.status import Flag
+from torch_snm.families.table import map_parameters
+from torch_snm.runtime import clock
+
+# As a share of a warning's limit, the error past which the chains' own noise is the lesser evil.
+_WORTH_MENDING = 0.6
+
+
+class Refereed(NamedTuple):
+    """``chain_starts`` ``(1, chains, p)`` is where the chains ended, if any ran."""
+
+    fit: NestedFit
+    report: Report
+    chain_starts: Tensor | None = None
+
+
+def _second_matches(
+    fit: NestedFit, referee: Referee, errors: Errors, problem: Problem
+) -> Iterator[NestedFit]:
+    """With the locals matched to the chains; then the shared parameters too, if they are off."""
+    assert referee.draws is not None
+    q, order = rematch_locals(fit.q, referee.draws, referee.size), fit.q.order
+    yield dataclasses.replace(fit, q=q)
+    shared = order[: q.shared.event_shape[0]]
+    if errors.columns(shared).faults().max() < _WORTH_MENDING:
+        return
+    points = referee.draws[None, :, shared]
+    sample = unweighted_sample(points, points.new_full((1,), referee.size))
+    sample.size = sample.mass_size = sample.ess
+    best = fit_shared(sample, problem.request.remedy, referee.seed)
+    q = Nested(map_parameters(best.answer.distribution, lambda v: v[0]), q.conditional, order)
+    yield dataclasses.replace(fit, q=q, shared=best)
+
+
+def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -> Refereed:
+    """The best of ``fit`` and its second matches, with the chains' verdict in place of its own."""
+    found, p = report.diagnostics, problem.dimension
+    assert found is not None
+    clock.stage("running the referee's chains")
+    quantities = nested_quantities(fit, problem.target, problem.description, budget.seed)
+    referee = Referee.start_at(
+        fit.q,
+        problem.target,
+        quantities,
+        problem.description.blocks,
+        budget.less(int(found.evaluations)),
+    )
+    if referee is None:
+        return Refereed(fit, report.flagged(Flag.UNRELIABLE_MOMENTS))
+    errors, flags = referee.judge(fit.q), report.flags | Flag.REFEREED
+    off = errors.faults().max() > _WORTH_MENDING or poor_flags(errors, p)
+    if off and referee.mixed and referee.draws is not None and not clock.out_of_time():
+        clock.stage("matching again")
+        for second in _second_matches(fit, referee, errors, problem):
+            if loss(new := referee.judge(second.q), p) < loss(errors, p):
+                fit, errors, flags = second, new, flags | Flag.REMATCHED
+    if referee.mixed:
+        flags = flags & ~(POOR | Flag.UNRELIABLE_MOMENTS) | poor_flags(errors, p)
+    else:
+        # Chains that have not settled can show an error, but cannot clear the fit of one.
+        errors = errors.worse(found.errors)
+        flags = flags | poor_flags(errors, p) | Flag.UNRELIABLE_MOMENTS
+    spent = found.evaluations + referee.run.evaluations
+    found = dataclasses.replace(found, errors=errors, evaluations=spent)
+    return Refereed(fit, Report(report.status, flags, found), referee.run.last[None])
