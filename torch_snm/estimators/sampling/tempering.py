@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torch_snm.estimators.batches import ActiveSet, Record, count, true_first
 from torch_snm.estimators.draws import power_of_two, stream, student_draws
-from torch_snm.estimators.sampling.hamiltonian import LEAPFROGS, Cloud, move
 from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, histogram
+from torch_snm.estimators.sampling.particles import LEAPFROGS, Cloud, sweep
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.linalg.factors import cholesky, diagonal, half_log_det, row_norms, select
@@ -65,7 +65,7 @@ def _refit_metric(cloud: Cloud) -> None:
 def _anneal(target: Target, cloud: Cloud, sweeps: int, seed: int) -> Cloud:
     active, size = ActiveSet(target, cloud, cloud.power), cloud.points.shape[1]
     strata = (2 * torch.arange(size, device=cloud.power.device) + 1) * (_UNITS // (2 * size))
-    for sweep in range(sweeps):
+    for number in range(sweeps):
         c = active.state
         log_ratio = c.values - c.reference(c.points)[0]
         power = _next_power(c, log_ratio)
@@ -77,12 +77,12 @@ def _anneal(target: Target, cloud: Cloud, sweeps: int, seed: int) -> Cloud:
         c.resample(parents.clamp(max=size - 1))
         c.power = power
         _refit_metric(c)
-        move(active.target, c, stream(seed, 0, sweep), tempered=True)
+        sweep(active.target, c, stream(seed, 0, number), tempered=True)
         clock.tick(size * LEAPFROGS)
         done = (
             (c.power == 1)
             | ~c.log_evidence.isfinite()
-            | (sweep == sweeps - 1 or clock.out_of_time())
+            | (number == sweeps - 1 or clock.out_of_time())
         )
         active.retire(done, *count(done))
         if not active:
@@ -170,11 +170,11 @@ def tempered_samples(
     normaliser = log_density[0] + (df + p) / 2 * torch.log1p(z[0].square().sum() / (df - 2))
     cloud = Cloud.start(target, z, mean, factor, normaliser - half_log_det(factor))
     cloud = _anneal(target, cloud, max(1, budget // (3 * cost)), seed)
-    for sweep in range(_BURN_IN):
+    for number in range(_BURN_IN):
         if clock.out_of_time():
             break
         _refit_metric(cloud)
-        move(target, cloud, stream(seed, 1, sweep))
+        sweep(target, cloud, stream(seed, 1, number))
         clock.tick(cost)
 
     moments = Moments.of(cloud.points, torch.full_like(cloud.values, 1 / size))
@@ -187,7 +187,7 @@ def tempered_samples(
     index, sweeps = torch.arange(len(mean), device=mean.device), 0
     while len(index):
         sweeps += 1
-        move(target, tally.cloud, stream(seed, 2, sweeps))
+        sweep(target, tally.cloud, stream(seed, 2, sweeps))
         clock.tick(cost)
         ess = _add_sweep(tally, sweeps)
         done = tally.spent + (tally.cloud.sweeps + 1) * cost > budget

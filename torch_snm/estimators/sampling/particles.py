@@ -1,4 +1,4 @@
-"""Hamiltonian moves for many particles at once, on a path from a Student t to the target."""
+"""Particles on a path from a Student t to the target, and their Hamiltonian moves."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record
+from torch_snm.estimators.chains.kernel import State, move
 from torch_snm.estimators.sampling.importance import finite_or_zero_density
-from torch_snm.linalg.factors import eye_like, select
+from torch_snm.linalg.factors import eye_like
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 
@@ -66,6 +67,12 @@ class Cloud(Record):
         value = self.normaliser.unsqueeze(-1) - (p + 2) * bulk.squeeze(-1).log()
         return value, (z * (-2 / bulk)) @ self.whitener
 
+    def colour(self, noise: Tensor) -> Tensor:
+        return noise @ self.metric.mT
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        return gradient @ self.metric
+
     def resample(self, parents: Tensor) -> None:
         """Replace each particle by its parent ``(B, N)``."""
         self.values = self.values.gather(1, parents)
@@ -73,39 +80,28 @@ class Cloud(Record):
         self.gradients = self.gradients.take_along_dim(parents.unsqueeze(-1), 1)
 
 
-def move(target: Target, cloud: Cloud, seed: int, tempered: bool = False) -> None:
+def sweep(target: Target, cloud: Cloud, seed: int, tempered: bool = False) -> None:
     """One trajectory for every particle, then an update of the step size."""
     generator = torch.Generator().manual_seed(seed)
     shape = cloud.points.shape[1:]
     noise = {"generator": generator, "dtype": torch.float32, "device": "cpu"}
     momentum = constant(torch.randn(shape, **noise), cloud.points)  # type: ignore[call-overload]
-    jitter, threshold = constant(torch.rand(2, shape[0], **noise), cloud.points)  # type: ignore[call-overload]
+    jitter, uniform = constant(torch.rand(2, shape[0], **noise), cloud.points)  # type: ignore[call-overload]
     # Now and then a much shorter step lets a particle into, and out of, the neck of a funnel.
-    step = cloud.step[:, None, None] * (1.3 * jitter.sqrt())[:, None]
+    step = cloud.step[:, None] * 1.3 * jitter.sqrt()
 
-    def on_path(points: Tensor, values: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
-        if tempered:
-            power = cloud.power.unsqueeze(-1)
-            base, slope = cloud.reference(points)
-            values = torch.lerp(base, values, power)
-            gradients = torch.lerp(slope, gradients, power.unsqueeze(-1))
-        return values, gradients @ cloud.metric
+    def on_path(points: Tensor, values: Tensor, gradients: Tensor) -> State:
+        if not tempered:
+            return State(points, values, gradients, (values, gradients))
+        power, (base, slope) = cloud.power.unsqueeze(-1), cloud.reference(points)
+        blend = base.lerp(values, power), slope.lerp(gradients, power.unsqueeze(-1))
+        return State(points, *blend, (values, gradients))
 
-    points = cloud.points
-    level, force = on_path(points, cloud.values, cloud.gradients)
-    before = level - momentum.square().sum(-1) / 2
-    for leap in range(LEAPFROGS):
-        momentum = torch.addcmul(momentum, step, force, value=1 if leap else 0.5)
-        points = points + (step * momentum) @ cloud.metric.mT
-        values, gradients = target.value_and_gradient(points, rough=True)
-        level, force = on_path(points, values, gradients)
-    after = level - torch.addcmul(momentum, step, force, value=0.5).square().sum(-1) / 2
-    chance = finite_or_zero_density(after - before).clamp(max=0).exp()
-    accepted = threshold < chance
-    cloud.points = select(accepted, points, cloud.points)
-    cloud.values = select(accepted, values, cloud.values)
-    cloud.gradients = select(accepted, gradients, cloud.gradients)
-    cloud.step = (cloud.step * torch.exp(2 * (chance.mean(-1) - _ACCEPTANCE))).clamp(
-        max=_LONGEST_STEP
-    )
-    cloud.sweeps = cloud.sweeps + 1
+    def density(points: Tensor) -> State:
+        return on_path(points, *target.value_and_gradient(points, rough=True))
+
+    start = on_path(cloud.points, cloud.values, cloud.gradients)
+    result = move(density, start, momentum, step, LEAPFROGS, uniform, cloud)
+    cloud.points, (cloud.values, cloud.gradients) = result.state.points, result.state.extras
+    growth = torch.exp(2 * (result.chance.mean(-1) - _ACCEPTANCE))
+    cloud.step, cloud.sweeps = (cloud.step * growth).clamp(max=_LONGEST_STEP), cloud.sweeps + 1
