@@ -48,7 +48,7 @@ def _by_spending(
     problem: Problem, standings: Standings, waiting: Tensor, budget: Budget
 ) -> Iterator[tuple[Problem, Budget]]:
     """The ``waiting`` problems, in groups that have the same budget left."""
-    spent = standings.evaluations
+    spent = standings.evaluations.clone()  # It grows while the groups are fitted.
     if budget.strict:
         # With under half of the budget left, a second fit would be worse than the first.
         waiting = waiting & ~(standings.usable & (2 * spent > budget.evaluations))
