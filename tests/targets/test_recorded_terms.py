@@ -6,9 +6,7 @@ from torch.nn import functional
 
 from torch_snm.estimators.nested.incidence import Probe, scattered
 from torch_snm.fitting.densities import function_target
-from torch_snm.targets.recording import replayed
-from torch_snm.targets.tape import Untraceable
-from torch_snm.targets.terms import Split, Terms
+from torch_snm.targets.graph.terms import Split, Terms
 
 GROUP = [2, 0, 0, 3, 1, 2]
 
@@ -76,16 +74,6 @@ def test_terms_add_up_to_the_density_and_show_its_sparsity(name):
     assert reads.sum(1).max() == most
 
 
-def test_a_write_through_a_view_is_noticed_and_not_misread():
-    def density(theta):
-        table = torch.ones(2, 3) * theta[0]
-        table[0].mul_(theta[1])
-        return -table.square().sum()
-
-    with pytest.raises(Untraceable, match="in place"):
-        recorded(density, torch.ones(2))
-
-
 @pytest.mark.cpu_only
 @pytest.mark.parametrize("width", [1, 2, 3])
 def test_the_pattern_of_many_locals_is_spelled_out_in_few_runs(width):
@@ -115,8 +103,8 @@ def test_a_long_density_is_replayed_without_its_python():
         return -(state**2) - theta @ theta
 
     target, points = function_target(density, (), torch.ones(2)), torch.rand(1, 3, 2)
-    quick, expected = replayed(target, torch.ones(2)), target.derivatives(points[0])
+    expected = target.untraced().derivatives(points[0])
     before = len(runs)
-    for found, wanted in zip(quick.derivatives(points[0]), expected, strict=True):
+    for found, wanted in zip(target.derivatives(points[0]), expected, strict=True):
         assert_close(found, wanted, 1e-9)
     assert len(runs) == before

@@ -27,6 +27,12 @@ def generic_direction(theta: Tensor) -> Tensor:
     return 0.3 + ranks.sin()
 
 
+def points_near(theta: Tensor) -> Tensor:
+    """Two fixed points ``(1, 2, p)`` on either side of ``theta`` ``(p,)``."""
+    step = 0.01 * generic_direction(theta)
+    return torch.stack([theta + step, theta - step]).unsqueeze(0)
+
+
 def _compare(ahead: list[float], behind: list[float], step: float) -> list[tuple[float, ...]]:
     """For each derivative: its value by differences, by autograd, and the former's rounding."""
     return [

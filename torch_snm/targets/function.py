@@ -1,15 +1,15 @@
 """Any PyTorch log density as a target.
 
-``torch.func.vmap`` batches the density over problems and points, and ``torch.func.vjp``, nested,
-differentiates the batch. Plain autograd serves the looped fallback, and densities that the
-transforms cannot take.
+The density is traced once, and its graph is replayed; one that cannot be traced runs as it is.
+``torch.func.vmap`` batches it over problems and points, and ``torch.func.vjp``, nested,
+differentiates the batch. Plain autograd serves densities that the transforms cannot take.
 """
 
 import contextlib
 import copy
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -18,10 +18,12 @@ from torch.func import vmap
 from torch_snm.linalg.factors import eye_like
 from torch_snm.runtime import clock
 from torch_snm.targets import differences
-from torch_snm.targets.extra_modes import GuardedZeros, OnDevice, Reattached
+from torch_snm.targets.graph.graph import Graph, Untraceable
+from torch_snm.targets.graph.guards import GuardSwitch
+from torch_snm.targets.graph.interceptor import Interceptor
+from torch_snm.targets.graph.tracer import Tracer
 from torch_snm.targets.protocol import Target
 from torch_snm.targets.pullbacks import Staged, autograd_vjp, pulled_back, quiet_vmap, transform_vjp
-from torch_snm.targets.safe_mode import SafeMode
 
 # What a density raises at a point outside its domain.
 _UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
@@ -30,6 +32,9 @@ _UNSUPPORTED = (RuntimeError, TypeError)
 # A gradient may be off by this much, as that of a numerical solver is.
 _TOLERATED = 1e-2
 _BLOCKS_IN_A_GRAPH = 3
+# A difference between graph and model, in nats, that no weight would feel.
+_NEGLIGIBLE = 1e-4
+_DISAGREES = "its record and its code give different values"
 
 
 class ModelError(ValueError):
@@ -42,60 +47,54 @@ class FunctionTarget(Target):
     def __init__(self, log_density: Callable[..., Tensor], args: tuple) -> None:
         self.log_density = log_density
         self.constants = [None if isinstance(arg, Tensor) else arg for arg in args]
-        self.vectorised = True
-        self.fills_in_place = False
+        self.graph: Graph | None = None
+        self.declined: str | None = None
+        """Why there is no graph, if there can be none."""
+        self.vectorised, self.fills_in_place = True, False
+        """How the density's own code runs: under vmap or not, and with batched new tensors."""
         self.vjp = transform_vjp
-        self.extra_modes: tuple[type, ...] = ()
         self.exact_orders = 3
         """How many derivatives autograd gets right. Higher ones come from differences."""
-        self.home: torch.device | None = None
-        """Where the tensors of the density's closure are, once it has been inspected."""
-        self.calls = self.elements = 0
-        """The torch calls in one run that depend on θ, and the elements that they compute."""
-        self.replay: Callable[[Tensor], Tensor] | None = None
-        self.recording: Any = None
-        """Set by ``recording.replayed``."""
+        self.elements = 0
+        """The elements that one run computes from θ."""
+        self._origin: Tensor | None = None
+        self._switch, self._guarded = GuardSwitch(), False
         super().__init__({str(i): a for i, a in enumerate(args) if isinstance(a, Tensor)}, width=1)
 
     @property
     def cost(self) -> int:
         return max(self.width, self.elements)
 
-    def run(self, mode: SafeMode, theta: Tensor, tensors: tuple[Tensor, ...]) -> Any:
-        """What the density returns for one problem's ``tensors``, under the modes that it needs."""
+    def _run(self, mode: Interceptor, theta: Tensor, tensors: Collection[Tensor]) -> Tensor:
+        """What the density's own code returns for one problem's ``tensors``."""
         args = list(self.constants)
         for position, tensor in zip(self.data, tensors, strict=True):
             args[int(position)] = tensor
-        with mode, contextlib.ExitStack() as stack:
-            for extra in self.extra_modes:
-                stack.enter_context(extra())
-            if self.home not in (None, theta.device):
-                stack.enter_context(OnDevice(theta.device))
-            return self.log_density(theta, *args)
-
-    def _call(self, mode: SafeMode, theta: Tensor, tensors: tuple[Tensor, ...]) -> Tensor:
-        value = self.run(mode, theta, tensors)
-        if isinstance(value, float) and not math.isfinite(value):
-            value = theta.new_full((), value)
-        if not isinstance(value, Tensor) or value.numel() != 1:
-            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
-            raise ModelError(
-                f"log_density returned {found}. Return one scalar tensor, computed from theta "
-                "with torch operations; sum over observations."
-            )
-        value = (value.reshape(()) if value.dim() else value).to(theta.device, theta.dtype)
-        if not mode.checks:
-            return value
-        valid = torch.stack([check.to(theta.device) for check in mode.checks]).all()
-        return torch.where(valid, value, -math.inf)
+        with mode:
+            value = self.log_density(theta, *args)
+            if isinstance(value, float) and not math.isfinite(value):
+                value = theta.new_full((), value)
+            if isinstance(value, Tensor) and value.numel() == 1:
+                return (value.reshape(()) if value.dim() else value).to(theta.device, theta.dtype)
+        found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+        raise ModelError(
+            f"log_density returned {found}. Return one scalar tensor, computed from theta "
+            "with torch operations; sum over observations."
+        )
 
     def _one(self, differentiating: bool) -> Callable[..., Tensor]:
         def one(theta: Tensor, *tensors: Tensor) -> Tensor:
             clock.heartbeat()
-            if self.replay is not None:
-                return self.replay(theta)
-            zero = theta.new_zeros(()) if self.fills_in_place else None
-            return self._call(SafeMode(theta.dtype, differentiating, zero), theta, tensors)
+            if self.graph is not None and self.graph.serves(theta):
+                return self.graph(theta, dict(zip(self.data, tensors, strict=True)), self._guarded)
+            mode = Interceptor(
+                theta,
+                differentiating=differentiating,
+                guarded=self._guarded,
+                fills_in_place=self.fills_in_place,
+            )
+            value = self._run(mode, theta, tensors)
+            return value.where(mode.valid(), -math.inf) if mode.checks else value
 
         return one
 
@@ -128,11 +127,85 @@ class FunctionTarget(Target):
 
     def _evaluate(self, theta: Tensor) -> Tensor:
         if self.vectorised:
-            try:
+            # One singular matrix fails the whole batch; the loop isolates it.
+            with contextlib.suppress(torch.linalg.LinAlgError):
                 return self._vmapped(theta)
-            except torch.linalg.LinAlgError:
-                pass  # One singular matrix fails the whole batch; the loop isolates it.
+        elif not self.batchable:
+            with contextlib.suppress(*_UNDEFINED, *_UNSUPPORTED):
+                rows = (slice(i, i + 1) for i in range(len(theta)))
+                return torch.cat([self.take(row)._vmapped(theta[row]) for row in rows])
         return self._looped(theta)
+
+    def _own_data(self) -> list[str]:
+        return [name for name, tensor in self.data.items() if len(tensor) > 1]
+
+    def _first(self, theta: Tensor) -> Self:
+        """The first problem, for points like ``theta``."""
+        return Target.prepared(self.take(slice(1)), theta)
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def _trace(self, theta: Tensor, inputs: Collection[str]) -> tuple[Graph | str, list[int]]:
+        """The first problem's graph or why it has none, and the sizes of its tensors."""
+        theta = theta.detach().clone()
+        tensors = {name: tensor[0] for name, tensor in self._first(theta).data.items()}
+        tracer = Tracer(theta, {name: tensors[name] for name in inputs})
+        try:
+            return tracer.graph(self._run(tracer, theta, tensors.values())), tracer.sizes
+        except Untraceable as error:
+            return str(error), tracer.sizes
+        except _UNSUPPORTED as error:
+            self._run(Interceptor(theta), theta, tensors.values())  # Its own errors come up again.
+            return f"recording it fails: {error}", tracer.sizes
+
+    @torch.no_grad()
+    def _choose_batching(self, points: Tensor) -> tuple[Tensor | None, str | None]:
+        """Find how vmap can run the density's own code, at ``points`` ``(1, K, p)``.
+
+        Returns the first problem's values, or else why vmap fails.
+        """
+        first, own, reason = self._first(points), self._own_data(), None
+        # A branch on the data passes for one problem, and fails once each has its own.
+        pair = copy.copy(first)
+        pair.data = {k: v.expand(2, *v.shape[1:]) if k in own else v for k, v in first.data.items()}
+        for trial in (pair, first) if own else (first,):
+            for trial.fills_in_place in (False, True):
+                try:
+                    values = trial._vmapped(points.expand(1 + (trial is pair), -1, -1))[:1]
+                except torch.linalg.LinAlgError:
+                    return None, None
+                except _UNSUPPORTED as error:
+                    reason = reason or str(error).split(". ")[0]
+                    continue
+                self.fills_in_place = trial.fills_in_place
+                self.vectorised = self.batchable = trial is pair or not own
+                return values, None
+            reason = None if trial is pair else reason
+        self.vectorised, self.batchable, self.fills_in_place = False, True, False
+        return None, reason
+
+    @quiet_vmap()
+    def _choose_route(self, theta: Tensor) -> tuple[list[int], str | None]:
+        """Trace at ``theta`` ``(p,)``, and keep the graph if it agrees with the density nearby.
+
+        Returns the sizes of the density's tensors, and why vmap fails, if it does.
+        """
+        self.graph, points = None, differences.points_near(theta)
+        found, sizes = self._trace(theta, self._own_data())
+        expected, reason = self._choose_batching(points)
+        if reason is not None or not self.vectorised:
+            self.vjp = autograd_vjp
+            self.declined = reason and (found if isinstance(found, str) else "vmap cannot run it")
+        elif isinstance(found, str):
+            self.declined = found
+        else:
+            self.graph, self.declined = found, _DISAGREES
+            with contextlib.suppress(*_UNSUPPORTED):
+                values = self._first(theta).value(points)
+                if expected is None or _agree(values, expected).all():
+                    self.declined = None
+            self.graph = None if self.declined else found
+        return sizes, reason
 
     @quiet_vmap()
     def inspect(self, theta: Tensor) -> str | None:
@@ -140,45 +213,62 @@ class FunctionTarget(Target):
 
         Returns why vmap fails, if it does.
         """
-        data, self.home = self.data, theta.device
-        self.data = self.map_data(lambda v: v[:1]).prepared(theta).data
+        self._origin = theta
         try:
-            tensors = tuple(tensor[0] for tensor in self.data.values())
-            mode = SafeMode(theta.dtype, differentiating=True)
-            with torch.enable_grad():
-                self._call(mode, theta.clone().requires_grad_(), tensors)
-            # A long chain of small tensors holds as much memory in its graph as one large tensor.
-            self.width = max(len(theta), *mode.sizes, sum(mode.sizes) // 16)
-            self.calls, self.elements = len(mode.sizes), sum(mode.sizes)
-            reason = self._choose_batching(theta, {k for k, v in data.items() if len(v) > 1})
-            self._choose_derivatives(theta)
+            sizes, reason = self._choose_route(theta)
         except torch.linalg.LinAlgError:
             return None
-        finally:
-            self.data = data
+        # A long chain of small tensors holds as much memory in its graph as one large tensor.
+        self.width, self.elements = max(len(theta), *sizes, sum(sizes) // 16), sum(sizes)
+        first = self._first(theta)
+        if reason is not None:
+            first._require_repeatable(theta)
+        first._choose_derivatives(theta)
+        self.vjp, self.exact_orders = first.vjp, first.exact_orders
         return reason
 
-    @torch.no_grad()
-    def _choose_batching(self, theta: Tensor, own: set[str]) -> str | None:
-        twice, reason, pair = theta.expand(1, 2, -1), None, copy.copy(self)
-        # A branch on the data passes for one problem, and fails once each has its ``own``.
-        pair.data = {k: v.expand(2, *v.shape[1:]) if k in own else v for k, v in self.data.items()}
-        for self.fills_in_place in (False, True):
-            pair.fills_in_place = self.fills_in_place
+    def prepared(self, like: Tensor) -> Self:
+        """A copy for points like ``like``. It is traced anew if the graph cannot serve them."""
+        other = super().prepared(like)
+        if self._origin is None or self.declined or (self.graph and self.graph.serves(like)):
+            return other
+        if self.batchable or not self._own_data():
             try:
-                pair._vmapped(twice.expand(2 if own else 1, -1, -1))
-            except _UNSUPPORTED as error:
-                reason = reason or str(error).split(". ")[0]
-            else:
-                return None
-        self.vectorised, self.fills_in_place, self.vjp = False, False, autograd_vjp
-        first, second = self._looped(twice)[0]
+                other._choose_route(self._origin.to(like))
+            except ModelError:
+                raise
+            except (*_UNDEFINED, *_UNSUPPORTED):
+                pass  # These data are at fault, and the density's own code will show it.
+        return other
+
+    def untraced(self) -> Self:
+        other = copy.copy(self)
+        other.graph, other.declined = None, self.declined or _DISAGREES
+        return other
+
+    def agrees_with_model(self, points: Tensor) -> Tensor:
+        if self.graph is None:
+            return super().agrees_with_model(points)
+        return _agree(self.value(points), self.untraced().value(points)).all(-1)
+
+    def graph_of_first(self, theta: Tensor) -> Graph:
+        """The first problem's graph, with its data among the constants, or `Untraceable`."""
+        first = self._first(theta)
+        if first.graph is not None and first.graph.data:
+            first.graph = None
+        first._origin = theta if first._origin is None else first._origin
+        if (graph := (first := first.prepared(theta)).graph) is None:
+            raise Untraceable(first.declined or "it raises an error at the start")
+        return graph
+
+    @torch.no_grad()
+    def _require_repeatable(self, theta: Tensor) -> None:
+        first, second = self._looped(theta.expand(1, 2, -1))[0]
         if first.isfinite() and not torch.isclose(first, second, rtol=1e-12, atol=1e-12):
             raise ModelError(
                 "log_density gave two values at the same point. Remove the randomness, such as "
                 "minibatches or dropout, or draw it once outside the function."
             )
-        return reason
 
     @torch.no_grad()
     def _errors(self, theta: Tensor, orders: int) -> list[float]:
@@ -188,7 +278,7 @@ class FunctionTarget(Target):
         def line(places: list[float]) -> list[list[float]]:
             points = theta + theta.new_tensor(places)[:, None] * direction
             parts = self.blocks(points[None], copies=2)
-            found = (self._along(part, direction.expand_as(part), orders) for part in parts)
+            found = (self._along(part, direction.expand_as(part), orders, True) for part in parts)
             return torch.cat([torch.stack(part, -1)[0] for part in found]).tolist()
 
         return differences.derivative_errors(line) or [0.0] * orders
@@ -209,15 +299,6 @@ class FunctionTarget(Target):
 
     def _choose_derivatives(self, theta: Tensor) -> None:
         errors = self._most_errors(theta)
-        for extra in (GuardedZeros, Reattached):
-            if max(errors) <= differences.EXACT:
-                break
-            trial = copy.copy(self)
-            trial.extra_modes += (extra,)
-            with contextlib.suppress(ModelError):
-                found = trial._most_errors(theta)
-                if _faults(found) < _faults(errors):
-                    errors, self.extra_modes, self.vjp = found, trial.extra_modes, trial.vjp
         # A gradient that is not finite is for the search to report, problem by problem.
         if _TOLERATED < errors[0] < math.inf:
             raise ModelError(
@@ -239,19 +320,37 @@ class FunctionTarget(Target):
     def _gradient(self) -> Staged:
         return pulled_back(self.vjp, self._staged)
 
-    @quiet_vmap()
-    @torch.no_grad()
-    def _value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        gradient, (value,) = self._gradient()(theta.detach())
-        return value, gradient
+    def _with_guards(self, compute: Callable, points: Tensor, wait: bool = False) -> Any:
+        """``compute(target, points)``, for a copy that guards its derivatives if it must."""
 
-    def _along(self, points: Tensor, directions: Tensor, orders: int) -> list[Tensor]:
+        def run(x: Tensor, guarded: bool) -> Any:
+            target = copy.copy(self) if guarded else self
+            target._guarded = guarded
+            return compute(target, x)
+
+        with quiet_vmap(), torch.no_grad():
+            return self._switch.run(run, points.detach(), wait)
+
+    def _value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        def compute(target: Self, x: Tensor) -> tuple[Tensor, Tensor]:
+            gradient, (value,) = target._gradient()(x)
+            return value, gradient
+
+        return self._with_guards(compute, theta)
+
+    def _along(
+        self, points: Tensor, directions: Tensor, orders: int, wait: bool = False
+    ) -> list[Tensor]:
         """The value and derivatives, each ``(B, K)``, along each point's own direction."""
-        function = self._gradient()
-        for _ in range(orders - 1):
-            function = pulled_back(self.vjp, function, directions)
-        last, (value, *earlier) = function(points)
-        return [value, *((vector * directions).sum(-1) for vector in (*earlier, last))]
+
+        def compute(target: Self, x: Tensor) -> list[Tensor]:
+            function = target._gradient()
+            for _ in range(orders - 1):
+                function = pulled_back(self.vjp, function, directions)
+            last, (value, *earlier) = function(x)
+            return [value, *((vector * directions).sum(-1) for vector in (*earlier, last))]
+
+        return self._with_guards(compute, points, wait)
 
     def _hessian_times(self, pullback: Callable, directions: Tensor) -> Tensor:
         # vmap would copy each problem's own data once for every direction.
@@ -261,19 +360,19 @@ class FunctionTarget(Target):
                 return vmap(pullback, in_dims=1, out_dims=1)(directions)[0]
         return torch.stack([pullback(row)[0] for row in directions.transpose(0, 1).contiguous()], 1)
 
-    @quiet_vmap()
-    @torch.no_grad()
     def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self._with_guards(FunctionTarget._derivatives, theta)
+
+    def _derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if self.exact_orders < 2:
-            gradient, (value,) = self._gradient()(theta.detach())
+            gradient, (value,) = self._gradient()(theta)
             hessian = differences.hessian(self, theta)
         else:
-            gradient, pullback, (value,) = self.vjp(self._gradient(), theta.detach())
+            gradient, pullback, (value,) = self.vjp(self._gradient(), theta)
             axes = self.blocks(eye_like(theta).expand(len(theta), -1, -1))
             hessian = torch.cat([self._hessian_times(pullback, part) for part in axes], 1)
         return value[:, 0], gradient, (hessian + hessian.mT).mul_(-0.5)
 
-    @quiet_vmap()
     @torch.no_grad()
     def third_along(self, theta: Tensor, directions: Tensor) -> Tensor:
         if self.exact_orders < 3:
@@ -281,12 +380,14 @@ class FunctionTarget(Target):
         point, parts = theta.detach().unsqueeze(1), self.blocks(directions, copies=2)
         return torch.cat([self._along(point.expand_as(v).clone(), v, 3)[3] for v in parts], 1)
 
-    @quiet_vmap()
     @torch.no_grad()
     def third_trace(self, theta: Tensor, factor: Tensor) -> Tensor:
         if self.exact_orders < 3:
             return differences.gradient_curvature(self, theta, factor.mT).sum(1)
+        # No value is at hand. Wherever θ is finite, a mode search has found a finite one.
+        return self._with_guards(lambda t, x: (x.sum(-1), t._third_trace(x, factor)), theta)[1]
 
+    def _third_trace(self, theta: Tensor, factor: Tensor) -> Tensor:
         def curvature(x: Tensor) -> tuple[Tensor, tuple]:
             pullback = self.vjp(self._gradient(), x)[1]
             return torch.stack([(self._hessian_times(pullback, v) * v).sum() for v in group]), ()
@@ -295,10 +396,11 @@ class FunctionTarget(Target):
         # Each group costs a run of the density, and keeps the graphs of all its blocks.
         for first in range(0, len(parts), _BLOCKS_IN_A_GRAPH):
             group = parts[first : first + _BLOCKS_IN_A_GRAPH]
-            total += pulled_back(self.vjp, curvature)(theta.detach())[0]
+            total += pulled_back(self.vjp, curvature)(theta)[0]
         return total
 
 
-def _faults(errors: list[float]) -> list[int]:
-    """A rank for each derivative, lowest order first: exact, inexact or missing."""
-    return [(error > differences.EXACT) + (error == math.inf) for error in errors]
+def _agree(found: Tensor, expected: Tensor) -> Tensor:
+    """Where two log densities are equal but for rounding, or both impossible."""
+    found, expected = (v.nan_to_num(-math.inf, math.inf, -math.inf) for v in (found, expected))
+    return torch.isclose(found, expected, torch.finfo(found.dtype).eps ** 0.6, _NEGLIGIBLE)

@@ -29,6 +29,8 @@ class Target(ABC):
     """
 
     log_concave = False
+    batchable = True
+    """False if the problems are best fitted one at a time, since each one's data steer its code."""
 
     def __init__(self, data: dict[str, Tensor], width: int) -> None:
         self.data = data
@@ -59,6 +61,17 @@ class Target(ABC):
         return self.map_data(
             lambda v: v.to(like.device, like.dtype if v.is_floating_point() else v.dtype)
         )
+
+    def agrees_with_model(self, points: Tensor) -> Tensor:
+        """Whether ``(B,)`` the values at ``points`` ``(B, K, p)`` are those of the user's own code.
+
+        They can differ only where a record of that code is run in its place.
+        """
+        return points.new_ones(len(points), dtype=torch.bool)
+
+    def untraced(self) -> Self:
+        """A copy that runs the user's own code."""
+        return self
 
     def blocks(self, points: Tensor, copies: int = 1) -> tuple[Tensor, ...]:
         """``points`` ``(B, K, p)`` split along K, so that temporaries stay within ``block``."""

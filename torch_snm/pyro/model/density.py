@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
+from pyro.distributions.util import sum_rightmost
 from torch import Tensor
-from torch.distributions.utils import _sum_rightmost
-from torch.utils import _pytree as pytree
 
 from torch_snm.inputs.arrays import convert_arrays
 from torch_snm.linalg.factors import widen
@@ -18,8 +17,9 @@ from torch_snm.pyro.layout import Layout, Site
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.execution import Recorder, isolated
 from torch_snm.pyro.supports import base_support, bijection
+from torch_snm.runtime.internals import pytree
 from torch_snm.targets.function import ModelError
-from torch_snm.targets.safe_mode import SafeMode
+from torch_snm.targets.graph.interceptor import Interceptor
 
 
 class Arguments(NamedTuple):
@@ -52,7 +52,7 @@ def constrain(site: Site, support: Any, free: Tensor) -> tuple[Tensor, Tensor | 
     transform = bijection(support)
     value = transform(free)
     jacobian = transform.log_abs_det_jacobian(free, value)
-    return value, _sum_rightmost(jacobian, jacobian.dim() - value.dim() + site.event_dim)
+    return value, sum_rightmost(jacobian, jacobian.dim() - value.dim() + site.event_dim)
 
 
 def changed_structure(name: str, change: str) -> ModelError:
@@ -139,13 +139,13 @@ class ModelDensity:
         """The log density at ``theta`` ``(dim,)``, or −∞ where it is undefined."""
         theta = widen(theta)
         try:
-            with SafeMode(theta.dtype, differentiating=False) as mode:
+            with Interceptor(theta) as mode:
                 value = self(theta).item()
         except ModelError:
             raise
         except (ValueError, torch.linalg.LinAlgError):
             return -math.inf
-        return value if math.isfinite(value) and all(mode.checks) else -math.inf
+        return value if math.isfinite(value) and mode.valid() else -math.inf
 
     def __call__(self, theta: Tensor, *tensors: Tensor) -> Tensor:
         sites, jacobians = self.run(theta, tensors)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Categorical, Distribution, constraints
 
 from torch_snm.inputs.choices import require_choice
 from torch_snm.linalg.factors import widen
@@ -17,7 +17,7 @@ from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.supports import base_support
 from torch_snm.targets.description import PROBABILITY_RESOLUTION, Block, Description, Reported
-from torch_snm.targets.safe_mode import SafeMode
+from torch_snm.targets.graph.interceptor import Interceptor
 
 # Entries to look at in one site, in one parameter of a likelihood, and in all.
 _OF_A_SITE, _OF_A_PARAMETER, _MOST = 48, 20, 192
@@ -37,7 +37,7 @@ def _parameters(fn: Any, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
             # A covariance's far corners are numbers like 1e-50, which nobody reports.
             is_matrix = name.endswith(("_matrix", "_tril")) and value.dim() > 1
             yield prefix + name, value.diagonal(dim1=-2, dim2=-1) if is_matrix else value
-            if name == "logits" and fn.support.is_discrete and not hasattr(fn, "_num_events"):
+            if name == "logits" and fn.support.is_discrete and not isinstance(fn, Categorical):
                 yield prefix + "probs", value.sigmoid()
 
 
@@ -100,7 +100,7 @@ def _varied(runs: Tensor, most: int, seen: set[tuple]) -> list[int]:
 def _reported(density: ModelDensity, start: Tensor) -> Reported | None:
     ranks = torch.arange(1, len(start) + 1, dtype=torch.float64, device=start.device)
     points = [widen(start) + 0.1 * (k * ranks.square()).sin() for k in (1, 2)]
-    with SafeMode(torch.float64, differentiating=False):
+    with Interceptor(points[0]):
         first, second = (candidates(density.run(theta)[0], density.layout) for theta in points)
     keys = [
         key for key, value in first.items() if key in second and second[key].shape == value.shape

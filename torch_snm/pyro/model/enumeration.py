@@ -6,17 +6,13 @@ from collections import OrderedDict
 import torch
 from pyro.ops import packed
 from pyro.ops.contract import contract_to_tensor
-from pyro.ops.rings import LogRing
 from pyro.poutine import Trace
 from torch import Tensor
 
 from torch_snm.pyro.model import log_einsum
 from torch_snm.pyro.model.execution import IMPOSSIBLE, is_enumerated
+from torch_snm.runtime import internals
 from torch_snm.targets.function import ModelError
-
-
-class _VmapLogRing(LogRing):
-    _backend = log_einsum.__name__
 
 
 def is_unscaled(scale: Tensor | float) -> bool:
@@ -32,7 +28,7 @@ def _groups(sites: list[dict], states: set[str]) -> list[list[dict]]:
     """The sites, split so that no two groups read the same enumerated site."""
     groups: list[tuple[set[str], list[dict]]] = []
     for site in sites:
-        read, members = states & set(site["packed"]["log_prob"]._pyro_dims), [site]
+        read, members = states & set(internals.packed_symbols(site["packed"]["log_prob"])), [site]
         for symbols, others in groups:
             if symbols & read:
                 read, members = read | symbols, others + members
@@ -67,13 +63,15 @@ def _contract(trace: Trace, group: list[dict], states: set[str], outer: dict | N
         scale = scale if outer is None else relative_scale(scale, outer["scale"])
         # The sum over states has no slope where all of them are at −∞.
         term = (term if is_unscaled(scale) else term * scale).clamp(min=IMPOSSIBLE)
-        factors.setdefault(plates(site), []).append(
-            packed.pack(term, site["infer"]["_dim_to_symbol"])
-        )
-    read = states & {d for terms in factors.values() for term in terms for d in term._pyro_dims}
+        factors.setdefault(plates(site), []).append(packed.pack(term, internals.dim_symbols(site)))
+    read = states & {
+        d for terms in factors.values() for term in terms for d in internals.packed_symbols(term)
+    }
     if outer is None:
-        return contract_to_tensor(factors, read, ring=_VmapLogRing())
-    rows = contract_to_tensor(factors, read, plates(outer), ring=_VmapLogRing())
+        return contract_to_tensor(factors, read, ring=internals.log_ring(log_einsum.__name__))
+    rows = contract_to_tensor(
+        factors, read, plates(outer), ring=internals.log_ring(log_einsum.__name__)
+    )
     return (packed.unpack(rows, trace.symbol_to_dim) * outer["scale"]).sum()
 
 

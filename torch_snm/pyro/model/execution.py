@@ -8,16 +8,12 @@ from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.distributions import hmm
-from pyro.distributions import util as distribution_util
-from pyro.poutine import util as poutine_util
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _ENUM_ALLOCATOR
-from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torch_snm.inputs.arrays import as_tensor, is_array
+from torch_snm.runtime import internals
+from torch_snm.targets.graph.operations import without_slope
 
 IMPOSSIBLE = -1e30
 """Stands for log 0 in a sum over states, where −∞ would make derivatives NaN."""
@@ -26,21 +22,13 @@ IMPOSSIBLE = -1e30
 _LOCK = threading.RLock()
 
 
-@contextlib.contextmanager
-def _setting(owner: Any, name: str, value: Any) -> Iterator[None]:
-    previous = vars(owner)[name]
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, previous)
-
-
 def _safe_log(x: Tensor) -> Tensor:
     """For ``DiscreteHMM``, whose own is an autograd function that ``vmap`` cannot run."""
     # Below this, the third derivative of a log overflows.
     empty = x < torch.finfo(x.dtype).tiny ** 0.25
-    return torch.where(empty, x.detach().log().clamp(min=IMPOSSIBLE), x.masked_fill(empty, 1).log())
+    return torch.where(
+        empty, without_slope(x).log().clamp(min=IMPOSSIBLE), x.masked_fill(empty, 1).log()
+    )
 
 
 @contextlib.contextmanager
@@ -68,21 +56,8 @@ def isolated(device: torch.device | None = None, share: float = 1.0) -> Iterator
             return size, size, given
         return size, size, torch.arange(size, device=rest[-1] or device)
 
-    with (
-        _LOCK,
-        poutine.block(),
-        _setting(SubsampleMessenger, "_subsample", staticmethod(everything)),
-        _setting(hmm, "safe_log", _safe_log),
-        # 0, so that a distribution's own validate_args=False can be told from this.
-        _setting(Distribution, "_validate_args", 0),
-        _setting(distribution_util, "_VALIDATION_ENABLED", False),
-        _setting(poutine_util, "_VALIDATION_ENABLED", False),
-    ):
-        allocator = dict(vars(_ENUM_ALLOCATOR))
-        try:
-            yield subsampled
-        finally:
-            vars(_ENUM_ALLOCATOR).update(allocator)
+    with _LOCK, poutine.block(), internals.patched_pyro(everything, _safe_log):
+        yield subsampled
 
 
 def without_handlers(model: Callable, kind: type) -> Callable:

@@ -21,7 +21,7 @@ from torch_snm.pyro.model.execution import Recorder, is_enumerated, isolated
 from torch_snm.pyro.supports import bijection
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import ModelError
-from torch_snm.targets.safe_mode import SafeMode
+from torch_snm.targets.graph.interceptor import Interceptor
 
 InitFunction = Callable[[dict], Tensor | None]
 _LARGEST_SITE = 10_000_000
@@ -100,9 +100,9 @@ def _prototype_in_own_dtype(model: Callable, arguments: Arguments) -> Prototype:
                 break
     if found is not None:
         return found
-    # Its types may be mixed, which SafeMode evens out. Any other error comes up again here.
+    # Its types may be mixed, which the interceptor evens out. Any other error comes up again here.
     dtype = result_dtype(arguments.tensors())
-    with SafeMode(dtype, differentiating=False):
+    with Interceptor(dtype):
         return Prototype(model, arguments, dtype)
 
 
@@ -148,7 +148,7 @@ def _start_from(init: InitFunction, density: ModelDensity, zero: Tensor) -> Tens
         parts.append(site.pack(free.flatten()))
         return transform(free)
 
-    with isolated(zero.device), Recorder(choose, density.params), SafeMode(zero.dtype, False):
+    with isolated(zero.device), Recorder(choose, density.params), Interceptor(zero):
         density.model(*density.arguments.args, **density.arguments.kwargs)
     return torch.cat(parts)
 
@@ -170,7 +170,7 @@ def _best_start(density: ModelDensity, zero: Tensor) -> Tensor:
 
 def _has_slope(density: ModelDensity, start: Tensor) -> bool:
     theta = widen(start).clone().requires_grad_()
-    with torch.enable_grad(), SafeMode(theta.dtype, differentiating=True):
+    with torch.enable_grad(), Interceptor(theta, differentiating=True, guarded=False):
         total = density(theta) + 0 * theta.sum()
     # A norm that is clamped at 0 has a finite slope there, but an absurd one.
     return bool((torch.autograd.grad(total, theta)[0].abs() < 1e100).all())
@@ -193,7 +193,7 @@ def _with_masks_and_supports(density: ModelDensity, first: dict[str, dict], zero
     masked = {site.name for site in layout.sites if scoring.unwrap(first[site.name])[1] is not None}
     ranks = torch.arange(1, len(zero) + 1, dtype=zero.dtype, device=zero.device)
     theta = widen(0.1 + 0.2 * ranks.sin()).requires_grad_(bool(masked))
-    with torch.enable_grad(), SafeMode(theta.dtype, differentiating=False):
+    with torch.enable_grad(), Interceptor(theta):
         second, _ = density.run(theta)
         total = theta.sum() * 0 + (
             scoring.log_joint(second, bool(layout.enumerated)) if masked else 0

@@ -5,6 +5,8 @@ import functools
 from pyro.ops.einsum.util import Tensordot
 from torch import Tensor
 
+from torch_snm.targets.graph.operations import without_slope
+
 
 def einsum(equation: str, *operands: Tensor) -> Tensor:
     """log Σ Π exp(operand). opt_einsum calls this with few operands, so broadcasting is cheap."""
@@ -19,7 +21,7 @@ def einsum(equation: str, *operands: Tensor) -> Tensor:
     if len(summed) == 1 and total.shape[-1] <= 4 and total.numel() >= 256:
         # Reductions over a short last axis are several times slower than this.
         states = total.unbind(-1)
-        top = functools.reduce(Tensor.maximum, states).detach()
+        top = functools.reduce(Tensor.maximum, without_slope(total).unbind(-1))
         return sum((state - top).exp() for state in states).log() + top  # type: ignore[union-attr]
     return total.logsumexp(summed) if summed else total.clone()
 

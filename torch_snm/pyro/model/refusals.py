@@ -12,9 +12,9 @@ from torch_snm.pyro.layout import Site
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import isolated
-from torch_snm.targets.extra_modes import GuardedZeros
+from torch_snm.runtime.internals import is_unvalidated
 from torch_snm.targets.function import ModelError
-from torch_snm.targets.safe_mode import SafeMode
+from torch_snm.targets.graph.interceptor import Interceptor
 
 _ALL_ROWS = (
     "Matching runs every plate over all its rows. Pass the whole data set, and index it inside "
@@ -90,19 +90,15 @@ def _require_valid(site: dict, arguments: Arguments, plates: int) -> None:
         shape = torch.broadcast_shapes(outside.shape + fn.event_shape, given.shape)
         value = given.expand(shape).reshape(-1, *outside.shape, *fn.event_shape)[0][tuple(index)]
         remedy = "Recode that value, or drop or mask the row."
-        if fn.support.is_discrete and (value % 1 > 0).any() and not scoring.is_unvalidated(fn):
+        if fn.support.is_discrete and (value % 1 > 0).any() and not is_unvalidated(fn):
             remedy = "Round it, or pass validate_args=False to the distribution to allow fractions."
-        elif scoring.is_unvalidated(fn):
+        elif is_unvalidated(fn):
             remedy += " It has no density there, even with validate_args=False."
         raise ModelError(
             f"Site {name!r} observes {value.tolist()} at {locate(index, 2)}, outside its support "
             f"{fn.support}. {remedy}"
         )
-    rules = (
-        getattr(fn, "arg_constraints", {})
-        if mask is None and not scoring.is_unvalidated(fn)
-        else {}
-    )
+    rules = getattr(fn, "arg_constraints", {}) if mask is None and not is_unvalidated(fn) else {}
     for parameter in rules.keys() & vars(fn).keys():
         rule, value = rules[parameter], getattr(fn, parameter)
         if (
@@ -118,7 +114,7 @@ def _require_valid(site: dict, arguments: Arguments, plates: int) -> None:
 
 
 def _terms(density: ModelDensity, theta: Tensor) -> tuple[dict[str, dict], dict[str, Tensor]]:
-    with SafeMode(theta.dtype, differentiating=False), isolated():
+    with Interceptor(theta), isolated():
         sites, _ = density.run(theta)
         if density.layout.enumerated:
             return sites, scoring.state_terms(sites)
@@ -128,7 +124,7 @@ def _terms(density: ModelDensity, theta: Tensor) -> tuple[dict[str, dict], dict[
 def require_slope(density: ModelDensity, theta: Tensor) -> None:
     """Refuse a density whose gradient is not finite at ``theta``, naming the first such site."""
     theta = theta.clone().requires_grad_()
-    with torch.enable_grad(), SafeMode(theta.dtype, True), GuardedZeros(), isolated():
+    with torch.enable_grad(), Interceptor(theta, differentiating=True), isolated():
         sites, _ = density.run(theta)
         totals = {name: scoring.log_prob(site).sum() for name, site in sites.items()}
     for name, total in totals.items():
@@ -149,7 +145,7 @@ def require_usable(density: ModelDensity, start: Tensor) -> None:
     layout, state = density.layout, torch.get_rng_state()
     sites, terms = _terms(density, start)
     plates = layout.plate_nesting if layout.enumerated else max(t.dim() for t in terms.values())
-    with SafeMode(start.dtype, differentiating=False), isolated():
+    with Interceptor(start), isolated():
         for site in sites.values():
             _require_valid(site, density.arguments, plates)
     for name, term in terms.items():

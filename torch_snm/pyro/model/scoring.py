@@ -1,7 +1,6 @@
 """The log density of recorded sites: masks, supports and enumeration."""
 
 import math
-from contextlib import nullcontext
 from typing import Any
 
 import pyro.distributions as dist
@@ -13,7 +12,7 @@ from torch.nn.functional import logsigmoid
 from torch_snm.pyro.model import enumeration
 from torch_snm.pyro.model.execution import is_enumerated
 from torch_snm.pyro.supports import base_support
-from torch_snm.targets.extra_modes import GuardedZeros
+from torch_snm.runtime.internals import is_unvalidated, own_mask
 
 
 def unwrap(site: dict) -> tuple[Any, Tensor | bool | None]:
@@ -24,7 +23,7 @@ def unwrap(site: dict) -> tuple[Any, Tensor | bool | None]:
             if isinstance(mask, Tensor):
                 mask = mask[(...,) + (None,) * fn.reinterpreted_batch_ndims]
         else:
-            mask = fn._mask if mask is None else mask & fn._mask
+            mask = own_mask(fn) if mask is None else mask & own_mask(fn)
         fn = fn.base_dist
     return fn, mask
 
@@ -39,13 +38,10 @@ def is_data(site: dict) -> bool:
     return site["is_observed"] and not isinstance(unwrap(site)[0], dist.Delta | dist.Unit)
 
 
-def is_unvalidated(fn: Any) -> bool:
-    """Whether ``fn`` was made with ``validate_args=False``."""
-    return vars(fn).get("_validate_args") is False
-
-
 def _without_integrality(support: Any) -> Any:
     """The range of a count, for a distribution that is asked to take fractions too."""
+    if isinstance(support, constraints.multinomial):  # Its log_prob takes each row's own total.
+        return constraints.independent(constraints.nonnegative, 1)
     if isinstance(support, type(constraints.boolean)):
         return constraints.unit_interval
     if support.is_discrete and hasattr(support, "lower_bound"):
@@ -86,7 +82,7 @@ def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
     """``fn.log_prob(value)``, by shorter or safer routes for the commonest counts."""
     # Reading .probs caches it beside the logits, which are the more precise.
     if type(fn) is dist.Bernoulli:
-        value = value.to(fn._param.dtype)
+        value = value.to((fn.logits if "logits" in vars(fn) else fn.probs).dtype)
         if is_unvalidated(fn):
             return value * fn.logits + logsigmoid(-fn.logits)
         if "logits" in vars(fn):
@@ -146,12 +142,7 @@ def log_prob(site: dict, by_element: bool = False) -> Tensor:
 
 def state_terms(sites: dict[str, dict]) -> dict[str, Tensor]:
     """Each site's unscaled log density in each enumerated state; −∞ in the impossible ones."""
-    terms = {}
-    for name, site in sites.items():
-        # A Bernoulli's probabilities are clamped, and the guard would treble its cost.
-        with nullcontext() if type(unwrap(site)[0]) is dist.Bernoulli else GuardedZeros():
-            terms[name] = _unscaled(site, summing_out=True)
-    return terms
+    return {name: _unscaled(site, summing_out=True) for name, site in sites.items()}
 
 
 def log_joint(sites: dict[str, dict], enumerated: bool) -> Tensor:

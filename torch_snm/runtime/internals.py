@@ -1,0 +1,105 @@
+"""The private names of torch and Pyro that we lean on, where no public name will do.
+
+An upgrade can break any of them. tests/runtime/test_internals.py tries each.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import hmm
+from pyro.ops.rings import LogRing
+from pyro.poutine import runtime
+from pyro.poutine.subsample_messenger import SubsampleMessenger
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.distributions import Distribution
+from torch.utils import _pytree as pytree
+
+__all__ = ["pytree"]
+
+VALIDATION = "is_all_true"
+"""The call, less its underscore, by which torch's distributions test their arguments."""
+GRAD_MODE = "set_grad_enabled"
+"""The call, less its underscore, that ``torch.no_grad`` makes."""
+
+
+def under_transforms() -> bool:
+    """Whether ``vmap``, ``vjp`` or another transform of ``torch.func`` is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def forward_mode_enabled() -> contextlib.AbstractContextManager:
+    """Switches forward-mode derivatives on, as inside a custom ``jvp`` they are not."""
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
+def is_unvalidated(fn: Distribution) -> bool:
+    """Whether ``fn`` was made with ``validate_args=False``."""
+    return vars(fn).get("_validate_args") is False
+
+
+def own_mask(fn: pyro.distributions.MaskedDistribution) -> Tensor | bool:
+    """What ``fn`` was given by ``mask()``."""
+    return fn._mask
+
+
+def handler_stack() -> list:
+    """Pyro's active handlers, outermost first."""
+    return runtime._PYRO_STACK
+
+
+def stored_params() -> dict[str, Tensor]:
+    """The param store's own table of unconstrained tensors."""
+    return pyro.get_param_store()._params
+
+
+def packed_symbols(packed: Any) -> str:
+    """A letter for each dimension of a tensor that ``pyro.ops.packed`` has packed."""
+    return packed._pyro_dims
+
+
+def dim_symbols(site: dict) -> dict[int, str]:
+    """The letter of each of a site's dimensions, once its trace is packed."""
+    return site["infer"]["_dim_to_symbol"]
+
+
+def log_ring(backend: str) -> LogRing:
+    """Pyro's ring for sums of products in logs, with the module ``backend`` for its einsum."""
+    ring = LogRing()
+    ring._backend = backend
+    return ring
+
+
+@contextlib.contextmanager
+def _setting(owner: Any, name: str, value: Any) -> Iterator[None]:
+    previous = vars(owner)[name]
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, previous)
+
+
+@contextlib.contextmanager
+def patched_pyro(subsample: Callable, safe_log: Callable) -> Iterator[None]:
+    """Replace how plates subsample and how HMMs take logs, and switch validation off.
+
+    These are globals, so the caller must keep other threads out. Whatever an enumeration around
+    us has allocated is put back afterwards.
+    """
+    allocator = dict(vars(runtime._ENUM_ALLOCATOR))
+    with (
+        _setting(SubsampleMessenger, "_subsample", staticmethod(subsample)),
+        _setting(hmm, "safe_log", safe_log),
+        # 0, so that a distribution's own validate_args=False can be told from this.
+        _setting(Distribution, "_validate_args", 0),
+        _setting(pyro.distributions.util, "_VALIDATION_ENABLED", False),
+        _setting(pyro.poutine.util, "_VALIDATION_ENABLED", False),
+    ):
+        try:
+            yield
+        finally:
+            vars(runtime._ENUM_ALLOCATOR).update(allocator)

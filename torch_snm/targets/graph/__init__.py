@@ -1,0 +1,1 @@
+"""A density recorded as a graph of torch calls, and what is read from that graph."""

@@ -1,0 +1,215 @@
+"""A function of θ as a graph of torch calls, which can be replayed without its Python.
+
+Replaying skips Pyro's handlers, the construction of distributions, whatever does not depend on θ
+and whatever the result does not need.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_snm.targets.graph.operations import (
+    has_slope,
+    instances,
+    operation,
+    substitute,
+    tensors_of,
+)
+from torch_snm.targets.graph.rewrites import safe_form
+
+_SERIAL = itertools.count()
+
+
+class Untraceable(Exception):
+    """The function is not a fixed sequence of torch calls."""
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A tensor that depends on θ, or on a batch's data."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+    call: "Call | None" = None
+    coordinates: Tensor | None = None
+    """If its entries are just entries of θ: which. It then needs no call."""
+    moving: bool = True
+    """Whether it depends on θ."""
+
+
+class Call:
+    """``func(*args, **kwargs)``, with nodes standing for the tensors that are not constant."""
+
+    __slots__ = ("args", "func", "inputs", "kwargs", "name", "outputs", "serial")
+
+    def __init__(self, func: Callable, args: tuple, kwargs: dict, name: str = "") -> None:
+        self.func, self.args, self.kwargs, self.name = func, args, kwargs, name or operation(func)
+        self.inputs: list[Node] = instances((args, kwargs), Node)
+        self.outputs: list[Node] = []
+        self.serial = next(_SERIAL)
+
+    @property
+    def sole_input(self) -> Node | None:
+        """The first argument, if it is the only node."""
+        alone = len(self.inputs) == 1 and self.args and self.args[0] is self.inputs[0]
+        return self.inputs[0] if alone else None
+
+    def output(self, shape: Sequence[int], dtype: torch.dtype) -> Node:
+        """A node for the call's next result."""
+        moving = any(node.moving for node in self.inputs)
+        self.outputs.append(Node(torch.Size(shape), dtype, self, moving=moving))
+        return self.outputs[-1]
+
+
+def needed_for(nodes: Iterable[Node]) -> list[Call]:
+    """The calls that ``nodes`` depend on, in an order in which they can run."""
+    calls, waiting = set(), list(nodes)
+    while waiting:
+        if (call := waiting.pop().call) is not None and call not in calls:
+            calls.add(call)
+            waiting += call.inputs
+    return sorted(calls, key=lambda call: call.serial)
+
+
+def leaves_of(calls: Iterable[Call], outputs: Iterable[Node]) -> list[Node]:
+    """Those inputs of ``calls``, and those ``outputs``, whose entries are entries of θ."""
+    used = dict.fromkeys([*(node for call in calls for node in call.inputs), *outputs])
+    return [node for node in used if node.coordinates is not None]
+
+
+def reader(index: Tensor) -> Callable[[Tensor], Tensor]:
+    """How to take the entries at ``index``, in its shape, from vectors ``(..., m)``."""
+    flat = index.flatten()
+    first = int(flat[0]) if len(flat) else 0
+    consecutive = len(flat) < 2 or bool((flat.diff() == 1).all())
+
+    def read(x: Tensor) -> Tensor:
+        if not index.dim():
+            return x.select(-1, first)
+        if not consecutive:
+            x = x.gather(-1, flat.expand(*x.shape[:-1], -1))
+        elif len(flat) < x.shape[-1]:
+            x = x.narrow(-1, first, len(flat))
+        return x if index.dim() == 1 else x.reshape(x.shape[:-1] + index.shape)
+
+    return read
+
+
+def _inverse_of(matrix: Tensor, **kwargs: Any) -> Tensor:
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.linalg.solve_triangular(matrix.reshape(identity.shape), identity, **kwargs)
+
+
+def _times(inverse: Tensor, columns: Tensor) -> Tensor:
+    return (columns.mT @ inverse.mT).mT
+
+
+def by_inverse(call: Call, varying: Container[Node]) -> Call:
+    """A solve with one large factor that is not ``varying``, as a product with its inverse.
+
+    vmap would copy the factor for each right-hand side. Other calls are returned as they are.
+    """
+    if call.name != "solve_triangular" or set(call.kwargs) != {"upper"}:
+        return call
+    (matrix, columns), size = call.args, call.args[0].shape[-1]
+    one_large = matrix.shape.numel() == size**2 > 64 and columns.shape == call.outputs[0].shape
+    if matrix in varying or not one_large:
+        return call
+    if isinstance(matrix, Node):
+        inverse: Any = Call(_inverse_of, (matrix,), call.kwargs).output((size, size), matrix.dtype)
+    else:
+        inverse = _inverse_of(matrix, **call.kwargs)
+    product = Call(_times, (inverse, columns), {})
+    product.outputs = call.outputs
+    return product
+
+
+class _Step(NamedTuple):
+    call: Call
+    places: list[tuple[int, Node]] | None
+    """The positions of the nodes among the arguments, unless some lie deeper."""
+    expired: list[Node]
+
+
+class Program:
+    """Calls to replay, from the values of ``inputs`` to those of ``outputs``."""
+
+    def __init__(self, calls: list[Call], inputs: list[Node], outputs: list[Node]) -> None:
+        self.inputs, self.outputs = inputs, outputs
+        self._steps: list[_Step] = []
+        for call in calls:
+            places = [(i, arg) for i, arg in enumerate(call.args) if isinstance(arg, Node)]
+            self._steps.append(_Step(call, places if len(places) == len(call.inputs) else None, []))
+        last = {node: step for step in self._steps for node in step.call.inputs}
+        for node in last.keys() - set(outputs):
+            last[node].expired.append(node)
+        self._forms: dict[tuple[bool, bool], list[Callable]] = {}
+        self.width = max((n.shape.numel() for c in calls for n in c.outputs), default=1)
+        """Elements in the largest temporary."""
+
+    def _functions(self, differentiating: bool, guarded: bool) -> list[Callable]:
+        def form(call: Call) -> Callable:
+            sloped = any(node.moving and node.dtype.is_floating_point for node in call.inputs)
+            return safe_form(call.func, call.name, differentiating and sloped, guarded)
+
+        if (differentiating, guarded) not in self._forms:
+            self._forms[differentiating, guarded] = [form(step.call) for step in self._steps]
+        return self._forms[differentiating, guarded]
+
+    def __call__(self, *inputs: Tensor, guarded: bool = False) -> list[Tensor]:
+        values = dict(zip(self.inputs, inputs, strict=True))
+        functions = self._functions(any(map(has_slope, inputs)), guarded)
+        for func, (call, places, expired) in zip(functions, self._steps, strict=True):
+            if places is None:
+                args, kwargs = substitute((call.args, call.kwargs), Node, values.__getitem__)
+            else:
+                args, kwargs = list(call.args), call.kwargs
+                for position, node in places:
+                    args[position] = values[node]
+            values.update(zip(call.outputs, tensors_of(func(*args, **kwargs)), strict=True))
+            for node in expired:
+                del values[node]
+        return [values[node] for node in self.outputs]
+
+
+@dataclass(eq=False)
+class Graph:
+    """A log density, for points of one dtype on one device."""
+
+    total: Node
+    checks: list[Node]
+    """Validations and factorisations that must succeed, as boolean scalars."""
+    data: dict[str, Node]
+    """The tensors that differ between problems. The others are among its constants."""
+    dtype: torch.dtype
+    device: torch.device
+
+    def __reduce__(self) -> tuple:
+        # Its functions cannot be pickled. It arrives as None, and the worker traces again.
+        return type(None), ()
+
+    def serves(self, theta: Tensor) -> bool:
+        return theta.dtype == self.dtype and theta.device == self.device
+
+    @functools.cached_property
+    def _replay(self) -> tuple[Program, list[Callable]]:
+        outputs = [self.total, *self.checks]
+        calls = [by_inverse(call, set(call.inputs)) for call in needed_for(outputs)]
+        leaves = leaves_of(calls, outputs)
+        readers = [reader(node.coordinates) for node in leaves if node.coordinates is not None]
+        return Program(calls, [*leaves, *self.data.values()], outputs), readers
+
+    def __call__(self, theta: Tensor, data: dict[str, Any], guarded: bool) -> Tensor:
+        """The log density at ``theta`` ``(p,)``, for one problem's ``data``."""
+        program, readers = self._replay
+        value, *checks = program(
+            *(read(theta) for read in readers), *(data[name] for name in self.data), guarded=guarded
+        )
+        value = value.reshape(()) if value.dim() else value
+        return value.where(torch.stack(checks).all(), -math.inf) if checks else value
