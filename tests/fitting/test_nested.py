@@ -260,7 +260,7 @@ def test_locals_with_two_modes_give_a_warning():
         u = effects("u", 10, 0.2, tau, centred=True)
         pyro.sample("y", dist.Normal(u**2, 1.0).to_event(1), obs=torch.full((10,), 2.0))
 
-    with pytest.warns(snm.ApproximationWarning, match=r"Poor fit for u\[.*local="):
+    with pytest.warns(snm.ApproximationWarning, match=r"Poor fit for (u|the loc of y)\[.*local="):
         matched(model)
 
 

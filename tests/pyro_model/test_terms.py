@@ -219,13 +219,14 @@ def test_a_start_at_a_kink_is_left():
     assert prepare(reparameterised, Arguments((), {})).start.norm() > 0.01
 
 
-def test_errors_blame_nan_only_where_there_is_one():
-    def hidden(loc):
-        pyro.factor("f", torch.where(loc > 9, (loc - 9).sqrt(), 0))
+def test_an_undefined_branch_that_is_hidden_does_no_harm():
+    fit = fitted(lambda loc: pyro.factor("f", torch.where(loc > 9, (loc - 9).sqrt(), loc)))
+    assert_close(torch.cat([fit.mode, fit.distribution.variance]), [1, 1])
 
-    for likelihood in (hidden, lambda loc: pyro.factor("f", loc - torch.inf)):
-        with pytest.raises(ValueError, match="site 'f' is not finite") as caught:
-            fitted(likelihood)
-        assert "NaN" not in str(caught.value)
+
+def test_errors_blame_nan_only_where_there_is_one():
+    with pytest.raises(ValueError, match="site 'f' is not finite") as caught:
+        fitted(lambda loc: pyro.factor("f", loc - torch.inf))
+    assert "NaN" not in str(caught.value)
     with pytest.raises(ValueError, match=r"\['loc'\] are masked"):
         snm.AutoSkewNormal(poutine.mask(with_loc(rows), mask=False)).match()

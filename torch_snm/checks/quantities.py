@@ -15,8 +15,8 @@ from torch_snm.special.zeta import ndtr
 from torch_snm.targets.description import PROBABILITY_RESOLUTION, Description
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.glm import GLMTarget
+from torch_snm.targets.graph.interceptor import Interceptor
 from torch_snm.targets.protocol import Target
-from torch_snm.targets.safe_mode import SafeMode
 
 # Rows of a regression, by the rank of their linear predictor.
 _RANKS = {
@@ -98,7 +98,7 @@ def reported_values(target: FunctionTarget, description: Description, points: Te
     function = description.reported.values
 
     def one(theta: Tensor, *tensors: Tensor) -> Tensor:
-        with SafeMode(theta.dtype, False, theta.new_zeros(()) if target.fills_in_place else None):
+        with Interceptor(theta, fills_in_place=target.fills_in_place):
             return function(theta, *tensors)
 
     data = [tensor.expand(len(points), *tensor.shape[1:]) for tensor in target.data.values()]

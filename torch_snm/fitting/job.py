@@ -18,9 +18,7 @@ from torch_snm.planning.plan import PLAN
 from torch_snm.planning.runner import run_plan
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Description
-from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.protocol import Target
-from torch_snm.targets.recording import replayed
 
 
 @dataclass
@@ -70,8 +68,6 @@ def solve(job: Job, options: Options) -> Columns:
     start = widen(job.start.to(options.device or job.start.device))
     target = job.target.prepared(start)
     target.draws_dtype = options.draws_dtype
-    if len(start) == 1 and isinstance(target, FunctionTarget):
-        target = replayed(target, start[0])
     problem = Problem(
         torch.arange(len(start), device=start.device),
         target,

@@ -18,7 +18,7 @@ from torch_snm.estimators.nested.quadrature import Shape
 from torch_snm.linalg.factors import eye_like, select
 from torch_snm.special.quadrature import constant
 from torch_snm.special.skewing import LARGEST_SKEWNESS, skew, skew_slopes
-from torch_snm.targets.terms import Given
+from torch_snm.targets.graph.terms import Given
 
 PAIRS = 16
 _ORDERINGS = 4096

@@ -23,9 +23,9 @@ from torch_snm.linalg.elimination import LARGEST_CORE, Elimination, TooDense
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Block, Description
 from torch_snm.targets.function import FunctionTarget
+from torch_snm.targets.graph.graph import Untraceable
+from torch_snm.targets.graph.terms import Split, Terms
 from torch_snm.targets.protocol import Target
-from torch_snm.targets.tape import Untraceable
-from torch_snm.targets.terms import Split, Terms
 
 MOST_SHARED = 128
 _MOST_PLANS = 4

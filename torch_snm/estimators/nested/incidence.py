@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_snm.targets.terms import Given
+from torch_snm.targets.graph.terms import Given
 
 # Elements of terms that are worth computing to move each local alone, and the most to compute.
 _CHEAP, _MOST_WORK = 1 << 21, 4e9

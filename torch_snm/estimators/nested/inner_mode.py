@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.sparse import SparsePrecision, take
 from torch_snm.special.quadrature import constant
-from torch_snm.targets.terms import Given
+from torch_snm.targets.graph.terms import Given
 
 # Differences are taken over this share of each local's sd given all the others. The wide ones
 # see past a kink, as at the centre of a Laplace prior.

@@ -21,7 +21,7 @@ from torch_snm.linalg.sparse import Skeleton, SparsePrecision
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.special.zeta import LOG_SQRT_2PI
-from torch_snm.targets.terms import Given, Split
+from torch_snm.targets.graph.terms import Given, Split
 
 # Nodes an axis to choose among, for groups of one, two and three locals.
 _NODES = {1: (7, 11, 15, 23, 35, 63), 2: (5, 7, 11, 15, 21), 3: (5, 7, 9)}

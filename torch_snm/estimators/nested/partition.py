@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_snm.estimators.nested.incidence import Probe, most_reads, scattered
 from torch_snm.targets.description import Block
-from torch_snm.targets.terms import Split, Terms
+from torch_snm.targets.graph.terms import Split, Terms
 
 # Sites of these sizes are too many to share: coefficients that every row reads, and others.
 _MANY_COEFFICIENTS, _MANY = 48, 32

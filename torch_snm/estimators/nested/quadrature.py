@@ -14,7 +14,7 @@ from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.sparse import take
 from torch_snm.special.quadrature import hermite
 from torch_snm.special.skewing import KURTOSIS_RATIO, LARGEST_SKEWNESS
-from torch_snm.targets.terms import Given
+from torch_snm.targets.graph.terms import Given
 
 # The share of a Gaussian's mass that a unit of skewness, or of kurtosis, misplaces.
 _BY_SKEWNESS, _BY_KURTOSIS = 0.126, 0.058

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_snm.estimators.nested.incidence import most_reads
 from torch_snm.linalg.elimination import Elimination, TooDense
 from torch_snm.linalg.sparse import add_at, take
-from torch_snm.targets.terms import Given
+from torch_snm.targets.graph.terms import Given
 
 LARGEST_DENSE = 1000
 

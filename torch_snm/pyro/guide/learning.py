@@ -16,8 +16,8 @@ from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.model.draws import with_live_params
 from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.runtime import clock
+from torch_snm.targets.graph.interceptor import Interceptor
 from torch_snm.targets.pullbacks import quiet_vmap
-from torch_snm.targets.safe_mode import SafeMode
 
 _STEPS = 40
 _SCALED_APART = 8
@@ -56,7 +56,7 @@ class Bound:
 
     def _values(self, points: Tensor) -> Tensor:
         def one(theta: Tensor) -> Tensor:
-            with SafeMode(theta.dtype, True, theta.new_zeros(())):
+            with Interceptor(theta, differentiating=True, fills_in_place=True):
                 return self.density(theta)
 
         if self.vectorised:

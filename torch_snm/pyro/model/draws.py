@@ -23,8 +23,8 @@ from torch_snm.pyro.supports import base_support, bijection, rounded_into
 from torch_snm.reporting.summary import empirical_quantiles
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import ModelError
+from torch_snm.targets.graph.interceptor import Interceptor
 from torch_snm.targets.pullbacks import quiet_vmap
-from torch_snm.targets.safe_mode import SafeMode
 
 Named = dict[str, Tensor]
 _CHUNK, _CHUNK_ELEMENTS = 256, 1 << 19
@@ -72,7 +72,7 @@ def over_draws(function: Callable[[Any], Any], draws: Any, replace: bool = True)
 
     def guarded(draw: Any) -> tuple[Any, Tensor]:
         like = pytree.tree_leaves(draw)[0]
-        with SafeMode(like.dtype, differentiating=False, batched_zero=like.new_zeros(())) as mode:
+        with Interceptor(like, fills_in_place=True) as mode:
             result = function(draw)
         checks = [check.to(like.device) for check in mode.checks]
         return result, torch.stack([like.new_ones((), dtype=torch.bool), *checks]).all()

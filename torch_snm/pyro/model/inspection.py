@@ -169,8 +169,9 @@ def _best_start(density: ModelDensity, zero: Tensor) -> Tensor:
 
 
 def _has_slope(density: ModelDensity, start: Tensor) -> bool:
+    """By torch's own derivatives, since ours paper over the kinks that are looked for."""
     theta = widen(start).clone().requires_grad_()
-    with torch.enable_grad(), Interceptor(theta, differentiating=True, guarded=False):
+    with torch.enable_grad(), Interceptor(theta):
         total = density(theta) + 0 * theta.sum()
     # A norm that is clamped at 0 has a finite slope there, but an absurd one.
     return bool((torch.autograd.grad(total, theta)[0].abs() < 1e100).all())

@@ -14,7 +14,7 @@ from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.model.draws import Named, over_draws, precise
 from torch_snm.pyro.model.execution import isolated
 from torch_snm.targets.function import ModelError
-from torch_snm.targets.safe_mode import SafeMode
+from torch_snm.targets.graph.interceptor import Interceptor
 
 # Pyro's name for the missing part of a site that has an obs_mask.
 _IMPUTED = "_unobserved"
@@ -80,7 +80,7 @@ def run_at(density: ModelDensity, latents: Named, enumerate_sites: bool = True) 
 def first_run(density: ModelDensity, latents: Named) -> dict[str, dict]:
     """The sites at the first of the draws ``latents``, without enumeration."""
     first = {name: precise(value[0]) for name, value in latents.items()}
-    with SafeMode(next(iter(first.values())).dtype, differentiating=False):
+    with Interceptor(next(iter(first.values())).dtype):
         sites = run_at(density, first, enumerate_sites=False)
     fitted = {site.name for site in density.layout.sites}
     rows = {

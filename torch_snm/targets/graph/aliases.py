@@ -52,7 +52,7 @@ def _span(view: Tensor) -> range:
 
 def _positions(view: Tensor) -> Tensor:
     """Where in its storage each entry of ``view`` lies."""
-    positions = torch.full((), view.storage_offset(), device=view.device)
+    positions = torch.full((), int(view.storage_offset()), device=view.device)
     for size, stride in zip(view.shape, view.stride(), strict=True):
         positions = positions.unsqueeze(-1) + stride * torch.arange(size, device=view.device)
     return positions
