@@ -10,6 +10,8 @@ from torch_snm.checks.report import POOR
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.table import NESTED
 
+# The least errors worth telling in words: a log ratio of sds, and a shift in sds.
+_NOTABLE_SPREAD, _NOTABLE_SHIFT = 0.08, 0.1
 _MISFIT = POOR | Flag.POOR_JOINT
 _DOUBTS = {
     Flag.CUT_SHORT: "The fit was cut short by time_limit, and is only the best so far. Raise it.",
@@ -117,16 +119,16 @@ def in_brief(status: int, flags: int, family: str, compared: tuple[str, ...]) ->
 
 def fault(name: str, row: Tensor) -> str:
     """How the quantity ``name`` is off, from its row of ``Errors``."""
-    findings = Errors(*row.view(-1, 1, 1))
+    errors = Errors(*row.view(-1, 1, 1))
     accuracy, _, spread, shift, low, high = row.tolist()
-    _, wide, *tails = findings.faults().flatten().tolist()
-    if wide > 1 or (abs(spread) > max(0.08, abs(shift)) and max(tails) < 1):
+    _, wide, *tails = errors.faults().flatten().tolist()
+    if wide > 1 or (abs(spread) > max(_NOTABLE_SPREAD, abs(shift)) and max(tails) < 1):
         way = "wide" if spread > 0 else "narrow"
         how = f"it is about {math.exp(abs(spread)):.1f} times too {way}"
     elif max(tails) > 1:
         point, error = ("2.5%", low) if tails[0] > tails[1] else ("97.5%", high)
         how = f"its {point} point is about {abs(error):.1f} sd too {'high' if error > 0 else 'low'}"
-    elif abs(shift) > 0.1:
+    elif abs(shift) > _NOTABLE_SHIFT:
         how = f"it is about {abs(shift):.1g} sd too {'high' if shift > 0 else 'low'}"
     else:
         how = "it has the wrong shape"

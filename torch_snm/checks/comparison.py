@@ -23,6 +23,13 @@ _HALF = [0.008, 0.025, 0.06, 0.12, 0.2, 0.3, 0.4]
 _LEVELS = [*_HALF, 0.5, *(1 - level for level in reversed(_HALF))]
 _THINNED = 256
 _TAIL_SCORE = 1.959964
+# A ratio may have no sd at all, so values are pulled in to this many widths of a 95% interval.
+_FARTHEST = 4
+# An error counts only by as much as it passes this many of its standard errors.
+_STANDARD_ERRORS = 2
+# Multiples of the noise's expected square to take off misplaced mass: for an estimate of its smooth
+# part, for a bound on that, and for the bins as they are. No noise excuses more than the last.
+_ESTIMATE, _BOUND, _UNSMOOTHED, _MOST_NOISE = 1, 3, 2.5, 0.05
 
 
 @dataclass
@@ -96,18 +103,15 @@ def _misplaced(gaps: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     smoothing = constant(_smoothing(), gaps).mT
     # Most errors are smooth, and few polynomials gather less noise than many bins.
     both = torch.stack([gaps @ smoothing, gaps]).abs().sum(-1).square() / 4
-    floor = torch.stack([variance @ smoothing.square(), variance]).sqrt().sum(-1).square() / (
-        2 * math.pi
-    )
-    floor = floor.clamp(max=0.05**2)
-    estimate, proven = (
-        torch.maximum(both[0] - k * floor[0], both[1] - 2.5 * floor[1]) for k in (1, 3)
-    )
+    sds = torch.stack([variance @ smoothing.square(), variance]).sqrt()
+    noise = (sds.sum(-1).square() / (2 * math.pi)).clamp(max=_MOST_NOISE**2)
+    unsmoothed = both[1] - _UNSMOOTHED * noise[1]
+    estimate, proven = (unsmoothed.maximum(both[0] - k * noise[0]) for k in (_ESTIMATE, _BOUND))
     return estimate.clamp(0, 1).sqrt(), proven.clamp(0, 1).sqrt()
 
 
 def _beyond(estimate: Tensor, noise: Tensor) -> Tensor:
-    return estimate.sign() * (estimate.square() - 4 * noise.square()).clamp(min=0).sqrt()
+    return estimate.sign() * (estimate.square() - (_STANDARD_ERRORS * noise) ** 2).relu().sqrt()
 
 
 def _low_point(edges: Tensor, cdf: Tensor) -> Tensor:
@@ -125,6 +129,30 @@ def _tail_shift(edges: Tensor, masses: Tensor, noise: Tensor) -> Tensor:
     return (_low_point(edges, fit) - _low_point(edges, truth)) * sure
 
 
+def _bin_edges(values: Tensor, truth: Tensor, resolution: Tensor | float) -> Tensor:
+    """Quantiles ``(B, m, levels)`` of ``values`` ``(B, m, N)`` under the weights ``truth``."""
+    strata = (torch.arange(_THINNED, device=values.device).to(values.dtype) + 0.5) / _THINNED
+    picks = torch.searchsorted(truth.cumsum(-1), strata.repeat(len(truth), 1))
+    thinned = values.take_along_dim(picks.clamp(max=truth.shape[1] - 1).unsqueeze(1), -1)
+    ranks = (constant(_LEVELS, values) * _THINNED).long()
+    edges = sorted_rows(thinned)[..., ranks].contiguous()
+    step = torch.as_tensor(resolution, dtype=values.dtype, device=values.device).unsqueeze(-1) / 8
+    # Edges that are closer together than anyone would look become one.
+    gaps = torch.nn.functional.pad(edges.diff(), (1, 1), value=math.inf)
+    crowded = gaps[..., 1:].minimum(gaps[..., :-1]) < step / 2
+    return ((edges / step).round() * step).where(crowded & (step < 1), edges).cummax(-1).values
+
+
+def _moment_errors(x: Tensor, rows: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The error of the log sd and of the mean, and the true sd. ``x`` is overwritten."""
+    first, second = x @ rows[:, :2].mT, x.square() @ rows[:, :2].mT
+    variances = (second - first.square()).clamp(min=1e-12) + resolution.square().unsqueeze(-1)
+    influence = x.sub_(first[..., :1]).square_().sub_(second[..., :1] - first[..., :1].square())
+    noise = (influence.square_() @ rows[:, 2:].mT).sqrt().squeeze(-1) / variances.mean(-1)
+    spread, sd = _beyond(variances.log().diff().squeeze(-1), noise) / 2, variances[..., 0].sqrt()
+    return spread, first.diff().squeeze(-1) / sd, sd
+
+
 def compare(
     values: Tensor, truth: Tensor, fit: Tensor, noise: Tensor, resolution: Tensor | float = 0.0
 ) -> Errors:
@@ -134,21 +162,7 @@ def compare(
     independent ones. Differences well below ``resolution`` ``(..., m)`` are ignored.
     """
     values = values.detach().mT.nan_to_num(0.0).contiguous()
-    strata = (torch.arange(_THINNED, device=values.device).to(values.dtype) + 0.5) / _THINNED
-    picks = torch.searchsorted(truth.cumsum(-1), strata.repeat(len(truth), 1))
-    thinned = values.take_along_dim(picks.clamp(max=truth.shape[1] - 1).unsqueeze(1), -1)
-    ranks = (constant(_LEVELS, values) * _THINNED).long()
-    edges = sorted_rows(thinned)[..., ranks].contiguous()
-    step = torch.as_tensor(resolution, dtype=values.dtype, device=values.device).unsqueeze(-1) / 8
-    grid = (edges / step).round() * step
-    # Edges that are closer together than anyone would look become one.
-    crowded = (
-        torch.nn.functional.pad(edges.diff(), (0, 1), value=math.inf).minimum(
-            torch.nn.functional.pad(edges.diff(), (1, 0), value=math.inf)
-        )
-        < step / 2
-    )
-    edges = grid.where(crowded & (step < 1), edges).cummax(-1).values
+    edges = _bin_edges(values, truth, resolution)
     # A value that many draws share, such as a rounded 0 or 1, stays in one bin.
     bins = bin_numbers(edges, values)
     rows = torch.stack([truth, fit, noise * (fit - truth).square()], 1)
@@ -157,22 +171,13 @@ def compare(
         total.scatter_add_(-1, bins, row.unsqueeze(1).expand_as(bins))
     masses, variance = totals[:2], totals[2]
     loss, proven = _misplaced(masses[1] - masses[0], variance)
-
-    # A ratio may have no sd at all, so the farthest values are pulled in.
-    middle, reach = edges[..., len(_HALF), None], edges[..., -2:-1] - edges[..., 1:2]
-    live = reach > 1e-12 * middle.abs()
-    reach = reach.where(live, 1)
-    x = (values - middle).div_(reach).clamp_(-4, 4)
-    first, second = x @ rows[:, :2].mT, x.square() @ rows[:, :2].mT
-    variances = (second - first.square()).clamp(min=1e-12) + (
-        resolution / reach.squeeze(-1)
-    ).square().unsqueeze(-1)
-    influence = x.sub_(first[..., :1]).square_().sub_(second[..., :1] - first[..., :1].square())
-    error = (influence.square_() @ rows[:, 2:].mT).sqrt().squeeze(-1) / variances.mean(-1)
-    spread = _beyond(variances.log().diff().squeeze(-1), error) / 2
-    sd = variances[..., 0].sqrt()
     low = _tail_shift(edges, masses, variance)
     high = -_tail_shift(-edges.flip(-1), masses.flip(-1), variance.flip(-1))
-    unit, live = sd * reach.squeeze(-1), live.squeeze(-1)
-    errors = proven, spread, first.diff().squeeze(-1) / sd, low / unit, high / unit
-    return Errors(1 - loss.where(live, 0), *(e.nan_to_num(0).where(live, 0) for e in errors))
+
+    middle, reach = edges[..., len(_HALF)], edges[..., -2] - edges[..., 1]
+    varies = reach > 1e-12 * middle.abs()
+    reach = reach.where(varies, 1)
+    x = (values - middle.unsqueeze(-1)).div_(reach.unsqueeze(-1)).clamp_(-_FARTHEST, _FARTHEST)
+    spread, shift, sd = _moment_errors(x, rows, resolution / reach)
+    errors = proven, spread, shift, low / (sd * reach), high / (sd * reach)
+    return Errors(1 - loss.where(varies, 0), *(e.nan_to_num(0).where(varies, 0) for e in errors))

@@ -17,6 +17,9 @@ from torch_snm.families.table import map_parameters
 
 # The variance of averages over Sobol points, and over a chain's, beside independent draws'.
 SOBOL_NOISE, _CHAIN_NOISE = 0.6, 1.5
+# The draws cover a fit if its weights on them are this efficient, and add up to 1 this closely.
+_LEAST_EFFICIENCY, _MASS_TOLERANCE = 0.2, 0.05
+_FEWEST_OWN_DRAWS = 2048
 
 
 @dataclass
@@ -37,61 +40,45 @@ class ReferenceDraws(Record):
     ) -> "ReferenceDraws":
         """From ``sample``, or a fixed random choice of ``most`` of its draws."""
         points, weights, log_proposal = sample.points, sample.weights, sample.log_proposal
-        noise = torch.where(sample.flags & Flag.TEMPERED != 0, _CHAIN_NOISE, SOBOL_NOISE).to(
-            points.dtype
-        )
+        tempered = sample.flags & Flag.TEMPERED != 0
+        noise = torch.where(tempered, _CHAIN_NOISE, SOBOL_NOISE).to(points.dtype)
         if most is not None and most < points.shape[1]:
-            order = torch.randperm(
-                points.shape[1], generator=torch.Generator().manual_seed(0), device="cpu"
-            )
+            fixed = torch.Generator().manual_seed(0)
+            order = torch.randperm(points.shape[1], generator=fixed, device="cpu")
             chosen, noise = order[:most].to(points.device), noise.clamp(min=1)
             points, weights, log_proposal = (v[:, chosen] for v in (points, weights, log_proposal))
             weights = weights / weights.sum(-1, keepdim=True)
         known = count(log_proposal[:, 0].isnan()) == [0]
         values, resolution = quantities(points, weights.log() + log_proposal if known else None)
-        return cls(
-            quantities,
-            points,
-            weights,
-            log_proposal,
-            values,
-            resolution.expand(len(points), -1),
-            noise[:, None],
-        )
+        resolution = resolution.expand(len(points), -1)
+        return cls(quantities, points, weights, log_proposal, values, resolution, noise[:, None])
 
     def _against_own_draws(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
-        size = max(2048, self.points.shape[1] // 2)
+        size = max(_FEWEST_OWN_DRAWS, self.points.shape[1] // 2)
         own, theirs = self.quantities(family.quasi_draws(q, size, seed)[0])[0], self.values
         if self.resolution[0, -1] == UNRESOLVED:
             # Weights give the log density less a constant.
             theirs = self.quantities(self.points)[0]
-        truth = torch.nn.functional.pad(self.weights, (0, size))
-        fit = torch.nn.functional.pad(
-            torch.full_like(own[..., 0], 1 / size), (self.points.shape[1], 0)
-        )
-        noise = torch.cat(
-            [self.noise.expand_as(self.weights), torch.full_like(own[..., 0], SOBOL_NOISE / 2)], 1
-        )
+        ones = torch.ones_like(own[..., 0])
+        truth = torch.cat([self.weights, 0 * ones], 1)
+        fit = torch.cat([torch.zeros_like(self.weights), ones / size], 1)
+        noise = torch.cat([self.noise.expand_as(self.weights), ones * SOBOL_NOISE / 2], 1)
         return compare(torch.cat([theirs, own], 1), truth, fit, noise, self.resolution)
 
     def judge(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
         """How ``q`` differs in each quantity. It is weighed on these draws where they cover it."""
-        log_ratio = (family.rough_log_prob(q, self.points) - self.log_proposal).nan_to_num(
-            -math.inf
-        )
+        log_ratio = family.rough_log_prob(q, self.points) - self.log_proposal
+        log_ratio = log_ratio.nan_to_num(-math.inf)
         fit, draws = log_ratio.softmax(-1).nan_to_num(0), self.points.shape[1]
         mass = (log_ratio.logsumexp(-1) - math.log(draws)).exp()
-        covered = (fit.square().sum(-1) < 5 / draws) & ((mass - 1).abs() < 0.05)
+        efficiency = 1 / (draws * fit.square().sum(-1))
+        covered = (efficiency > _LEAST_EFFICIENCY) & ((mass - 1).abs() < _MASS_TOLERANCE)
         (missed,) = count(~covered)
         if missed == len(fit):
             return self._against_own_draws(family, q, seed)
         errors = compare(self.values, self.weights, fit, self.noise, self.resolution)
         if missed:
             index = true_first(~covered)[:missed]
-            errors.put(
-                index,
-                self.take(index)._against_own_draws(
-                    family, map_parameters(q, lambda v: v[index]), seed
-                ),
-            )
+            some = map_parameters(q, lambda v: v[index])
+            errors.put(index, self.take(index)._against_own_draws(family, some, seed))
         return errors

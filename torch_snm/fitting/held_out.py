@@ -16,6 +16,7 @@ from torch_snm.linalg.factors import cholesky, widen
 from torch_snm.targets.description import Description
 from torch_snm.targets.protocol import Target
 
+# With a smaller effective size, the noise would choose between the fits.
 _DRAWS, _LEAST_ESS = 8192, 1500
 
 
@@ -29,16 +30,14 @@ def better_of(old: Joint, new: Fit, target: Target, description: Description, se
         return new
     rivals = [map_parameters(q, lambda v: widen(v.detach())[None]) for q in (old, new.distribution)]
     centre, p = rivals[1].mean, len(new.names)
-    proposal = Proposal(
-        Clusters.single(centre, cholesky(rivals[1].covariance_matrix)[0]), p + 4, _DRAWS
-    )
+    factor, _ = cholesky(rivals[1].covariance_matrix)
+    proposal = Proposal(Clusters.single(centre, factor), p + 4, _DRAWS)
     pool, points, target = Pool(), proposal.draws(seed), target.prepared(centre)
     pool.add(proposal, points, target.value(points))
     if (sample := pool.sample()).ess < _LEAST_ESS:
         return new
-    reference = ReferenceDraws.of(
-        Quantities.of(target, target, description, sample.moments), sample
-    )
+    quantities = Quantities.of(target, target, description, sample.moments)
+    reference = ReferenceDraws.of(quantities, sample)
     errors = [reference.judge(FLAT[name_of(q)], q, seed) for q in rivals]
     if loss(errors[1], p) < loss(errors[0], p):
         return new

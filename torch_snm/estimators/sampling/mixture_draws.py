@@ -27,19 +27,21 @@ _LEAST_ROUND = 32
 _LEAST_ESS = 1000
 # Of the first round's draws, where the multistart found several modes.
 _SHARE_OF_MODES = 0.7
+# Above this efficiency, one component has served well enough to go on with.
+_ONE_WILL_DO = 0.4
+# The share and the width of a broad component, for what the draws so far have missed.
+_BROAD_SHARE, _BROAD_WIDTH = 0.1, 1.5
 
 
 def _around(sample: Sample, most: int, size: int, hard: Tensor) -> Proposal:
-    """Clusters of the draws, a little widened, and a broad component for what they missed."""
+    """Clusters of the draws, a little widened, and a broad component."""
     draws, p = sample.points.shape[1:]
-    # One component will do where it has served well so far.
-    hard = (
-        (sample.weights.square().sum(-1) * draws > 2.5) | sample.log_proposal[:, 0].isnan() | hard
-    )
+    efficiency = 1 / (draws * sample.weights.square().sum(-1))
+    hard = hard | (efficiency < _ONE_WILL_DO) | sample.log_proposal[:, 0].isnan()
     clusters = fit_clusters(sample.points, sample.weights, most, skewed=False, hard=hard)
     clusters = dataclasses.replace(clusters, factors=clusters.factors * (1 + 0.3 / p**0.5))
-    broad = Clusters.single(sample.moments.mean, 1.5 * sample.moments.factor)
-    return Proposal(clusters.joined(broad, 0.1), p + 4, size)
+    broad = Clusters.single(sample.moments.mean, _BROAD_WIDTH * sample.moments.factor)
+    return Proposal(clusters.joined(broad, _BROAD_SHARE), p + 4, size)
 
 
 @dataclass
