@@ -75,6 +75,16 @@ def test_a_failed_factorisation_is_reported_and_not_used():
         guide.sample_posterior(9, -50.0)
 
 
+def test_a_quantity_that_is_undefined_at_some_draws_is_named():
+    def model(offset):
+        pyro.deterministic("root", (offset + pyro.sample("x", dist.Normal(0.0, 1.0))).sqrt())
+
+    guide = matched(model, torch.tensor([50.0]))
+    guide.sample_posterior(100, torch.tensor([50.0, torch.nan]))
+    with pytest.warns(snm.ApproximationWarning, match=r"'root' is NaN at [45]\d\d of 1,000"):
+        guide.sample_posterior(1000, torch.tensor([50.0, 0.0]))
+
+
 def test_a_moved_guide_takes_everything_with_it():
     def model(top):
         lower = pyro.sample("lower", dist.Uniform(torch.zeros_like(top), top).to_event(1))

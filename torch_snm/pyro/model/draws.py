@@ -97,6 +97,18 @@ def over_draws(function: Callable[[Any], Any], draws: Any, replace: bool = True)
     return pytree.tree_map(lambda value: value[source], results)
 
 
+def warn_of_nan(values: Named) -> None:
+    """Name a site ``(n, *shape)`` that is NaN at only some draws, which missing data never are."""
+    for name, value in values.items():
+        undefined = value.isnan().reshape(len(value), -1)
+        if count := int((undefined & ~undefined.all(0)).any(1).sum()):
+            warn(
+                f"Site {name!r} is NaN at {count:,} of {len(value):,} draws. Look for a root, a "
+                "log or a quotient that some values of the latents leave undefined."
+            )
+            return
+
+
 def value_and_jacobian(site: Site, free: Tensor) -> tuple[Tensor, Tensor | float]:
     """The value and log Jacobian of a site whose support is fixed, in the type of ``free``."""
     if base_support(site.support) is constraints.real:

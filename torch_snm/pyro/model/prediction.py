@@ -11,7 +11,7 @@ from torch.distributions import Independent
 from torch_snm.pyro.layout import Site
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import ModelDensity
-from torch_snm.pyro.model.draws import Named, over_draws, precise
+from torch_snm.pyro.model.draws import Named, over_draws, precise, warn_of_nan
 from torch_snm.pyro.model.execution import isolated
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.graph.interceptor import Interceptor
@@ -131,4 +131,6 @@ def predict(
             terms = scoring.pointwise(sites, density.layout.enumerated) if likelihood else {}
         return values | {name: v for name, v in draw.items() if name not in values}, terms
 
-    return over_draws(at, latents)
+    values, terms = over_draws(at, latents)
+    warn_of_nan(values)
+    return values, terms
