@@ -56,7 +56,7 @@ class AtMode(Record):
         found = mode.status == Status.OK
         flags = ~found * Flag.NO_MODE
         if isinstance(target, GLMTarget):
-            separated = is_separated(target, mode.point, mode.precision.factor)
+            separated = is_separated(target, mode.point, mode.factor)
             flags |= (found & separated) * Flag.SEPARATED
         return cls(problem, mode, multimodal, flags)
 
@@ -88,9 +88,9 @@ class AtMode(Record):
 
 def unfinished(at: AtMode) -> Candidate:
     """With no time for more: the Gaussian at the search's last point, unchecked."""
-    mode, precision, request = at.mode, at.mode.precision, at.problem.request
+    mode, request = at.mode, at.problem.request
     sd = diagonal(mode.neg_hessian).abs().rsqrt().nan_to_num(1, 1)
-    factor = select(precision.definite, precision.factor, sd.diag_embed())
+    factor = select(mode.definite, mode.factor, sd.diag_embed())
     gaussian, family = Estimate(*schemes.gaussian(mode.point, factor)), request.families[0]
     answer = family.from_match(gaussian, lambda: torch.zeros_like(sd), request.remedy)
     status = check_parameters(family, answer, request.dtype).status

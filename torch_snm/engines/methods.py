@@ -49,7 +49,7 @@ class Inputs:
 
     @property
     def laplace_factor(self) -> Tensor:
-        return self.mode.precision.factor
+        return self.mode.factor
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_snm.linalg.factors import diagonal, eye_like, inverse_cholesky, select
-from torch_snm.linalg.protocol import SINGULAR
+from torch_snm.linalg.factors import SINGULAR, diagonal, eye_like, inverse_cholesky, select
 from torch_snm.linalg.sparse import Skeleton, SparsePrecision, add_at, take
 
 LARGEST_CORE = 2500

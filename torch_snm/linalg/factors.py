@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torch_snm.linalg.protocol import SINGULAR
 from torch_snm.runtime.devices import require_float64
+
+SINGULAR = 200
+"""A pivot below this many roundings of its diagonal entry is rounding error, not curvature."""
 
 
 def widen(x: Tensor) -> Tensor:

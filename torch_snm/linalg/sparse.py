@@ -60,7 +60,7 @@ class Skeleton:
 
 @dataclass
 class SparsePrecision:
-    """The :class:`Precision` of x, where x_j = scale_j z_j − Σ links_ji x_i and the core is A z.
+    """The precision of x, where x_j = scale_j z_j − Σ links_ji x_i and the core is A z.
 
     ``scale`` is ``(B, sparse)``, ``links`` is ``(B, links)`` and ``core`` is the lower triangular
     A ``(B, core, core)``. The white z are the *innovations*.

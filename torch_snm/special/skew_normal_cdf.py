@@ -49,9 +49,9 @@ def _lower_quantile(log_p: Tensor, slant: Tensor) -> Tensor:
     def residual(x: Tensor) -> tuple[Tensor, Tensor]:
         value = log_skew_normal_cdf(x, slant)
         slope = torch.exp(log_pdf(x, slant) - value)
-        bend = slant * zeta(1, slant * x) - x - slope
+        curvature = slant * zeta(1, slant * x) - x - slope
         # Halley's correction to the slope makes three steps enough.
-        halley = slope - 0.5 * (value - log_p) * bend
+        halley = slope - 0.5 * (value - log_p) * curvature
         return value - log_p, halley.clamp(0.5 * slope, 2 * slope)
 
     return solve_increasing(residual, start, start - 1, start + 1, steps=3)

@@ -14,7 +14,13 @@ from torch_snm.linalg.factors import (
     solve_lower,
 )
 from torch_snm.special.zeta import LOG_SQRT_2PI
-from torch_snm.targets.likelihoods import probit_total, row_terms
+from torch_snm.targets.likelihoods import (
+    LARGE_COUNT,
+    below_saturated,
+    probit_total,
+    row_terms,
+    saturated,
+)
 from torch_snm.targets.protocol import Target
 
 # Elements that stay in a CPU's nearest large cache.
@@ -32,6 +38,8 @@ class GLMTarget(Target):
     log_concave = True
     rough = False
     """Set on the copy that evaluates draws on a CPU, which may give up their last digits."""
+    large = False
+    """Whether counts are so large that rows need the slower form of their value."""
 
     def __init__(self, likelihood: str, data: dict[str, Tensor], intercept: bool = False) -> None:
         self.likelihood = likelihood
@@ -66,13 +74,18 @@ class GLMTarget(Target):
             offset, trials = (
                 None if v is None else v.where(weights > 0, 0) for v in (offset, trials)
             )
+        counts = y if self.likelihood == "poisson" else trials
+        if counts is not None:
+            weighted = counts if weights is None else counts * weights
+            target.large = bool((weighted > LARGE_COUNT).any())
         sign, up, down, constant = None, weights, None, torch.zeros_like(y[:, :1])
         if self.likelihood == "poisson" or trials is not None:
             weights = torch.ones_like(y) if weights is None else weights
-            up, down, constant = weights * y, weights, -torch.lgamma(y + 1)
+            part = saturated if target.large else lambda count: -torch.lgamma(count + 1)
+            up, down, constant = weights * y, weights, part(y)
             if trials is not None:
                 down = weights * (trials - y)
-                constant = constant + torch.lgamma(trials + 1) - torch.lgamma(trials - y + 1)
+                constant = constant + part(trials - y) - part(trials)
             constant = weights * constant
         else:
             # Flipping the failures' rows makes every row a success, and halves the work.
@@ -101,15 +114,17 @@ class GLMTarget(Target):
             root = lower_root(root, design[..., part].flip(-2).expand(problems, -1, -1))
         return torch.linalg.solve_triangular(root.flip(-1, -2).mT, eye_like(root), upper=False)
 
-    def in_basis(self, basis: Tensor) -> "GLMTarget":
-        """The same density as a function of u, where θ = A u for the lower factors ``basis``."""
+    def in_basis(self, basis: Tensor, origin: Tensor | None = None) -> "GLMTarget":
+        """The same density in u, where θ = ``origin`` + A u for the lower factors ``basis``."""
         design, prior = self.data["design"], self.data["prior_precision"]
-        other = copy.copy(self)
+        other, centre = copy.copy(self), self.data["prior_mean"]
         other.data = self.data | {
             "design": basis.mT @ design,
-            "prior_mean": solve_lower(basis, self.data["prior_mean"]),
+            "prior_mean": solve_lower(basis, centre if origin is None else centre - origin),
             "prior_precision": basis.mT @ prior @ basis,
         }
+        if origin is not None:
+            other.data["offset"] = self.predictor(origin.unsqueeze(1))[:, 0]
         return other
 
     def _row_blocks(self, problems: int) -> list[slice]:
@@ -148,7 +163,11 @@ class GLMTarget(Target):
 
     def terms(self, eta: Tensor, order: int) -> list[Tensor]:
         """The row log likelihoods and their derivatives at ``eta`` ``(B, K, n)``."""
-        return row_terms(self.likelihood, eta, self._rows("up"), self._rows("down"), order)
+        up, down = self._rows("up"), self._rows("down")
+        if not self.large or up is None or down is None:
+            return row_terms(self.likelihood, eta, up, down, order)
+        slopes = row_terms(self.likelihood, eta, up, down, order)[1:] if order else []
+        return [below_saturated(self.likelihood, eta, up, down), *slopes]
 
     def prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior plus all constants ``(B, K)``, and its gradient ``(B, K, p)``."""
@@ -180,7 +199,7 @@ class GLMTarget(Target):
         for first in range(0, len(theta), size):
             part = slice(first, first + size)
             target = self.take(part)
-            target.rough = rough
+            target.rough = rough and not self.large  # The rough form omits the saturated part.
             values[part] = Target.value(target, theta[part], rough)
         return values
 

@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torch_snm.special.zeta import SQRT_HALF, zeta_terms
+from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_HALF, zeta_terms
 
 # 1 + erf has lost five of its digits by here.
 _CANCELS_BELOW = 1e-5
+LARGE_COUNT = 1e4
+"""Up to this, a row's terms cancel to about 10⁻¹¹. Beyond it, Stirling's series is as exact."""
 
 
 def logistic_terms(eta: Tensor, order: int) -> list[Tensor]:
@@ -47,6 +49,29 @@ def probit_total(eta: Tensor, weights: Tensor | None) -> Tensor:
 
 LOG_CDFS = {"probit": zeta_terms, "logit": logistic_terms}
 LIKELIHOODS = (*LOG_CDFS, "poisson")
+
+
+def saturated(count: Tensor) -> Tensor:
+    """log Poisson(``count`` | mean = ``count``), elementwise."""
+    direct = torch.xlogy(count, count) - count - torch.lgamma(count + 1)
+    return direct.where(count < LARGE_COUNT, -LOG_SQRT_2PI - count.log() / 2 - 1 / (12 * count))
+
+
+def _poisson_below_saturated(count: Tensor, log_mean: Tensor) -> Tensor:
+    ratio = log_mean - count.log()
+    return torch.where(count > 0, count * (ratio - ratio.expm1()), -log_mean.exp())
+
+
+def below_saturated(likelihood: str, eta: Tensor, up: Tensor, down: Tensor) -> Tensor:
+    """ℓ(η) less its greatest value, or −½ of the deviance, in a form where nothing cancels.
+
+    Successes and failures are two Poisson counts whose means add up to the trials.
+    """
+    if likelihood == "poisson":
+        return _poisson_below_saturated(up, eta + down.log())
+    log_trials, log_cdf = (up + down).log(), LOG_CDFS[likelihood]
+    successes = _poisson_below_saturated(up, log_cdf(eta, 0)[0] + log_trials)
+    return successes + _poisson_below_saturated(down, log_cdf(-eta, 0)[0] + log_trials)
 
 
 def row_terms(

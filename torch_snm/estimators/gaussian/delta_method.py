@@ -5,6 +5,7 @@ which leaves f(m) − ½ log det J(m) to maximise. The second term can be far st
 first, so a step preconditioned by J alone crawls.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -12,12 +13,18 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import ActiveSet, count
-from torch_snm.estimators.gaussian.variational import Gaussian
+from torch_snm.estimators.gaussian.variational import LEAST_STEP, NEAR_TOP, Gaussian, in_white_basis
+from torch_snm.estimators.mode.rounding import least_rounding, measured_rounding, resolution
 from torch_snm.estimators.status import Status
-from torch_snm.linalg.factors import eye_like, half_log_det, inverse_cholesky, matvec, solve_lower
+from torch_snm.linalg.factors import diagonal, eye_like, half_log_det, inverse_cholesky, matvec
 from torch_snm.runtime import clock
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Target
+
+# The decrement at which the mean is right to a few millionths of an sd.
+_TOLERANCE = 1e-11
+# Armijo's rule: the share of its forecast that a step must gain.
+_SUFFICIENT = 1e-4
 
 
 @dataclass
@@ -26,6 +33,7 @@ class _Search(Gaussian):
     gradient: Tensor
     inverse_hessian: Tensor
     rate: Tensor
+    rounding: Tensor
 
 
 def _evaluate(target: Target, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -39,8 +47,8 @@ def _evaluate(target: Target, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _step(target: Target, s: _Search, direction: Tensor) -> None:
     move = s.rate.unsqueeze(-1) * direction
     objective, gradient, factor = _evaluate(target, s.mean + move)
-    slack = 100 * torch.finfo(move.dtype).eps * s.objective.abs()
-    accepted = objective > s.objective + 1e-4 * (move * s.gradient).sum(-1) - slack
+    slack = least_rounding(s.objective) + s.rounding
+    accepted = objective > s.objective + _SUFFICIENT * (move * s.gradient).sum(-1) - slack
     change = s.gradient - gradient
     curvature = (move * change).sum(-1)
     scaled = (move / curvature.unsqueeze(-1)).unsqueeze(-1)
@@ -57,29 +65,26 @@ def _step(target: Target, s: _Search, direction: Tensor) -> None:
 
 def delta_method_vb(target: Target, mode: Tensor, max_steps: int) -> Gaussian:
     """The nearest maximum to ``mode`` ``(B, p)``."""
-    if not isinstance(target, GLMTarget):
-        return _maximise(target, mode, max_steps)
-    # The maximum does not depend on the axes, and in these collinear columns cost no digits.
-    basis = target.white_basis()
-    found = _maximise(target.in_basis(basis), solve_lower(basis, mode), max_steps)
-    return Gaussian(matvec(basis, found.mean), basis @ found.factor, found.status, found.steps)
+    if isinstance(target, GLMTarget):
+        return in_white_basis(functools.partial(_maximise, max_steps=max_steps), target, mode)
+    return _maximise(target, mode, max_steps)
 
 
 def _maximise(target: Target, mode: Tensor, max_steps: int) -> Gaussian:
     objective, gradient, factor = _evaluate(target, mode)
     steps, rate = torch.zeros_like(objective, dtype=torch.long), torch.full_like(objective, 0.5)
+    status, rounding = steps + Status.MAX_STEPS, measured_rounding(target, mode, factor.sum(-1))
     state = _Search(
-        mode, factor, steps + Status.MAX_STEPS, steps, objective, gradient, factor @ factor.mT, rate
+        mode, factor, status, steps, objective, gradient, factor @ factor.mT, rate, rounding
     )
     active = ActiveSet(target, state, mode)
     for steps_left in clock.countdown(max_steps):
         s = active.state
         direction = matvec(s.inverse_hessian, s.gradient)
-        decrement = (direction * s.gradient).sum(-1)
-        s.status = s.status.masked_fill(~(s.rate > 1e-12), Status.STALLED)
-        # Near separation, rounding stops the search short of the tolerance, yet very near the top.
+        decrement = (direction * s.gradient).sum(-1).abs() - resolution(s.mean / diagonal(s.factor))
+        s.status = s.status.masked_fill(~(s.rate > LEAST_STEP), Status.STALLED)
         ending = (s.status == Status.STALLED) | (steps_left == 0)
-        close = (decrement.abs() < 1e-11) | (ending & (decrement.abs() < 1e-5))
+        close = (decrement < _TOLERANCE) | (ending & (decrement < NEAR_TOP))
         s.status = s.status.masked_fill(close, Status.OK)
         done = (s.status != Status.MAX_STEPS) | (steps_left == 0)
         kept = active.retire(done, *count(done))

@@ -1,5 +1,6 @@
 """Expectation propagation for GLMs, with damped parallel updates."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -8,12 +9,24 @@ from torch import Tensor
 
 from torch_snm.estimators.batches import ActiveSet, count
 from torch_snm.estimators.gaussian.row_quadrature import row_nodes
-from torch_snm.estimators.gaussian.variational import Gaussian
+from torch_snm.estimators.gaussian.variational import Gaussian, in_white_basis
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.factors import inverse_cholesky, matvec
 from torch_snm.runtime import clock
-from torch_snm.special.zeta import zeta_terms
+from torch_snm.special.zeta import can_look, zeta_terms
 from torch_snm.targets.glm import GLMTarget
+
+# The mismatch of the moments, in sds, at which the iteration has converged.
+_TOLERANCE = 1e-5
+# Over an sd this small, three derivatives describe a row's likelihood to a millionth. A large
+# count makes it so, and would swamp a quadrature with its rounding.
+_NARROW = 1e-3
+# The least share of a marginal's precision that its cavity keeps, so that it stays proper.
+_LEAST_CAVITY = 1e-12
+# An sd of the linear predictor that only a row of zeros has.
+_EMPTY = 1e-12
+# The least and the most of an update to take. Whole updates in parallel overshoot.
+_DAMPING = (0.05, 0.8)
 
 
 @dataclass
@@ -29,7 +42,7 @@ class _Sites(Gaussian):
 def _tilted(target: GLMTarget, s: _Sites, centre: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
     """Each tilted distribution's mean and variance, in units of the current marginal."""
     # In those units the cavity is exp(pull·z − keep·z²/2).
-    keep = (1 - s.precision * sd * sd).clamp(min=1e-12)
+    keep = (1 - s.precision * sd * sd).clamp(min=_LEAST_CAVITY)
     pull = (s.precision * centre - s.shift) * sd
     if target.likelihood == "probit" and not {"up", "down"} & target.data.keys():
         root = (1 + sd * sd / keep).rsqrt()
@@ -43,8 +56,17 @@ def _tilted(target: GLMTarget, s: _Sites, centre: Tensor, sd: Tensor) -> tuple[T
         previous, peak = peak, torch.maximum(peak, log_density.amax(1, keepdim=True))
         mass, decay = widths * (log_density - peak).exp(), (previous - peak).exp()
         sums = [decay * v + (mass * z**k).sum(1, keepdim=True) for k, v in enumerate(sums)]
-    mean = sums[1] / sums[0]
-    return mean, sums[2] / sums[0] - mean * mean
+    mean, narrow = sums[1] / sums[0], sd < _NARROW
+    spread = sums[2] / sums[0] - mean * mean
+    if can_look(narrow) and not narrow.any():
+        return mean, spread
+    _, first, second, third = target.terms(centre, 3)
+    variance, cubic = 1 / (keep - second * sd**2), third * sd**3
+    mode = (pull + first * sd) * variance
+    return (
+        torch.where(narrow, mode + cubic * variance * (variance + mode**2) / 2, mean),
+        torch.where(narrow, variance * (1 + cubic * variance * mode), spread),
+    )
 
 
 def _sweep(target: GLMTarget, s: _Sites) -> Tensor:
@@ -55,14 +77,13 @@ def _sweep(target: GLMTarget, s: _Sites) -> Tensor:
     slope = target.prior(here)[1] + target.gather(s.shift - s.precision * target.predictor(here))
     s.mean = s.mean + matvec(s.factor, matvec(s.factor.mT, slope[:, 0]))
     centre, variance = target.predictor(s.mean.unsqueeze(1)), target.predictor_variance(s.factor)
-    empty = variance < 1e-24
+    empty = variance < _EMPTY**2
     sd = variance.masked_fill(empty, 1).sqrt()
     mean, spread = _tilted(target, s, centre, sd)
     mean, spread = mean.masked_fill(empty, 0), spread.masked_fill(empty, 1)
     error = torch.maximum(mean.abs(), (spread - 1).abs()).amax((1, 2))
-    s.damping = torch.where(error > s.last_error, s.damping * 0.7, s.damping * 1.05).clamp(
-        0.05, 0.8
-    )
+    s.damping = torch.where(error > s.last_error, s.damping * 0.7, s.damping * 1.05)
+    s.damping = s.damping.clamp(*_DAMPING)
     damping, extra = s.damping[:, None, None], (1 / spread - 1) / (sd * sd)
     s.precision = (s.precision + damping * extra).clamp(min=0)
     s.shift = s.shift + damping * (mean / (spread * sd) + extra * centre)
@@ -70,8 +91,13 @@ def _sweep(target: GLMTarget, s: _Sites) -> Tensor:
     return error.where(definite, math.nan)
 
 
-def expectation_propagation(
-    target: GLMTarget, mode: Tensor, max_steps: int, tolerance: float = 1e-5
+def expectation_propagation(target: GLMTarget, mode: Tensor, max_steps: int) -> Gaussian:
+    """:func:`propagate` to convergence, which needs a well-conditioned copy of the design."""
+    return in_white_basis(functools.partial(propagate, max_steps=max_steps), target, mode)
+
+
+def propagate(
+    target: GLMTarget, mode: Tensor, max_steps: int, tolerance: float = _TOLERANCE
 ) -> Gaussian:
     """Iterate from the Laplace approximation at ``mode`` ``(B, p)`` until no moment moves."""
     eta = target.predictor(mode.unsqueeze(1))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_snm.estimators.batches import ActiveSet, Record, count
 from torch_snm.estimators.draws import balanced, normal_draws
 from torch_snm.estimators.gaussian.row_quadrature import row_nodes
+from torch_snm.estimators.mode.rounding import least_rounding, measured_rounding, resolution
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.factors import (
     diagonal,
@@ -28,6 +29,19 @@ from torch_snm.targets.protocol import Target
 Expectations = Callable[[Target, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 """Given a mean and a covariance factor A: E[f], Aᵀ E[∇f] and −Aᵀ E[∇²f] A."""
 
+TOLERANCE = 1e-9
+"""A squared natural gradient that leaves the mean and sds right to a few parts in 10⁵."""
+NEAR_TOP, LEAST_STEP = 1e-5, 1e-12
+"""Rounding can stall an ill-conditioned ascent, with steps this small, yet this near the top."""
+# A Gaussian this much narrower than the one in hand is needed, by the whitened curvature.
+_ON_A_WALL = 1e4
+# It takes several rejections in a row to bring the rate this low. Rounding may be their cause.
+_LOW_RATE = 0.02
+# A step that raises the bound, but the gap by this factor too, is bouncing across a valley.
+_BOUNCE = 1.2
+# A Gaussian that grows this much, or gets this thin, is following an improper direction.
+_RUNAWAY, _THINNEST = 1e12, 1e-10
+
 
 @dataclass
 class Gaussian(Record):
@@ -39,13 +53,24 @@ class Gaussian(Record):
     steps: Tensor
 
 
+def in_white_basis(
+    solve: Callable[[GLMTarget, Tensor], Gaussian], target: GLMTarget, mode: Tensor
+) -> Gaussian:
+    """``solve`` from ``mode``, in axes where collinear columns and large offsets cost no digits."""
+    basis = target.white_basis()
+    found = solve(target.in_basis(basis, mode), torch.zeros_like(mode))
+    found.mean, found.factor = mode + matvec(basis, found.mean), basis @ found.factor
+    return found
+
+
 @dataclass
 class _Ascent(Gaussian):
     bound: Tensor
     pull: Tensor
     curvature: Tensor
+    rounding: Tensor
     rate: Tensor
-    last_gap: Tensor
+    gap: Tensor
     widest: Tensor
     narrowing: Tensor
     streak: Tensor
@@ -58,10 +83,13 @@ def by_quadrature(target: Target, mean: Tensor, factor: Tensor) -> tuple[Tensor,
     assert isinstance(target, GLMTarget)
     centre, sd = target.predictor(mean.unsqueeze(1)), target.predictor_variance(factor).sqrt()
     terms = [torch.zeros_like(centre) for _ in range(3)]
+    mass = torch.zeros_like(centre)
     for z, widths in row_nodes(target, centre, sd):
         weights = widths * log_normal_pdf(z).exp()
+        mass += weights.sum(1, keepdim=True)
         for total, term in zip(terms, target.terms(centre + sd * z, 2), strict=True):
             total += (weights * term).sum(1, keepdim=True)
+    terms = [total / mass for total in terms]
     value, gradient = target.combine(mean.unsqueeze(1), terms)
     prior_trace = (factor * (target.data["prior_precision"] @ factor)).sum((-1, -2))
     curvature = target.precision(terms[2], factor)
@@ -91,6 +119,11 @@ def _evidence_bound(
     return (value + half_log_det(factor)).where(finite, -math.inf), pull, curvature
 
 
+def _gap(pull: Tensor, curvature: Tensor) -> Tensor:
+    """The squared natural gradient ``(B,)``."""
+    return pull.square().sum(-1) + (curvature - eye_like(pull)).square().sum((-1, -2)) / 2
+
+
 def _step(expectations: Expectations, target: Target, s: _Ascent) -> None:
     identity, rate = eye_like(s.mean), s.rate[:, None, None]
     change, definite = inverse_cholesky(torch.lerp(identity, s.curvature, rate))
@@ -101,16 +134,22 @@ def _step(expectations: Expectations, target: Target, s: _Ascent) -> None:
     mean = mean + carry[:, 0] * (s.mean - s.last_mean)
     factor = factor + carry * (s.factor - s.last_factor)
     # A start that pokes out of the domain, or far up a wall, has no slope to follow: narrow it.
-    lost = s.narrowing & ~(s.bound.isfinite() & (diagonal(s.curvature).amax(-1) < 1e4))
+    lost = s.narrowing & ~(s.bound.isfinite() & (diagonal(s.curvature).amax(-1) < _ON_A_WALL))
     s.narrowing = lost
     mean, factor = select(lost, s.mean, mean), select(lost, s.factor / 4, factor)
     bound, pull, curvature = _evidence_bound(expectations, target, mean, factor)
-    slack = 100 * torch.finfo(bound.dtype).eps * s.bound.abs()
-    accepted = lost | (definite & (bound > s.bound - slack))
+    gain, gap = bound - s.bound, _gap(pull, curvature)
+    # Where rounding hides the gain, the slopes decide.
+    uphill = (gain > -least_rounding(s.bound)) | (gain > -s.rounding) & (gap < s.gap)
+    accepted = lost | (definite & uphill)
+    bounced = accepted & ~lost & (gap > _BOUNCE * s.gap)
     s.last_mean, s.last_factor = s.mean, s.factor
-    s.update_where(accepted, mean=mean, factor=factor, bound=bound, pull=pull, curvature=curvature)
+    s.update_where(
+        accepted, mean=mean, factor=factor, bound=bound, pull=pull, curvature=curvature, gap=gap
+    )
     slower = torch.where(s.streak > 4, s.rate / 1.5, s.rate / 4)
     s.rate = torch.where(accepted, (s.rate * 1.2).clamp(max=0.9), slower)
+    s.rate = torch.where(bounced, s.rate / 2, s.rate)
     s.streak = (s.streak + 1) * (accepted & ~lost)
     s.steps = s.steps + 1
 
@@ -121,7 +160,7 @@ def maximise_bound(
     mean: Tensor,
     factor: Tensor,
     max_steps: int,
-    tolerance: float = 1e-9,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Gaussian, Tensor]:
     """Improve N(mean, A Aᵀ) until its squared natural gradient is below ``tolerance``.
 
@@ -138,8 +177,9 @@ def maximise_bound(
         pull=pull,
         curvature=curvature,
         rate=torch.full_like(bound, 0.7),
-        last_gap=torch.full_like(bound, math.inf),
-        widest=1e12 * (row_norms(factor) + mean.abs()),
+        gap=_gap(pull, curvature),
+        rounding=torch.zeros_like(bound),
+        widest=_RUNAWAY * (row_norms(factor) + mean.abs()),
         narrowing=torch.ones_like(bound, dtype=torch.bool),
         streak=torch.zeros_like(bound),
         last_mean=mean,
@@ -148,23 +188,24 @@ def maximise_bound(
     active = ActiveSet(target, state, mean)
     for steps_left in clock.countdown(max_steps):
         s = active.state
-        gap = s.pull.square().sum(-1) + (s.curvature - eye_like(mean)).square().sum((-1, -2)) / 2
-        # A step that raises the bound but not the fit is bouncing across a valley.
-        s.rate = torch.where((gap > 1.2 * s.last_gap) & ~s.narrowing, s.rate / 2, s.rate)
-        s.last_gap = gap
-        sd = row_norms(s.factor)
-        runaway = ((sd + s.mean.abs() > s.widest) | (diagonal(s.factor) < 1e-10 * sd)).any(-1)
-        s.status = s.status.masked_fill(s.rate * gap.sqrt() < 1e-12, Status.STALLED)
-        # Rounding can stop an ill-conditioned ascent short of the tolerance, yet very near the top.
+        sd, given = row_norms(s.factor), diagonal(s.factor)
+        runaway = ((sd + s.mean.abs() > s.widest) | (given < _THINNEST * sd)).any(-1)
+        s.status = s.status.masked_fill(s.rate * s.gap.sqrt() < LEAST_STEP, Status.STALLED)
         ending = (s.status == Status.STALLED) | (steps_left == 0)
-        s.status = s.status.masked_fill((gap < tolerance) | (ending & (gap < 1e-5)), Status.OK)
+        gap = s.gap - resolution(s.mean / given)
+        s.status = s.status.masked_fill((gap < tolerance) | ending & (gap < NEAR_TOP), Status.OK)
         if not isinstance(target, GLMTarget):  # Its prior makes it proper, however thin.
             s.status = s.status.masked_fill(runaway, Status.IMPROPER)
         done = (s.status != Status.MAX_STEPS) | (steps_left == 0)
-        active.retire(done, *count(done))
+        finished, slow = count(done, ~done & (s.rate < _LOW_RATE) & (s.streak == 0))
+        active.retire(done, finished)
         if not active:
             break
-        _step(expectations, active.target, active.state)
+        s = active.state
+        if slow:
+            found = measured_rounding(active.target, s.mean, s.factor.sum(-1))
+            s.rounding = found.where((s.rate < _LOW_RATE) & (s.streak == 0), s.rounding)
+        _step(expectations, active.target, s)
     end = active.final
     status = end.status.where(end.bound.isfinite(), Status.NON_FINITE)
     return Gaussian(end.mean, end.factor, status, end.steps), end.bound

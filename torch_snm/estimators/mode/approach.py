@@ -17,13 +17,28 @@ APPROACH_STEPS = 8
 _FEWEST_PROBLEMS, _FEWEST_ELEMENTS = 32, 1 << 13
 # From a Newton decrement below this, one full step and two with the same Hessian reach rounding.
 _CLOSE = 1e-2
+# With fewer steps allowed, those taken here could leave the search short.
+_FEWEST_STEPS = 100
+# A few stragglers cost less in the search than another step for all.
+_STRAGGLERS = 1 / 8
+# Two steps with one Hessian cut the decrement by this much, or to the floor, unless float32 lacks
+# the digits that the problem needs, or the curvature is fading as it does on a plateau.
+_QUICK_FALL, _FLOAT32_FLOOR = 1e-3, 1e-10
+# A Newton step down an exponential wall gains 1 − 1/e of its decrement, and on a quadratic a half.
+# Below the least decrement, the foot of the wall is only a few steps away.
+_WALL_GAIN, _LEAST_WALL = 0.62, 100
+
+
+def on_a_wall(gain: Tensor, decrement: Tensor) -> Tensor:
+    """Where ``(B,)`` a Newton step gained so much that a longer stride would gain more."""
+    return (gain > _WALL_GAIN * decrement) & (decrement > _LEAST_WALL)
 
 
 def pays(target: Target, start: Tensor, max_steps: int) -> bool:
     """Whether :func:`approach` saves time, and leaves the search enough of ``max_steps``."""
     # A GPU may multiply float32 matrices in a shorter format, and is limited by the calls.
     large = len(start) >= _FEWEST_PROBLEMS and len(start) * target.width >= _FEWEST_ELEMENTS
-    return large and start.is_cpu and start.dtype == torch.float64 and max_steps >= 100
+    return large and start.is_cpu and start.dtype == torch.float64 and max_steps >= _FEWEST_STEPS
 
 
 def _narrowed(data: Tensor) -> Tensor:
@@ -57,15 +72,14 @@ def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
         step = _solve(tril, gradient)
         forecast = (gradient * step).sum(-1)
         uphill = (value > level) & (forecast < decrement) | (forecast < _CLOSE)
-        # After a gain far above the forecast, the search would stride ahead along the line.
-        uphill &= (value - level <= 0.62 * decrement) | (decrement <= 100) | (number == 0)
+        if number:
+            uphill &= ~on_a_wall(value - level, decrement)
         going = going & (info == 0) & uphill & value.isfinite()
         point = torch.where(going.unsqueeze(-1), trial, point)
         moved = moved | going & (number > 0)
         trial = torch.where(going.unsqueeze(-1), point + step, point)
         level, decrement = value, forecast
-        # A few stragglers cost less in the search than another step for all.
-        if 8 * count(going & (decrement > _CLOSE))[0] <= len(start):
+        if count(going & (decrement > _CLOSE))[0] <= _STRAGGLERS * len(start):
             break
     close = going & (decrement < 1)
     near, tril = trial.double(), tril.double()
@@ -74,9 +88,6 @@ def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
         gradient = surface.value_and_gradient(at)[1][:, 0].double()
         step = _solve(tril, gradient)
         near = near + step
-    # The true gradient shows whether float32 had the digits that this problem needs. A quick
-    # fall also shows that the curvature is steady, as it is not on a plateau.
-    close &= (gradient * step).sum(-1) < (1e-3 * decrement).clamp(min=1e-10)
+    close &= (gradient * step).sum(-1) < (_QUICK_FALL * decrement).clamp(min=_FLOAT32_FLOOR)
     fallback = torch.where((moved & (decrement > _CLOSE)).unsqueeze(-1), point.double(), start)
-    points = torch.where(close.unsqueeze(-1), near, fallback)
-    return points, close
+    return torch.where(close.unsqueeze(-1), near, fallback), close

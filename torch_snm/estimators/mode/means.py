@@ -1,6 +1,5 @@
 """Estimates of the posterior mean that need no draws: Taylor, Jensen and improved Laplace."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -8,7 +7,6 @@ from torch import Tensor
 
 from torch_snm.estimators.mode.newton import find_mode
 from torch_snm.estimators.sampling.importance import finite_or_zero_density
-from torch_snm.estimators.status import Status
 from torch_snm.linalg.factors import eye_like, matvec, row_norms, solve_lower
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.pinned import PinnedTarget
@@ -39,9 +37,7 @@ def _jensen(target: Target, points: Tensor, normals: Tensor, covariance: Tensor)
 
 
 def _improved_laplace(target: Target, points: Tensor, normals: Tensor, _: Tensor) -> Tensor:
-    mode = find_mode(PinnedTarget(target, normals), points, max_steps=50)
-    value = mode.value - mode.precision.half_log_det()
-    return value.where(mode.status == Status.OK, -math.inf)
+    return find_mode(PinnedTarget(target, normals), points, max_steps=50).log_mass()
 
 
 def _marginal_means(

@@ -18,6 +18,8 @@ _PURSUED = 3
 # A second mode matters when its Laplace mass is at least this share of the first one's.
 _NOTABLE = 0.005
 _MOST_COVERED = 4
+# Differences of log density: one that may be rounding, and one that no converged search leaves.
+_TIE, _HIGHER = 1e-3, 0.1
 
 
 def _scatter(start: Tensor, mode: Tensor, factor: Tensor, seed: int) -> Tensor:
@@ -35,30 +37,23 @@ def _values_along(target: Target, points: Tensor, steps: Tensor, lengths: Tensor
     return finite_or_zero_density(target.value(line.flatten(1, 2))).view(line.shape[:-1])
 
 
-def _promise(target: Target, points: Tensor, mode: Mode, factor: Tensor) -> tuple[Tensor, Tensor]:
+def _promise(target: Target, points: Tensor, mode: Mode) -> tuple[Tensor, Tensor]:
     """Climb a little, without Hessians. Only points beyond a valley get a finite promise."""
-    lengths = constant([0.0, 1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 3.0], points)
+    factor, lengths = mode.factor, constant([0.0, 1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 3.0], points)
     for _ in range(2):
         steps = (target.value_and_gradient(points)[1] @ factor @ factor.mT).nan_to_num(0, 0, 0)
         best = _values_along(target, points, steps, lengths).argmax(-1, keepdim=True)
         points = points + lengths[best] * steps
     shares = constant([0.0, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9], points)
     path = _values_along(target, points, mode.point.unsqueeze(1) - points, shares)
-    dips = (path.cummax(-1).values - path > 1e-3).any(-1) | (
-        path[..., 0] > mode.value[:, None] + 0.1
-    )
-    return points, path[..., 0].where(dips, -math.inf)
-
-
-def _log_mass(mode: Mode) -> Tensor:
-    mass = mode.value - mode.precision.half_log_det()
-    return mass.where(mode.status == Status.OK, -math.inf)
+    dips = (path.cummax(-1).values - path > _TIE).any(-1)
+    higher = path[..., 0] > mode.value[:, None] + _HIGHER
+    return points, path[..., 0].where(dips | higher, -math.inf)
 
 
 def _explore(target: Target, start: Tensor, mode: Mode, seed: int) -> Mode | None:
     """For each problem in turn, ``mode`` and then where the most promising other starts lead."""
-    factor = mode.precision.factor
-    points, promise = _promise(target, _scatter(start, mode.point, factor, seed), mode, factor)
+    points, promise = _promise(target, _scatter(start, mode.point, mode.factor, seed), mode)
     promise, order = promise.topk(_PURSUED, -1)
     pursued = (promise.isfinite() & (mode.status == Status.OK).unsqueeze(-1)).flatten()
     (number,) = count(pursued)
@@ -79,12 +74,12 @@ def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode
     if (found := _explore(target, start, mode, seed)) is None:
         return mode, torch.zeros_like(mode.status, dtype=torch.bool)
     problems, row = torch.arange(len(start), device=start.device), _PURSUED + 1
-    mass = _log_mass(found).view(-1, row)
+    mass = found.log_mass().view(-1, row)
     # The bonus keeps the first mode when another is the same one, or its exact mirror image.
-    bonus = constant([1e-3] + [0.0] * _PURSUED, mass)
+    bonus = constant([_TIE] + [0.0] * _PURSUED, mass)
     best = found.take(problems * row + (mass + bonus).argmax(-1))
     gaps = found.point.view(len(start), row, -1) - best.point.unsqueeze(1)
-    distance = row_norms(solve_lower(best.precision.factor.unsqueeze(1), gaps))
+    distance = row_norms(solve_lower(best.factor.unsqueeze(1), gaps))
     notable = mass > mass.amax(-1, keepdim=True) + math.log(_NOTABLE)
     return best, (notable & (distance > 1)).any(-1)
 
@@ -123,9 +118,7 @@ def covering_modes(
         finds += [found for at, own in origins if (found := _explore(target, start, at, own))]
     points, factors, mass = (
         torch.cat([v.view(size, -1, *v.shape[1:]) for v in values], 1)
-        for values in zip(
-            *((m.point, m.precision.factor, _log_mass(m)) for m in finds), strict=True
-        )
+        for values in zip(*((m.point, m.factor, m.log_mass()) for m in finds), strict=True)
     )
     gaps = points.unsqueeze(1) - points.unsqueeze(2)
     repeated = (row_norms(solve_lower(factors.unsqueeze(2), gaps)) < 1).triu(1).any(1)
@@ -141,9 +134,7 @@ def covering_modes(
         if len(finds) > 3
         else multimodal & (modes == 2)
     )
-    order = distinct.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[
-        :, : 2 * _MOST_COVERED
-    ]
+    order = true_first(distinct)[:, : 2 * _MOST_COVERED]
     log_weights = distinct.gather(1, order).to(start.dtype).log().log_softmax(-1)
     points = points.take_along_dim(order.unsqueeze(-1), 1).nan_to_num(0, 0, 0)
     return log_weights, points, factors.take_along_dim(order[..., None, None], 1), covered

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import ActiveSet, Record, count, true_first
-from torch_snm.estimators.mode.approach import APPROACH_STEPS, approach, pays
+from torch_snm.estimators.mode.approach import APPROACH_STEPS, approach, on_a_wall, pays
+from torch_snm.estimators.mode.rounding import least_rounding, measured_rounding, resolution
 from torch_snm.estimators.status import Status
-from torch_snm.linalg.dense import DensePrecision, FactoredPrecision
 from torch_snm.linalg.factors import (
     cholesky,
+    clear_of_rounding,
     diagonal,
     eye_like,
+    half_log_det,
     inverse_cholesky,
     matvec,
     select,
@@ -24,11 +26,30 @@ from torch_snm.special.quadrature import constant
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.protocol import Surface, Target
 
+# What a line search tries: multiples of the step, and caps on each coordinate's forecast gain.
 _LADDER = [4.0**k for k in range(-7, 4)] + [0.5, 2.0]
 _GAIN_CAPS = [6.0**k for k in range(10)]
+# The next ladder hangs below one that failed, and not far below the full step after a success.
+_REACH_AFTER_FAILURE, _LEAST_REACH = 1e-5, 1e-2
+# Relative moves away from a start that has no derivative.
 _ASIDE = [1e-2, -1e-2, 1e-6, -1e-6]
-# A variance inflation factor that leaves the Hessian's inverse about six digits.
-_COLLINEAR = 1e10
+# A Newton decrement a thousandth of an sd from the mode. Rounding may allow no better.
+_AT_MODE = 1e-6
+# A hundredth of an sd from it, where a step may lose that much of the value and still be right.
+_NEAR_MODE = 1e-4
+# Decrements fall quadratically, until they meet rounding or reach this many times ε.
+_SLOW_FALL, _LAST_DECREMENT = 0.25, 50
+# The change in ½ log det of the Hessian, over one step, that tells a peak from a plateau.
+_STEADY = 0.01
+# Relative to a unit diagonal, upward curvature beyond rounding, and a forecast gain within it.
+_RISING, _LEVEL = 1e-7, 1e-10
+# A saddle holds the search if the gradient's squared part along the way out is below this share.
+_AT_SADDLE = 0.01
+# Room below overflow for the steps that a coordinate's own curvature gives.
+_HEADROOM = 1e8
+# Variance inflation factors: one that leaves the Hessian's inverse about six digits, and one that
+# marks a coordinate as part of a flat direction.
+_COLLINEAR, _UNDETERMINED = 1e10, 1e8
 
 
 @dataclass
@@ -46,11 +67,11 @@ class Mode(_Point):
     factor: Tensor
     """The lower factor of the Laplace covariance. It can be finer than ``neg_hessian`` shows."""
     definite: Tensor
+    """Where ``neg_hessian`` is positive definite beyond rounding, and so has a ``factor``."""
 
-    @property
-    def precision(self) -> FactoredPrecision:
-        """The Laplace approximation's precision."""
-        return FactoredPrecision(self.factor, self.definite)
+    def log_mass(self) -> Tensor:
+        """Laplace's log integral ``(B,)``, less a constant; −∞ where the search failed."""
+        return (self.value + half_log_det(self.factor)).where(self.status == Status.OK, -math.inf)
 
 
 @dataclass
@@ -58,6 +79,8 @@ class _Search(_Point):
     gradient: Tensor
     reach: Tensor
     """The step length, in Newton steps, around which the next line search looks."""
+    rounding: Tensor
+    """The error of the values here, once a failed line search has had it measured."""
     struggling: Tensor
     last_log_det: Tensor
     last_decrement: Tensor
@@ -70,7 +93,7 @@ def _all_finite(value: Tensor, gradient: Tensor, neg_hessian: Tensor) -> Tensor:
 def _shifted_step(gradient: Tensor, neg_hessian: Tensor) -> tuple[Tensor, Tensor]:
     """An ascent step where the Hessian is not negative definite, and where it curves upward."""
     size = diagonal(neg_hessian).abs()
-    size = torch.where((1e8 * gradient / size * gradient).isfinite(), size, gradient.square())
+    size = torch.where((_HEADROOM * gradient / size * gradient).isfinite(), size, gradient.square())
     unit = size.masked_fill(size == 0, 1).rsqrt()
     matrix, identity = neg_hessian * unit.unsqueeze(-1) * unit.unsqueeze(-2), eye_like(gradient)
     # Bisect for the smallest shift that gives a Cholesky factor. eigh would synchronise a GPU.
@@ -85,15 +108,15 @@ def _shifted_step(gradient: Tensor, neg_hessian: Tensor) -> tuple[Tensor, Tensor
     escape = torch.arange(1, len(identity) + 1, dtype=step.dtype, device=step.device).sin()[:, None]
     for _ in range(8):
         escape = torch.nn.functional.normalize(torch.cholesky_solve(escape, tril), dim=-2, eps=0)
-    rising = shift[:, 0, 0] > 1e-7
+    rising = shift[:, 0, 0] > _RISING
     along = (escape.squeeze(-1) * gradient * unit).sum(-1)[:, None, None]
-    stuck = rising & (along.square() < 0.01 * shift)[:, 0, 0]
+    stuck = rising & (along.square() < _AT_SADDLE * shift)[:, 0, 0]
     step = step + select(stuck, escape * shift.rsqrt().copysign(along), 0.0)
     return step.squeeze(-1) * unit, rising
 
 
 def _line_search(target: Surface, s: _Search, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The best of many versions of ``step``, tried at once; its length; and whether it gains."""
+    """The best of many versions of ``step``, tried at once; the next reach; whether it gains."""
     lengths = s.reach.unsqueeze(-1) * constant(_LADDER, step)
     scaled = lengths.unsqueeze(-1) * step.unsqueeze(1)
     # Where curvature vanishes, the step is absurd in that coordinate alone. Capping the gain
@@ -102,36 +125,40 @@ def _line_search(target: Surface, s: _Search, step: Tensor) -> tuple[Tensor, Ten
     steps = torch.cat([scaled, step.unsqueeze(1).clamp(-caps, caps)], 1)
     lengths = torch.nn.functional.pad(lengths, (0, len(_GAIN_CAPS)), value=1.0)
     values = target.value(s.point.unsqueeze(1) + steps)
-    best, choice = values.where(values.isfinite(), -math.inf).max(-1, keepdim=True)
+    # The last is the full step, if its gain is small. Only a loss beyond rounding rules it out.
+    values[:, -1] += s.rounding
+    values = values.where(values.isfinite(), -math.inf)
+    best, choice = values.max(-1, keepdim=True)
     chosen = steps.take_along_dim(choice.unsqueeze(-1), 1).squeeze(1)
-    return chosen, lengths.gather(-1, choice).squeeze(-1), best.squeeze(-1) > s.value
+    # If every rung overshot, a capped step is a mere crawl, and the ladder must go lower.
+    in_reach = values[:, : len(_LADDER)].amax(-1) > s.value - s.rounding
+    length = lengths.gather(-1, choice).squeeze(-1).clamp(min=_LEAST_REACH)
+    return chosen, length.where(in_reach, s.reach * _REACH_AFTER_FAILURE), best[:, 0] > s.value
 
 
 def _advance(target: Surface, s: _Search, step: Tensor, search: Tensor, searches: int) -> None:
     """Try the full step, or the line search's where ``search``, and keep it if it is uphill."""
-    length, useful = torch.ones_like(s.value), torch.ones_like(search)
+    reach, useful = torch.ones_like(s.value), torch.ones_like(search)
     slope = (s.gradient * step).sum(-1)
     if searches:
         index = true_first(search)[:searches]
         found = _line_search(target.take(index), s.take(index), step[index])
-        step[index], length[index], useful[index] = found
+        step[index], reach[index], useful[index] = found
     point = s.point + step
     value, gradient, neg_hessian = target.derivatives(point)
     gain = value - s.value
-    eps = torch.finfo(value.dtype).eps
-    # Close to the mode the gain is below the rounding of the value, so it cannot be the judge.
-    slack = 100 * eps * s.value.abs() + (slope < 1e-4) * 1e-6
+    slack = least_rounding(s.value) + s.rounding + (slope < _NEAR_MODE) * _AT_MODE
     accepted = _all_finite(value, gradient, neg_hessian) & (gain > -slack) & useful
     s.update_where(accepted, point=point, value=value, gradient=gradient, neg_hessian=neg_hessian)
-    # A gain well above the quadratic's forecast means an exponential wall: stride down it.
-    s.struggling = ~accepted | ((gain > 0.62 * slope) & (slope > 100))
+    s.struggling = ~accepted | on_a_wall(gain, slope)
+    s.rounding = s.rounding.masked_fill(gain > s.rounding, 0)
     if searches:
-        reach = torch.where(search, s.reach * 1e-5, 1.0)
-        s.reach = torch.where(accepted, length.clamp(min=1e-2), reach)
-        stalled = search & ~accepted & ~(s.reach * (slope + 1) > eps * (1 + s.value.abs()))
-        s.status = s.status.masked_fill(stalled, Status.STALLED)
-    else:
-        s.reach = length
+        failed, measured = search & ~accepted, s.reach < _LEAST_REACH
+        reach = torch.where(failed, s.reach * _REACH_AFTER_FAILURE, reach)
+        s.struggling |= reach < _LEAST_REACH
+        visible = reach * (slope + 1) > torch.finfo(value.dtype).eps * (1 + s.value.abs())
+        s.status = s.status.masked_fill(failed & measured & ~visible, Status.STALLED)
+    s.reach = reach
     s.last_decrement = s.last_decrement.masked_fill(~accepted, math.inf)
 
 
@@ -155,46 +182,53 @@ def _step_aside(target: Surface, s: _Search, index: Tensor) -> None:
     s.put(index, here)
 
 
+def _judge(s: _Search, settled: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Mark the problems that have ended. Returns Newton steps, and where ``(B,)`` they exist."""
+    tril, definite = cholesky(s.neg_hessian)
+    step, log_det = torch.cholesky_solve(s.gradient.unsqueeze(-1), tril)[..., 0], half_log_det(tril)
+    decrement, eps = (s.gradient * step).sum(-1), torch.finfo(step.dtype).eps
+    definite = definite & clear_of_rounding(tril, s.neg_hessian) & (decrement < math.inf)
+    # On a plateau the decrement vanishes too, but the curvature keeps fading with it.
+    steady = (log_det - s.last_log_det).abs() < _STEADY
+    if settled is not None:
+        steady |= settled
+    close = decrement < resolution(s.point * diagonal(s.neg_hessian).sqrt()).add_(_AT_MODE)
+    stopped = steady & (decrement > _SLOW_FALL * s.last_decrement) | (s.status == Status.STALLED)
+    converged = definite & (steady & (decrement < _LAST_DECREMENT * eps) | close & stopped)
+    flat = definite & ~steady & (decrement < eps**2) & (s.last_log_det < math.inf)
+    s.status = s.status.masked_fill(flat & (s.status == Status.MAX_STEPS), Status.FLAT)
+    s.status = s.status.masked_fill(converged, Status.OK)
+    s.update_where(converged, point=s.point + step)
+    s.last_log_det, s.last_decrement = log_det, decrement
+    return step, definite
+
+
 def _climb(target: Surface, start: Tensor, max_steps: int, settled: Tensor | None = None) -> Mode:
     """The search proper. Where ``settled``, the curvature is already known to be steady."""
     value, gradient, neg_hessian = target.derivatives(start)
     finite = _all_finite(value, gradient, neg_hessian)
     status = torch.where(finite, Status.MAX_STEPS, Status.NON_FINITE_START)
     unknown = torch.full_like(value, math.inf)
-    reach, struggling = torch.ones_like(value), torch.zeros_like(finite)
-    state = _Search(
-        start, value, neg_hessian, status, gradient, reach, struggling, unknown, unknown
-    )
+    one, zero, no = torch.ones_like(value), torch.zeros_like(value), torch.zeros_like(finite)
+    state = _Search(start, value, neg_hessian, status, gradient, one, zero, no, unknown, unknown)
     kinked = ~finite & value.isfinite()
     # Another surface may hold part of its start fixed.
     if isinstance(target, Target) and (number := count(kinked)[0]):
         _step_aside(target, state, true_first(kinked)[:number])
-    active, eps = ActiveSet(target, state, start), torch.finfo(start.dtype).eps
+    active = ActiveSet(target, state, start)
     for steps_left in clock.countdown(max_steps):
         s = active.state
-        precision = DensePrecision(s.neg_hessian)
-        step, log_det = precision.solve(s.gradient), precision.half_log_det()
-        decrement = (s.gradient * step).sum(-1)
-        definite = precision.definite & (decrement < math.inf)
-
-        # On a plateau the decrement vanishes too, but the curvature keeps fading with it.
-        steady = (log_det - s.last_log_det).abs() < 0.01
-        if settled is not None and steps_left == max_steps:
-            steady |= settled
-        at_floor = (decrement < 1e-6) & (decrement > 0.25 * s.last_decrement)
-        running = s.status == Status.MAX_STEPS
-        converged = steady & ((decrement < 50 * eps) | at_floor)
-        converged = definite & (converged | (decrement < 1e-6) & (s.status == Status.STALLED))
-        flat = definite & ~steady & (decrement < eps**2) & (s.last_log_det < math.inf)
-        s.status = s.status.masked_fill(flat & running, Status.FLAT)
-        s.status = s.status.masked_fill(converged, Status.OK)
-        s.update_where(converged, point=s.point + step)
-        s.last_log_det, s.last_decrement = log_det, decrement
-
-        going = (s.status == Status.MAX_STEPS) if steps_left else torch.zeros_like(running)
+        step, definite = _judge(s, settled if steps_left == max_steps else None)
+        going = (s.status == Status.MAX_STEPS) if steps_left else torch.zeros_like(definite)
         done, shifted = ~going, going & ~definite
-        search = (s.struggling & going) | shifted
-        finished, searches, shifts = count(done, search, shifted)
+        search, failed = (s.struggling & going) | shifted, going & (s.reach < _LEAST_REACH)
+        finished, searches, shifts, failures = count(done, search, shifted, failed)
+        if failures:
+            index = true_first(failed)[:failures]
+            # Behind the point, since an edge ahead may be what stopped the search.
+            behind = -step[index] * s.last_decrement[index, None].rsqrt()
+            found = measured_rounding(active.target.take(index), s.point[index], behind)
+            s.rounding = s.rounding.index_copy(0, index, found.where(definite[index], 0))
         kept = active.retire(done, finished)
         if not active:
             break
@@ -203,7 +237,7 @@ def _climb(target: Surface, start: Tensor, max_steps: int, settled: Tensor | Non
         if shifts:
             index = true_first(~definite)[:shifts]
             step[index], rising = _shifted_step(s.gradient[index], s.neg_hessian[index])
-            level = ~rising & ((s.gradient[index] * step[index]).sum(-1) < 1e-10)
+            level = ~rising & ((s.gradient[index] * step[index]).sum(-1) < _LEVEL)
             s.status = s.status.index_copy(
                 0, index, s.status[index].masked_fill(level, Status.FLAT)
             )
@@ -247,8 +281,8 @@ def least_determined(mode: Mode, start: Tensor) -> Tensor:
     matrix = mode.neg_hessian.nan_to_num(0, 0, 0)
     size = diagonal(matrix).abs()
     unit = size.masked_fill(size == 0, 1).rsqrt()
-    ridge = matrix * unit.unsqueeze(-1) * unit.unsqueeze(-2) + 1e-10 * eye_like(start)
+    ridge = matrix * unit.unsqueeze(-1) * unit.unsqueeze(-2) + eye_like(start) / _COLLINEAR
     tril, usable = cholesky(ridge)
     inflation = diagonal(torch.cholesky_solve(eye_like(start), tril))
-    singular = usable & (mode.status == Status.FLAT) & (inflation.amax(-1) > 1e8)
+    singular = usable & (mode.status == Status.FLAT) & (inflation.amax(-1) > _UNDETERMINED)
     return select(singular, inflation, (mode.point - start).abs().nan_to_num()).argmax(-1)

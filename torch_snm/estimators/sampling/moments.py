@@ -6,8 +6,15 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record
-from torch_snm.linalg.factors import cholesky, diagonal, eye_like, lower_root, matvec, select
-from torch_snm.linalg.protocol import SINGULAR
+from torch_snm.linalg.factors import (
+    SINGULAR,
+    cholesky,
+    diagonal,
+    eye_like,
+    lower_root,
+    matvec,
+    select,
+)
 
 # A standard deviation this far below the proposal's is not a measurement.
 _COLLAPSED = 1e-6

@@ -3,18 +3,6 @@ import torch
 from problems import assert_close, random_msn
 
 import torch_snm as snm
-from torch_snm.linalg.dense import DensePrecision
-
-
-def test_a_dense_precision_agrees_with_the_inverse():
-    root, vector = torch.randn(3, 4, 9), torch.randn(3, 4)
-    matrix = root @ root.mT
-    precision = DensePrecision(matrix)
-    assert precision.definite.all()
-    assert_close(precision.solve(vector), torch.linalg.solve(matrix, vector), 1e-8)
-    assert_close(precision.half_log_det(), matrix.logdet() / 2)
-    axes = precision.colour(torch.eye(4).expand(3, 4, 4))
-    assert_close(axes.mT @ axes, matrix.inverse(), 1e-8)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
