@@ -55,6 +55,17 @@ def normal_model(y):
         pyro.sample("y", dist.Normal(loc, scale), obs=y)
 
 
+def grouped_model(y):
+    """A logistic model with an intercept for each row of ``y``."""
+    zero = y.new_zeros(())
+    centre = pyro.sample("centre", dist.Normal(zero, 1.0))
+    spread = pyro.sample("spread", dist.LogNormal(zero - 1, 0.5))
+    with pyro.plate("groups", len(y), dim=-2, device=y.device):
+        level = pyro.sample("level", dist.Normal(centre, spread))
+        with pyro.plate("trials", y.shape[1], dim=-1, device=y.device):
+            pyro.sample("y", dist.Bernoulli(logits=level), obs=y)
+
+
 def funnel(theta):
     """Neal's funnel."""
     return -(theta[0] ** 2) / 18 - (theta[1:].square() * (-theta[0]).exp() + theta[0]).sum() / 2

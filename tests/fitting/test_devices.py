@@ -7,6 +7,7 @@ from problems import (
     binary_data,
     fit_probit,
     funnel,
+    grouped_model,
     logistic_model,
 )
 from study import calls
@@ -15,14 +16,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_snm as snm
 from torch_snm.engines.methods import GLM_METHODS
-from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.gaussian import propagation, variational
 from torch_snm.estimators.mode import newton as mode
-from torch_snm.estimators.sampling import escalation, importance
-from torch_snm.families.calibration import calibrated_msn
+from torch_snm.estimators.sampling import importance
 from torch_snm.fitting import memory
 from torch_snm.fitting.job import Job
 from torch_snm.fitting.options import Options
+from torch_snm.linalg.factors import running_sum
 from torch_snm.matching import schemes
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.special import zeta
@@ -135,33 +135,73 @@ def test_a_file_from_a_missing_gpu_opens_on_the_cpu(tmp_path, monkeypatch):
         snm.Fit.load(path, device="cuda:99")
 
 
-@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
-def test_the_deterministic_mode_meets_nothing_that_cuda_refuses():
-    def fits():
-        yield from (fit_probit(X, y, method=m) for m in GLM_METHODS if not GLM_METHODS[m].draws)
-        yield fit_probit(X, y, method="dm", family="copula")
+def _without_draws(X, y):
+    fits = [fit_probit(X, y, method=m) for m in GLM_METHODS if not GLM_METHODS[m].draws]
+    return [*fits, fit_probit(X, y, method="dm", family="copula")]
 
-    X, y = binary_data(30, 2, (2,))
-    expected, start = list(fits()), torch.ones(1, 4)
-    hard, effort = FunctionTarget(funnel, ()), Budget(250_000, ess=20_000)
+
+def _tempered(X, y):
+    with pytest.warns(snm.ApproximationWarning):
+        fit = snm.fit(funnel, torch.ones(4), seed=0, budget=250_000, progress=False)
+    assert fit.flags & snm.Flag.TEMPERED
+    return [fit]
+
+
+def _nested(X, y):
+    guide = snm.AutoSkewNormal(grouped_model, family="nested", seed=0, progress=False)
+    guide.match(y[0].view(10, 3))
+    guide.summary(y[0].view(10, 3))
+    guide.mcmc(y[0].view(10, 3), num_samples=1000, seed=0).summary()
+    return [guide.fit]
+
+
+WHOLE_FITS = {
+    "without draws": _without_draws,
+    "default": lambda X, y: [fit_probit(X, y)],
+    "copula": lambda X, y: [fit_probit(X, y, family="copula")],
+    "mixture": lambda X, y: [fit_probit(X, y, family="mixture")],
+    "tempered": _tempered,
+    "nested": _nested,
+}
+
+
+@pytest.mark.parametrize("kind", WHOLE_FITS)
+def test_the_deterministic_mode_meets_nothing_that_cuda_refuses(kind):
+    X, y = torch.linspace(-1, 1, 120).view(2, 30, 2).mul(40).sin(), torch.arange(60) % 7 % 2.0
+    y = y.view(2, 30)
+    expected = WHOLE_FITS[kind](X, y)
     torch.use_deterministic_algorithms(True)
     try:
         with calls.Operations() as seen:
-            found = list(fits())
-            for target, at in ((hard, start), (glm_target(X, y), torch.zeros(2, 2))):
-                samples = escalation.posterior_samples(
-                    target, at, mode.find_mode(target, at), effort
-                )
-                for _, sample, _ in samples:
-                    calibrated_msn(sample, sample.moments.factor, Remedy())
-                    assert bool(sample.flags[0] & snm.Flag.TEMPERED) == (target is hard)
+            found = WHOLE_FITS[kind](X, y)
+            for fit in found:
+                fit.distribution.log_prob(fit.distribution.sample())
     finally:
         torch.use_deterministic_algorithms(False)
     # From the documentation of torch.use_deterministic_algorithms.
-    refused = {"cumsum", "median.dim", "put", "put_", "histc", "bincount", "scatter_reduce.two"}
+    refused = {
+        "cumsum",
+        "cumsum_",
+        "median.dim",
+        "nanmedian.dim",
+        "put",
+        "put_",
+        "histc",
+        "bincount",
+    }
     assert not {(f"aten::{name}", True) for name in refused} & seen.names
     for pair in zip(found, expected, strict=True):
         assert_same_fit(*pair)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 64, 100_001])
+def test_running_sums_in_the_deterministic_mode(size):
+    x = torch.randint(9, (2, size)).double()
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert torch.equal(running_sum(x), x.cumsum(-1))
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 def test_no_cubic_tensor():

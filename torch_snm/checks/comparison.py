@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_snm.checks.limits import FARTHEST_TAIL, LEAST_ACCURACY, WIDEST_SPREAD
 from torch_snm.estimators.batches import Record
 from torch_snm.estimators.sampling.binning import bin_numbers, sorted_rows
+from torch_snm.linalg.factors import running_sum
 from torch_snm.special.quadrature import constant
 
 _HALF = [0.008, 0.025, 0.06, 0.12, 0.2, 0.3, 0.4]
@@ -123,7 +124,7 @@ def _low_point(edges: Tensor, cdf: Tensor) -> Tensor:
 
 
 def _tail_shift(edges: Tensor, masses: Tensor, noise: Tensor) -> Tensor:
-    truth, fit = masses.cumsum(-1)[..., :-1]
+    truth, fit = running_sum(masses)[..., :-1]
     gap = (fit - truth)[..., 1]
     sure = (_beyond(gap, 1.25 * noise[..., :2].sum(-1).sqrt()) / gap).nan_to_num(0)
     return (_low_point(edges, fit) - _low_point(edges, truth)) * sure
@@ -132,7 +133,7 @@ def _tail_shift(edges: Tensor, masses: Tensor, noise: Tensor) -> Tensor:
 def _bin_edges(values: Tensor, truth: Tensor, resolution: Tensor | float) -> Tensor:
     """Quantiles ``(B, m, levels)`` of ``values`` ``(B, m, N)`` under the weights ``truth``."""
     strata = (torch.arange(_THINNED, device=values.device).to(values.dtype) + 0.5) / _THINNED
-    picks = torch.searchsorted(truth.cumsum(-1), strata.repeat(len(truth), 1))
+    picks = torch.searchsorted(running_sum(truth), strata.repeat(len(truth), 1))
     thinned = values.take_along_dim(picks.clamp(max=truth.shape[1] - 1).unsqueeze(1), -1)
     ranks = (constant(_LEVELS, values) * _THINNED).long()
     edges = sorted_rows(thinned)[..., ranks].contiguous()

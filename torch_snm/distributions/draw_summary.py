@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.distributions.tabulated import knot_scores
+from torch_snm.linalg.factors import running_sum
 
 _BINS, _REACH = 128, 4.0
 
@@ -32,7 +33,7 @@ def summarise_draws(chunks: Iterable[Tensor], pilot: Tensor) -> tuple[Tensor, Te
     variance = m2 - m1 * m1
     skewness = (m3 - m1 * (3 * m2 - 2 * m1 * m1)) / variance**1.5
     moments = torch.stack([centre + unit * m1, unit.square() * variance, skewness])
-    knots = _smooth_quantiles(counts.mT.cumsum(-1) / total, total)
+    knots = _smooth_quantiles(running_sum(counts.mT) / total, total)
     return centre.unsqueeze(-1) + unit.unsqueeze(-1) * knots, moments
 
 
@@ -53,5 +54,5 @@ def _smooth_quantiles(cdf: Tensor, draws: int) -> Tensor:
     steps = torch.maximum(smooth.diff(), raw.diff() / 4).clamp(min=1e-4)
     extra = (len(knots) - len(scores)) // 2
     steps = torch.cat([steps[:, :1].expand(-1, extra), steps, steps[:, -1:].expand(-1, extra)], 1)
-    heights = torch.nn.functional.pad(steps.cumsum(1), (1, 0))
+    heights = torch.nn.functional.pad(running_sum(steps), (1, 0))
     return heights + (smooth[:, len(scores) // 2] - heights[:, len(knots) // 2]).unsqueeze(-1)

@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.skew_normal import SkewNormal
-from torch_snm.linalg.factors import widen
+from torch_snm.linalg.factors import running_sum, widen
 from torch_snm.special import skew_normal_cdf
 from torch_snm.special.roots import solve_increasing
 
@@ -113,7 +113,7 @@ class SkewNormalMixture(Joint):
 
     def pick(self, every: Tensor, uniform: Tensor) -> Tensor:
         """Of each component's draw ``(..., K, p)``, the one that ``uniform`` ``(...)`` picks."""
-        ends = self.log_weights.detach().exp().cumsum(-1)
+        ends = running_sum(self.log_weights.detach().exp())
         chosen = (uniform.unsqueeze(-1) * ends[..., -1:] > ends).sum(-1)
         return every.take_along_dim(chosen[..., None, None], -2).squeeze(-2)
 

@@ -105,7 +105,10 @@ def running_sum(x: Tensor) -> Tensor:
     """``x.cumsum(-1)``, also in the deterministic mode, where CUDA refuses that for floats."""
     if not torch.are_deterministic_algorithms_enabled():
         return x.cumsum(-1)
-    return x.unsqueeze(-2).expand(*x.shape, x.shape[-1]).tril().sum(-1)
+    # Hillis and Steele's scan: each pass doubles how many terms an entry holds.
+    for power in range((x.shape[-1] - 1).bit_length()):
+        x = x + torch.nn.functional.pad(x, (1 << power, -(1 << power)))
+    return x
 
 
 def rank_one_cholesky(v: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record
-from torch_snm.linalg.factors import cholesky, eye_like, matvec, row_norms, solve_lower
+from torch_snm.linalg.factors import cholesky, eye_like, matvec, row_norms, running_sum, solve_lower
 
 # The mass that a component may put past a margin's end, and where that margin's tail begins.
 _RARE, _TAIL = 3e-5, 0.1
@@ -32,7 +32,7 @@ class Limits(Record):
         """For ``points`` ``(B, N, p)`` that were centred, and whitened by ``factor``."""
         directions = torch.cat([factor, -factor], 1)
         values, order = (directions @ points.mT).topk(max(1, points.shape[1] // 8))
-        beyond = weights.unsqueeze(1).take_along_dim(order, -1).cumsum(-1)
+        beyond = running_sum(weights.unsqueeze(1).take_along_dim(order, -1))
         at = torch.stack([(beyond < mass).sum(-1) for mass in (_RARE, _TAIL)], -1)
         at = at.clamp(max=order.shape[-1] - 1)
         outer, inner = values.gather(-1, at).unbind(-1)

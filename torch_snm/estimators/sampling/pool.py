@@ -14,7 +14,7 @@ from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.estimators.sampling.importance import finite_or_zero_density, smoothed_weights
 from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, histogram
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.linalg.factors import diagonal, half_log_det
+from torch_snm.linalg.factors import diagonal, half_log_det, running_sum
 from torch_snm.special.quadrature import constant
 
 
@@ -31,7 +31,7 @@ class Proposal:
         c, half = self.clusters, self.size // 2
         z, _ = student_draws(self.size, c.means.shape[-1], self.df, seed, c.means)
         strata = (torch.arange(self.size, device=z.device) % half + 0.5).to(z.dtype) / half
-        ends = c.log_weights.exp().cumsum(-1)
+        ends = running_sum(c.log_weights.exp())
         chosen = (strata.unsqueeze(-1) > ends.unsqueeze(1)).sum(-1).clamp(max=ends.shape[1] - 1)
         every = c.means.unsqueeze(2) + z @ c.factors.mT
         return every.take_along_dim(chosen[:, None, :, None], 1).squeeze(1)
