@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from torch_snm.distributions.joint import Joint
+from torch_snm.runtime.internals import under_transforms
 
 _Result = TypeVar("_Result")
 
 
 def is_plain_call() -> bool:
     """Whether tensors have values now, which they lack while a call is traced or transformed."""
-    transformed = torch._C._are_functorch_transforms_active()
-    return not (transformed or torch.jit.is_tracing() or torch.compiler.is_compiling())
+    return not (under_transforms() or torch.jit.is_tracing() or torch.compiler.is_compiling())
 
 
 class Memo(Generic[_Result]):

@@ -1,15 +1,18 @@
-"""The private names of torch and Pyro that we lean on, where no public name will do.
+"""The private names of torch, Pyro and Python that we lean on, where no public name will do.
 
 An upgrade can break any of them. tests/runtime/test_internals.py tries each.
 """
 
 import contextlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import pyro
 import torch
 from pyro.distributions import hmm
+from pyro.infer.autoguide import AutoGuide
+from pyro.nn import PyroModule
 from pyro.ops.rings import LogRing
 from pyro.poutine import runtime
 from pyro.poutine.subsample_messenger import SubsampleMessenger
@@ -46,14 +49,21 @@ def own_mask(fn: pyro.distributions.MaskedDistribution) -> Tensor | bool:
     return fn._mask
 
 
-def handler_stack() -> list:
-    """Pyro's active handlers, outermost first."""
-    return runtime._PYRO_STACK
+def has_model(guide: AutoGuide) -> bool:
+    """Whether ``guide`` has its model, which a pickled one has lost."""
+    return guide._model is not None
 
 
-def stored_params() -> dict[str, Tensor]:
-    """The param store's own table of unconstrained tensors."""
-    return pyro.get_param_store()._params
+@contextlib.contextmanager
+def outside_module_call(module: PyroModule) -> Iterator[None]:
+    """Run as if no ``PyroModule`` that shares a context with ``module`` were being called."""
+    context = vars(module._pyro_context)
+    held = {key: context[key] for key in ("active", "cache", "_param_ctx") if key in context}
+    context.update(active=0, cache={})
+    try:
+        yield
+    finally:
+        context.update(held)
 
 
 def packed_symbols(packed: Any) -> str:
@@ -71,6 +81,18 @@ def log_ring(backend: str) -> LogRing:
     ring = LogRing()
     ring._backend = backend
     return ring
+
+
+def pool_size(executor: Any) -> int | None:
+    """How many workers ``executor`` has, if it is one of Python's own pools."""
+    return getattr(executor, "_max_workers", None)
+
+
+def pool_like(pool: Any) -> ProcessPoolExecutor:
+    """A new process pool with the settings of ``pool``."""
+    return ProcessPoolExecutor(
+        pool._max_workers, pool._mp_context, pool._initializer, pool._initargs
+    )
 
 
 @contextlib.contextmanager

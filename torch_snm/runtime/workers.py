@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 
+from torch_snm.runtime import internals
 from torch_snm.runtime.warning import warn
 
 
@@ -61,7 +62,7 @@ class Workers:
 
     def count(self) -> int:
         """How many parts can run at once just now."""
-        return getattr(self.executor, "_max_workers", None) or max(32, os.cpu_count() or 1)
+        return internals.pool_size(self.executor) or max(32, os.cpu_count() or 1)
 
     def submit(self, part: Any) -> Any:
         """A future of the result."""
@@ -122,9 +123,7 @@ class _Pool(Workers):
             )
         else:
             broken.shutdown()
-        self.executor = futures.ProcessPoolExecutor(
-            broken._max_workers, broken._mp_context, broken._initializer, broken._initargs
-        )
+        self.executor = internals.pool_like(broken)
         # A pool that cannot start would otherwise put the blame on each part in turn.
         return self.executor.submit(int).exception() is None
 

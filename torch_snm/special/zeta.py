@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
+from torch_snm.runtime import internals
+
 SQRT_2_OVER_PI = math.sqrt(2 / math.pi)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 SQRT_HALF = math.sqrt(0.5)
@@ -125,7 +127,7 @@ def outer_tangents(saved: tuple[Tensor, ...]) -> Iterator[list[Tensor]]:
 
     torch switches forward mode off there, which makes a nested derivative 0 without an error.
     """
-    with forward_ad._set_fwd_grad_enabled(True):
+    with internals.forward_mode_enabled():
         yield [forward_ad.unpack_dual(tensor).primal for tensor in saved]
 
 
@@ -169,7 +171,7 @@ def log_ndtr(x: Tensor) -> Tensor:
     if torch.jit.is_tracing():
         # A traced graph cannot be saved with a Python function in it.
         return torch.special.log_ndtr(x)
-    transformed = torch._C._are_functorch_transforms_active()
+    transformed = internals.under_transforms()
     if transformed and _is_central(x):
         return torch.erfc(x * -SQRT_HALF).log() - math.log(2)
     if transformed or x.requires_grad or forward_ad.unpack_dual(x).tangent is not None:

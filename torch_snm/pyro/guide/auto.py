@@ -12,7 +12,7 @@ import torch
 from pyro import poutine
 from pyro.infer import autoguide
 from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
 from torch_snm.engines.methods import METHODS
@@ -35,6 +35,7 @@ from torch_snm.pyro.model.signature import require_same_data
 from torch_snm.reporting.export import to_inference_data
 from torch_snm.reporting.summary import QUANTILES, Summary, probabilities
 from torch_snm.runtime import clock
+from torch_snm.runtime.internals import has_model
 from torch_snm.runtime.progress import Progress
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import ModelError
@@ -147,7 +148,7 @@ class AutoSkewNormal(GuideCore):
         if (
             self._stale_params
             and torch.is_grad_enabled()
-            and _PYRO_STACK
+            and am_i_wrapped()
             and poutine.get_mask() is not False
         ):
             names, self._stale_params = ", ".join(self._stale_params[:3]), ()
@@ -239,7 +240,7 @@ class AutoSkewNormal(GuideCore):
             raise TypeError(
                 f"from_guide takes one of {kinds}, not {type(gaussian_guide).__name__}."
             )
-        if gaussian_guide.prototype_trace is None or gaussian_guide._model is None:
+        if gaussian_guide.prototype_trace is None or not has_model(gaussian_guide):
             raise ValueError("Train the guide first, and do not pickle it: that drops its model.")
         model = without_handlers(gaussian_guide.model, InitMessenger)
         prepared = matching.prepare(model, Arguments(args, kwargs))

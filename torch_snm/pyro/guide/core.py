@@ -28,6 +28,7 @@ from torch_snm.pyro.model import draws
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.pyro.model.signature import signature
+from torch_snm.runtime import internals
 from torch_snm.runtime.warning import warn
 
 _Method = TypeVar("_Method", bound=Callable)
@@ -58,13 +59,8 @@ def runs_model(method: _Method) -> _Method:
 
     @functools.wraps(method)
     def outside_own_call(guide: "GuideCore", /, *args: Any, **kwargs: Any) -> Any:
-        context: Any = vars(guide._pyro_context)
-        held = {k: context[k] for k in ("active", "cache", "_param_ctx") if k in context}
-        context.update(active=0, cache={})
-        try:
+        with internals.outside_module_call(guide):
             return method(guide, *args, **kwargs)
-        finally:
-            context.update(held)
 
     return cast(_Method, outside_own_call)
 
@@ -147,7 +143,7 @@ class GuideCore(AutoContinuous):
             old.grad = None
         else:
             store, name = pyro.get_param_store(), f"{self._pyro_name}.offsets"
-            if old is not None and store._params.get(name) is old:
+            if old is not None and dict(store.named_parameters()).get(name) is old:
                 del store[name]
             self._parameters["offsets"] = nn.Parameter(offsets.clone())
         self._buffers.clear()
@@ -185,7 +181,7 @@ class GuideCore(AutoContinuous):
 
     def _claim_name(self) -> None:
         """Pyro would hand us whatever the param store holds under our name, so find a free one."""
-        store, own = pyro.get_param_store()._params, self._parameters["offsets"]
+        store, own = dict(pyro.get_param_store().named_parameters()), self._parameters["offsets"]
         holder = store.get(f"{self._pyro_name}.offsets")
         if holder is own:
             return

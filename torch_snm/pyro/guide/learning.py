@@ -25,7 +25,8 @@ _SCALED_APART = 8
 
 def trainable(density: ModelDensity) -> list[Tensor]:
     """The unconstrained tensors behind the model's params and its module's weights."""
-    store, model = pyro.get_param_store()._params, without_handlers(density.model, object)
+    store = dict(pyro.get_param_store().named_parameters())
+    model = without_handlers(density.model, object)
     leaves = [store[name] for name in density.params if name in store]
     leaves += model.parameters() if isinstance(model, PyroModule) else ()
     return list({id(leaf): leaf for leaf in leaves if leaf.requires_grad}.values())

@@ -3,12 +3,14 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
 from pyro.infer import autoguide
 from pyro.poutine.block_messenger import BlockMessenger
 from torch import Tensor
+from torch.distributions import biject_to
 
 from torch_snm.engines.methods import METHODS
 from torch_snm.fitting.general import fit_density
@@ -190,19 +192,19 @@ def fit_stack(
 @torch.no_grad()
 def gaussian_of(guide: Any, layout: Layout, arguments: Arguments) -> tuple[Tensor, Tensor]:
     """A trained Gaussian guide's mean ``(p,)`` and covariance factor, in ``layout``'s order."""
-    names = [name for name, _ in guide.prototype_trace.iter_stochastic_nodes()]
+    sites = dict(guide.prototype_trace.iter_stochastic_nodes())
     if isinstance(guide, autoguide.AutoLaplaceApproximation):
         with torch.enable_grad(), _private_randomness(None):
             guide = guide.laplace_approximation(*arguments.args, **arguments.kwargs)
     if isinstance(guide, autoguide.AutoNormal):
-        locs, scales = zip(*map(guide._get_loc_and_scale, names), strict=True)
+        locs, scales = ([attrgetter(n)(part) for n in sites] for part in (guide.locs, guide.scales))
         sizes = [loc.numel() for loc in locs]
         mean, sd = (torch.cat([v.flatten() for v in group]) for group in (locs, scales))
         factor = sd.diag_embed()
     else:
-        sizes = [guide._unconstrained_shapes[name].numel() for name in names]
+        sizes = [biject_to(s["fn"].support).inv(s["value"]).numel() for s in sites.values()]
         mean, factor = gaussian_parts(guide.get_posterior(), "The guide's posterior")
-    places = dict(zip(names, torch.arange(len(mean), device=mean.device).split(sizes), strict=True))
+    places = dict(zip(sites, torch.arange(len(mean), device=mean.device).split(sizes), strict=True))
     for site in layout.sites:
         if len(places.get(site.name, ())) != torch.Size(site.free_shape).numel():
             raise ModelError(f"The guide does not fit site {site.name!r}. Pass its training data.")

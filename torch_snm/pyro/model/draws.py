@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 from torch.func import vmap
-from torch.utils import _pytree as pytree
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.draws import power_of_two
@@ -21,6 +20,7 @@ from torch_snm.pyro.layout import Layout, Site
 from torch_snm.pyro.model.density import ModelDensity, constrain
 from torch_snm.pyro.supports import base_support, bijection, rounded_into
 from torch_snm.reporting.summary import empirical_quantiles
+from torch_snm.runtime.internals import pytree
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.graph.interceptor import Interceptor
