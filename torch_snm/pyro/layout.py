@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -20,6 +21,11 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
     """name[0,0], name[0,1], … in row-major order; a scalar keeps its name."""
     indices = itertools.product(*map(range, shape))
     return [f"{name}[{','.join(map(str, index))}]" if shape else name for index in indices]
+
+
+def series_name(name: str) -> str:
+    """What the names of sites that a loop has numbered, such as x_0, x_1, …, have in common."""
+    return re.sub(r"\d+", "*", name)
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,31 @@ class Site:
 
 
 @dataclass(frozen=True)
+class Column:
+    """An argument of the match that runs over rows, known by weighted sums of its values."""
+
+    name: str
+    shape: tuple[int, ...]
+    sums: tuple[float, ...]
+    rounding: float
+
+
+@dataclass(frozen=True)
+class Tie:
+    """Latent sites that follow the rows of the ``columns``, along axes of these ``lengths``."""
+
+    sites: tuple[str, ...]
+    lengths: tuple[int, ...]
+    columns: tuple[Column, ...]
+    defining: tuple[str, ...]
+    """The columns that give the latents their meaning, as a process's inputs do."""
+    afresh: bool
+    """Whether other rows get new latents: each row has its own, and they are independent."""
+    own_prior: bool
+    """Whether the model has no prior terms beside its latents' own distributions."""
+
+
+@dataclass(frozen=True)
 class Layout:
     """The structure of a model. It holds no data, so a saved guide needs none."""
 
@@ -74,6 +105,10 @@ class Layout:
     """False for a model that wants its data frames and lists as they are."""
     signature: tuple[float, ...] = ()
     """Two values of the matched log density, by which other data are noticed."""
+    ties: tuple[Tie, ...] | None = None
+    """None where the match's rows were not recorded, as in older files."""
+    observed: tuple[str, ...] | None = None
+    """The :func:`series_name` of each site that held data, if that was recorded."""
 
     @property
     def dim(self) -> int:
@@ -121,7 +156,8 @@ class Layout:
     def to_plain(self) -> dict:
         """The layout as values that JSON can hold."""
         sites = [vars(site) | {"support": supports.encode(site.support)} for site in self.sites]
-        return vars(self) | {"sites": sites}
+        ties = self.ties and [dataclasses.asdict(tie) for tie in self.ties]
+        return vars(self) | {"sites": sites, "ties": ties}
 
     @classmethod
     def from_plain(cls, plain: dict, device: torch.device) -> "Layout":
@@ -130,7 +166,15 @@ class Layout:
             Site(**_with_tuples(site) | {"support": supports.decode(site["support"], device)})
             for site in plain["sites"]
         )
-        return dataclasses.replace(cls(**_with_tuples(plain)), sites=tuple(sites))
+        fields: dict = _with_tuples(plain) | {"sites": tuple(sites)}
+        if fields.get("ties"):
+            fields["ties"] = tuple(map(_tie_from_plain, fields["ties"]))
+        return cls(**fields)
+
+
+def _tie_from_plain(plain: dict) -> Tie:
+    columns = tuple(Column(**_with_tuples(column)) for column in plain["columns"])
+    return dataclasses.replace(Tie(**_with_tuples(plain)), columns=columns)
 
 
 def _with_tuples(fields: dict) -> dict:

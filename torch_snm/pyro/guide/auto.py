@@ -38,7 +38,6 @@ from torch_snm.runtime import clock
 from torch_snm.runtime.internals import has_model
 from torch_snm.runtime.progress import Progress
 from torch_snm.runtime.warning import warn
-from torch_snm.targets.function import ModelError
 
 _GAUSSIAN_GUIDES = (
     autoguide.AutoNormal,
@@ -287,27 +286,10 @@ class AutoSkewNormal(GuideCore):
 
     def _values(self, theta: Tensor, args: tuple, kwargs: dict) -> draws.Named:
         """Latent and deterministic sites ``(n, *shape)`` in the type of ``theta`` ``(n, p)``."""
-        values = self._predicted(self._latents(draws.precise(theta), args, kwargs), args, kwargs)
+        values = self._latents(draws.precise(theta), args, kwargs)
+        if self._can_run(args, kwargs):
+            values = prediction.named_values(self._density(args, kwargs), values)
         return draws.rounded(self._require_layout(), values, theta.dtype)
-
-    def _predicted(self, latents: draws.Named, args: tuple, kwargs: dict) -> draws.Named:
-        layout = self._require_layout()
-        if not self._can_run(args, kwargs):
-            return latents
-        if not layout.deterministic and not any(site.plates for site in layout.sites):
-            return latents
-        try:
-            density = self._density(args, kwargs)
-            first = prediction.first_run(density, latents)
-        except Exception as error:
-            if layout.deterministic:
-                raise
-            if isinstance(error, ModelError):
-                warn(f"{error} These draws are of the matched latents alone.", UserWarning)
-            return latents  # The fitted latents need no run, so partial arguments are no fault.
-        if not layout.deterministic and not prediction.has_new_groups(first, latents):
-            return latents
-        return prediction.predict(density, latents, first)[0]
 
     @torch.no_grad()
     def _draw(self, n: int, args: tuple, kwargs: dict, resample: bool) -> Tensor:
@@ -327,9 +309,9 @@ class AutoSkewNormal(GuideCore):
     ) -> dict[str, Tensor]:
         """``n`` draws ``(n, *shape)`` of each latent site, on the constrained scale.
 
-        Given the model's arguments, deterministic sites are included, and so are new groups in a
-        plate that has grown. ``resample=True`` corrects the draws toward the exact posterior by
-        importance resampling, and needs the arguments of the match.
+        Given the model's arguments, deterministic sites are included, and so are new groups, times
+        and rows; see docs/prediction.md. ``resample=True`` corrects the draws toward the exact
+        posterior by importance resampling, and needs the arguments of the match.
         """
         return self._values(self._draw(n, args, kwargs, resample), args, kwargs)
 

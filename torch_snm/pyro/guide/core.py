@@ -24,12 +24,13 @@ from torch_snm.fitting.result import Fit
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.guide import state
 from torch_snm.pyro.layout import Layout, Site
-from torch_snm.pyro.model import draws
+from torch_snm.pyro.model import draws, rows
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import without_handlers
-from torch_snm.pyro.model.signature import signature
+from torch_snm.pyro.model.signature import matched_layout
 from torch_snm.runtime import internals
 from torch_snm.runtime.warning import warn
+from torch_snm.targets.function import ModelError
 
 _Method = TypeVar("_Method", bound=Callable)
 _REFERENCE = "reference_"
@@ -171,7 +172,7 @@ class GuideCore(AutoContinuous):
         return self
 
     def _adopt(self, density: ModelDensity, fit: Fit) -> None:
-        layout = dataclasses.replace(density.layout, signature=signature(density, fit))
+        layout = matched_layout(density, fit)
         with torch.inference_mode(False), torch.no_grad():
             q = map_parameters(fit.distribution, widen)
             wide = family_of(q).reference(q).items()
@@ -255,13 +256,30 @@ class GuideCore(AutoContinuous):
             flat = (part[site.name] for part in found)
             yield site, *(_in_plates(v.reshape(batch + v.shape[1:]), batch, site) for v in flat)
 
+    def _of_new_rows(self, args: tuple, kwargs: dict) -> set[str]:
+        """The latents that ``Predictive`` is left to draw, which it does site by site."""
+        layout = self._require_layout()
+        if not layout.ties or self.model is None or not (args or kwargs):
+            return set()
+        new = rows.new_and_unknown_rows(self._density(args, kwargs))[0]
+        if hidden := [tie for tie in layout.ties if tie.sites[0] in new and not tie.own_prior]:
+            raise ModelError(
+                f"Latent site {hidden[0].sites[0]!r} belongs to the matched rows, and these are "
+                "others. Pass guide.sample_posterior(n, *args) to Predictive instead."
+            )
+        return new
+
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site, after matching if that has not been done."""
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
+        predicting = pyro.poutine.get_mask() is False
+        omitted = self._of_new_rows(args, kwargs) if predicting else set()
         latent = self.sample_latent(*args, **kwargs)
         plates, values = self._create_plates(*args, **kwargs), {}
         for site, value, jacobian in self._constrained(latent, args, kwargs):
+            if site.name in omitted:
+                continue
             with ExitStack() as stack:
                 for name, _, _ in site.plates:
                     stack.enter_context(plates[name])

@@ -101,11 +101,12 @@ def to_arviz(
     to ``dtype``, which by default is the draws' own.
     """
     dtype = dtype or next(iter(latents.values())).dtype
-    sites = prediction.first_run(density, latents)
+    first = prediction.first_run(density, latents)
+    sites = first.sites
     data = {
         k: s for k, s in sites.items() if scoring.is_data(s) and scoring.unwrap(s)[1] is not False
     }
-    posterior, likelihood = prediction.predict(density, latents, sites, likelihood=bool(data))
+    posterior, likelihood = prediction.predict(latents, first, likelihood=bool(data))
     observed = {name: site["value"] for name, site in data.items()}
     likelihood = {name: terms for name, terms in likelihood.items() if name in data}
     dims = {}

@@ -63,8 +63,23 @@ def _failures(passed: Tensor) -> str:
     )
 
 
+def stacked(function: Callable[[Any], Any], draws: Any, size: int) -> Any:
+    """``function`` of each of ``draws``: by ``vmap`` if it can, or else by a loop.
+
+    ``size`` is about how many numbers one call holds.
+    """
+    chunk = max(1, min(_CHUNK, _CHUNK_ELEMENTS // max(1, size)))
+    try:
+        with quiet_vmap():
+            return vmap(function, randomness="different", chunk_size=chunk)(draws)
+    except (RuntimeError, TypeError):
+        leaves, structure = pytree.tree_flatten(draws)
+        rows = [function(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+        return pytree.tree_map(lambda *values: torch.stack(values), *rows)
+
+
 def over_draws(function: Callable[[Any], Any], draws: Any, replace: bool = True) -> Any:
-    """``function`` of each of ``draws``, stacked: by ``vmap`` if it can, or else by a loop.
+    """``function`` of each of ``draws``, which runs the model, with the results stacked.
 
     The model has no density at a draw that fails a check. If ``replace``, the other draws'
     results stand in for those, with a warning. Otherwise they are an error.
@@ -79,14 +94,7 @@ def over_draws(function: Callable[[Any], Any], draws: Any, replace: bool = True)
 
     draws = pytree.tree_map(precise, draws)
     size = sum(leaf[:1].numel() for leaf in pytree.tree_leaves(draws))
-    chunk = max(1, min(_CHUNK, _CHUNK_ELEMENTS // max(1, size)))
-    try:
-        with quiet_vmap():
-            results, passed = vmap(guarded, randomness="different", chunk_size=chunk)(draws)
-    except (RuntimeError, TypeError):
-        leaves, structure = pytree.tree_flatten(draws)
-        rows = [guarded(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
-        results, passed = pytree.tree_map(lambda *values: torch.stack(values), *rows)
+    results, passed = stacked(guarded, draws, size)
     if passed.is_meta or torch.jit.is_tracing() or passed.all():
         return results
     if not (replace and passed.any()):

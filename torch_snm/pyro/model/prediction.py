@@ -1,136 +1,224 @@
 """Running a model at posterior draws with other arguments than the match's.
 
-The latents keep their values whatever the arguments are. A plate that has grown holds new
-groups, which are drawn from their prior given the rest.
+Latents keep their values, and their entries keep their positions. Entries past the matched ones are
+new, and so are all the latents of rows that are not the matched rows.
 """
 
-import torch
-from torch import Tensor
-from torch.distributions import Independent
+import contextlib
+from dataclasses import dataclass
 
-from torch_snm.pyro.layout import Site
-from torch_snm.pyro.model import scoring
+import torch
+from pyro.distributions import Independent
+from torch import Tensor
+
+from torch_snm.pyro.layout import Layout, Site, Tie, series_name
+from torch_snm.pyro.model import columns, rows, scoring
 from torch_snm.pyro.model.density import ModelDensity
+from torch_snm.pyro.model.description import candidates
 from torch_snm.pyro.model.draws import Named, over_draws, precise, warn_of_nan
 from torch_snm.pyro.model.execution import isolated
+from torch_snm.pyro.model.extension import Extension, feasible, joint_draws
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.graph.interceptor import Interceptor
 
-# Pyro's name for the missing part of a site that has an obs_mask.
-_IMPUTED = "_unobserved"
+# Pyro's reparameterisers whose entries are frequencies, so that a longer series changes them all.
+_SPECTRAL = ("_haar", "_dct")
+# A share of their range by which the matched rows' means may move, as a jitter makes them do.
+_UNMOVED = 1e-3
 
 
-def _shape_now(site: Site, msg: dict) -> tuple[int, ...]:
-    # Enumeration adds dimensions on the left of a distribution's shape.
-    shape = tuple(msg["fn"].batch_shape + msg["fn"].event_shape)
-    return shape[max(0, len(shape) - len(site.shape)) :]
+@dataclass
+class FirstRun:
+    """Every site at one draw, without enumeration, and which entries of the latents are kept."""
+
+    sites: dict[str, dict]
+    extension: Extension
 
 
-def _resized(site: Site, msg: dict, fitted: Tensor) -> Tensor:
-    """``fitted`` cut or extended along the site's plates, to the shape that the model now wants."""
-    shape, axes = _shape_now(site, msg), {site.batch_dim + dim for _, dim, _ in site.plates}
+def _require_extensible(site: Site, shape: tuple[int, ...]) -> None:
+    plates = {site.batch_dim + dim for _, dim, _ in site.plates}
+    separate = len(shape) - site.support.event_dim * (site.free_shape != site.shape)
     if len(shape) != len(site.shape) or any(
-        new != old and axis not in axes
+        new < old and axis not in plates
         for axis, (new, old) in enumerate(zip(shape, site.shape, strict=True))
     ):
-        raise ModelError(
-            f"Latent site {site.name!r} had shape {site.shape} in the match, and has {shape} with "
-            "these arguments. Only a plate may change size: put groups in a pyro.plate."
-        )
-    kept = fitted[tuple(map(slice, shape))]
-    if kept.shape == shape:
-        return kept
-    padding = [n for new, old in zip(shape, kept.shape, strict=True) for n in (new - old, 0)][::-1]
-    known = torch.nn.functional.pad(torch.ones_like(kept, dtype=torch.bool), padding)
-    return torch.where(known, torch.nn.functional.pad(kept, padding), msg["fn"].sample())
-
-
-def _with_unmasked(site: Site, msg: dict, value: Tensor) -> Tensor:
-    """Entries that the match's mask left out, drawn from the prior if they now count."""
-    if value.shape != site.shape:
-        return value
-    active = site.unpack(value.new_ones(site.size)).reshape(*site.shape[: site.batch_dim], -1)
-    if site.free_shape == site.shape:
-        fitted = active.reshape(site.shape) > 0
+        remedy = "Only a plate may shrink. Keep the matched entries, and put new ones after them."
+    elif shape[separate:] != site.shape[separate:]:
+        remedy = "Its support ties its entries, so match a model that has them all."
+    elif site.name.endswith(_SPECTRAL) and shape != site.shape:
+        remedy = "Match the model without this reparameteriser."
     else:
-        fitted = active.any(-1)[(...,) + (None,) * site.event_dim]
+        return
+    raise ModelError(
+        f"Latent site {site.name!r} had shape {site.shape} in the match, and has {shape} with "
+        f"these arguments. {remedy}"
+    )
+
+
+def _kept_entries(site: Site, msg: dict, like: Tensor) -> Tensor:
+    """Which entries of the site, at the shape that the model now wants, the match speaks for."""
+    shape = tuple(msg["fn"].shape())
+    _require_extensible(site, shape)
+    kept = like.new_zeros(shape, dtype=torch.bool)
+    old = tuple(map(slice, map(min, shape, site.shape)))
+    kept[old] = True
     base, mask = scoring.unwrap(msg)
-    if isinstance(mask, Tensor):
-        fitted = fitted | ~mask[(...,) + (None,) * len(base.event_shape)]
-    return value if mask is False else torch.where(fitted, value, msg["fn"].sample())
+    if site.active is not None:
+        # Entries that the match's mask left out are new, unless it still does.
+        active = site.unpack(like.new_ones(site.size)) > 0
+        if site.free_shape != site.shape:
+            active = active.flatten(site.batch_dim).any(-1)[(...,) + (None,) * site.event_dim]
+        if isinstance(mask, Tensor):
+            mask = mask[(...,) + (None,) * len(base.event_shape)]
+        counts = torch.as_tensor(True if mask is None else mask, device=like.device)
+        kept[old] = active.expand(site.shape)[old] | ~counts.expand(shape)[old]
+    return kept
 
 
-def run_at(density: ModelDensity, latents: Named, enumerate_sites: bool = True) -> dict[str, dict]:
-    """Every site, with the latents at one draw. Any other unobserved site is drawn."""
-    fitted = {site.name: site for site in density.layout.sites}
-
-    def choose(msg: dict) -> Tensor | None:
-        if (site := fitted.get(msg["name"])) is None:
-            return None
-        if _shape_now(site, msg) != site.shape:
-            imputed = site.name.endswith(_IMPUTED)
-            return None if imputed else _resized(site, msg, latents[site.name])
-        value = latents[site.name]
-        return value if site.active is None else _with_unmasked(site, msg, value)
-
-    device = next(iter(latents.values())).device
-    return density.execute(choose, device, enumerate_sites=enumerate_sites)
-
-
-def first_run(density: ModelDensity, latents: Named) -> dict[str, dict]:
-    """The sites at the first of the draws ``latents``, without enumeration."""
-    first = {name: precise(value[0]) for name, value in latents.items()}
-    with Interceptor(next(iter(first.values())).dtype):
-        sites = run_at(density, first, enumerate_sites=False)
-    fitted = {site.name for site in density.layout.sites}
-    rows = {
+def _rows_by_plates(layout: Layout, sites: dict[str, dict]) -> set[str]:
+    """The latents with a value for each observation, for a guide that has no record of its rows."""
+    latents = {site.name for site in layout.sites}.union(layout.enumerated)
+    observed = {
         frozenset(frame.name for frame in msg["cond_indep_stack"])
         for name, msg in sites.items()
-        if name not in fitted
-        and name not in density.layout.enumerated
+        if name not in latents
         and not scoring.is_deterministic(msg)
         and not isinstance(msg["fn"], Independent)
     }
-    for site in density.layout.sites:
-        if site.name not in sites or site.name.endswith(_IMPUTED):
-            continue
-        by_row = frozenset(plate for plate, _, _ in site.plates) in rows
-        for plate, dim, size in site.plates:
-            now = sites[site.name]["value"].shape[dim - site.event_dim]
-            if by_row and now != size:
+    return {s.name for s in layout.sites if s.plates and {p[0] for p in s.plates} in observed}
+
+
+def _require_known_rows(layout: Layout, sites: dict[str, dict], unknown: set[str]) -> None:
+    for site in layout.sites:
+        if site.name in unknown & sites.keys() and not site.name.endswith(rows.IMPUTED):
+            for old, new in zip(site.shape, sites[site.name]["value"].shape, strict=True):
+                if old != new:
+                    raise ModelError(
+                        f"Latent site {site.name!r} has a value for each row, which had size "
+                        f"{old} in the match and has {new} now, and nothing says which rows are "
+                        "new. Sample it in a plate of its own, and index it by group."
+                    )
+
+
+def _require_same_past(first: FirstRun, tie: Tie, like: Tensor) -> None:
+    """Refuse if new rows change what the latents say of the matched ones.
+
+    They do where the model centres or rescales by all its rows. So it is run without the new rows
+    if it can be, and in any case with other values for their latents.
+    """
+    sites, extension = first.sites, first.extension
+    layout, length = extension.density.layout, tie.lengths[-1]
+    grown = [site for site in layout.sites if site.name in {*tie.sites} & extension.partly_kept]
+    if not grown or layout.enumerated:
+        return
+    longer = length + max(map(int.__sub__, extension.shapes[grown[0].name], grown[0].shape))
+
+    def choose(msg: dict) -> Tensor:
+        name, value = msg["name"], sites[msg["name"]]["value"]
+        if name in extension.kept:
+            value = torch.where(extension.kept[name], value, feasible(sites[name], like, -0.1))
+        return value[tuple(map(slice, msg["fn"].shape()))]
+
+    def parameters(run: dict[str, dict]) -> dict:
+        data = {k: s | {"is_observed": k not in extension.shapes} for k, s in run.items()}
+        return {key: value for key, value in candidates(data, layout).items() if key[1]}
+
+    before, after = {}, parameters(sites)
+    cut = columns.with_rows(extension.density, longer, lambda rows: rows[:length], counts=True)
+    with contextlib.suppress(Exception), Interceptor(like):
+        before = parameters(cut.execute(choose, like.device, enumerate_sites=False))
+    for key in before.keys() & after.keys():
+        if longer in after[key].shape:
+            past = tuple(slice(length if n == longer else None) for n in after[key].shape)
+            old, new = before[key][past], after[key][past]
+            if old.shape == new.shape and (old - new).abs().max() > _UNMOVED * _size(old):
                 raise ModelError(
-                    f"Latent site {site.name!r} has a value for each observation in the plate "
-                    f"{plate!r}, which had size {size} in the match and has {now} now, so nothing "
-                    "says which are new. Sample it in a plate of its own, and index it by group."
+                    f"With more entries in latent site {grown[0].name!r}, the {key[1]} of "
+                    f"{key[0]!r} changes at the matched rows too. Centre and scale by constants, "
+                    "and not by all the rows, or match a model that has the new rows, masked."
                 )
-    return sites
 
 
-def has_new_groups(sites: dict[str, dict], latents: Named) -> bool:
-    """Whether any latent in ``sites`` has more entries than its draws ``latents``."""
-    return any(k in sites and sites[k]["value"].numel() > v[0].numel() for k, v in latents.items())
+def _size(values: Tensor) -> Tensor:
+    return values.max() - values.min() + _UNMOVED * values.abs().max()
 
 
-def predict(
-    density: ModelDensity, latents: Named, first: dict[str, dict], likelihood: bool = False
-) -> tuple[Named, Named]:
+def first_run(density: ModelDensity, latents: Named) -> FirstRun:
+    """Decide what is kept, from the first of the draws ``latents``."""
+    layout, draw = density.layout, {name: precise(value[0]) for name, value in latents.items()}
+    like, fitted = next(iter(draw.values())), {site.name: site for site in layout.sites}
+    new, unknown = rows.new_and_unknown_rows(density)
+    series, extension = {*map(series_name, fitted)}, Extension(density)
+
+    def is_latent(msg: dict) -> bool:
+        """An unobserved site may also be an observation that was left out."""
+        if series_name(msg["name"]) in series:
+            return msg["name"] in fitted or series_name(msg["name"]) not in (layout.observed or ())
+        known = layout.observed is None or series_name(msg["name"]) in layout.observed
+        return not known and msg["fn"].has_rsample
+
+    def choose(msg: dict) -> Tensor | None:
+        if not is_latent(msg):
+            return None
+        name, site, shape = msg["name"], fitted.get(msg["name"]), msg["fn"].shape()
+        unplaced = name.endswith(rows.IMPUTED) and (layout.ties is None or name in unknown)
+        if site is None or name in new or (unplaced and shape != site.shape):
+            kept = like.new_zeros(shape, dtype=torch.bool)
+        else:
+            kept = _kept_entries(site, msg, like)
+        extension.add(name, kept, renewed=name in new or site is None)
+        return extension.value(msg, draw, lambda: feasible(msg, like))
+
+    with Interceptor(like.dtype):
+        first = FirstRun(density.execute(choose, like.device, enumerate_sites=False), extension)
+    unknown = _rows_by_plates(layout, first.sites) if layout.ties is None else unknown
+    _require_known_rows(layout, first.sites, unknown)
+    for tie in layout.ties or ():
+        if not tie.afresh:
+            _require_same_past(first, tie, like)
+    return first
+
+
+def predict(latents: Named, first: FirstRun, likelihood: bool = False) -> tuple[Named, Named]:
     """Latent and deterministic sites ``(n, *shape)``, and the pointwise log likelihood if asked.
 
-    ``first`` is the :func:`first_run`. Sites that enumerated ones affect are left out.
+    Sites that enumerated ones affect are left out. So are those of a name that the match never
+    saw, unless ``Predictive`` could not draw them itself.
     """
+    extension, series = first.extension, {*map(series_name, latents)}
+    together = joint_draws(extension, latents, first.sites)
+    renewed = {name for name in extension.kept if series_name(name) in series}.union(together)
 
-    def at(draw: Named) -> tuple[Named, Named]:
-        sites, values = run_at(density, draw), {}
+    def at(given: tuple[Named, Named]) -> tuple[Named, Named]:
+        draw, joint = given
+        sites = extension.run(
+            draw, lambda msg: joint[msg["name"]] if msg["name"] in joint else msg["fn"].sample()
+        )
+        values = dict(draw)  # A plate that has only shrunk takes no group out of the posterior.
         for name, site in sites.items():
-            wanted = name in draw or scoring.is_deterministic(site)
-            if wanted and site["value"].shape == first.get(name, site)["value"].shape:
-                # A plate that has shrunk takes no group out of the posterior.
-                shrunk = name in draw and site["value"].numel() < draw[name].numel()
-                values[name] = draw[name] if shrunk else site["value"]
+            wanted = name in renewed or scoring.is_deterministic(site)
+            if wanted and site["value"].shape == first.sites.get(name, site)["value"].shape:
+                values[name] = site["value"]
         with isolated():
-            terms = scoring.pointwise(sites, density.layout.enumerated) if likelihood else {}
-        return values | {name: v for name, v in draw.items() if name not in values}, terms
+            enumerated = extension.density.layout.enumerated
+            terms = scoring.pointwise(sites, enumerated) if likelihood else {}
+        return {name: values[name] for name in sites | values if name in values}, terms
 
-    values, terms = over_draws(at, latents)
+    values, terms = over_draws(at, (latents, together))
     warn_of_nan(values)
     return values, terms
+
+
+def named_values(density: ModelDensity, latents: Named) -> Named:
+    """Latent and deterministic sites ``(n, *shape)`` under the arguments of ``density``."""
+    try:
+        first = first_run(density, latents)
+    except (ModelError, Warning):
+        raise
+    except Exception:
+        if density.layout.deterministic or rows.new_and_unknown_rows(density)[0]:
+            raise
+        return latents  # The fitted latents need no run, so partial arguments are no fault.
+    if density.layout.deterministic or first.extension.kept:
+        return predict(latents, first)[0]
+    return latents

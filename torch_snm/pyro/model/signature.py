@@ -1,10 +1,15 @@
 """Telling the match's data from other data, without keeping them."""
 
+import dataclasses
+
 import torch
+from torch import Tensor
 
 from torch_snm.fitting.result import Fit
 from torch_snm.linalg.factors import widen
+from torch_snm.pyro.layout import Layout
 from torch_snm.pyro.model.density import ModelDensity
+from torch_snm.pyro.model.rows import with_ties
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import ModelError
 
@@ -12,12 +17,27 @@ from torch_snm.targets.function import ModelError
 _NEGLIGIBLE = 0.01
 
 
+def _in_the_bulk(fit: Fit) -> tuple[Tensor, Tensor]:
+    """A central point, and a step from it of about one standard deviation in each coordinate."""
+    mean, spread = map(widen, fit.distribution.bulk())
+    return mean, spread * generic_direction(mean)
+
+
 @torch.no_grad()
 def signature(density: ModelDensity, fit: Fit) -> tuple[float, ...]:
     """The log density at two points that ``fit`` fixes, in the bulk of the posterior."""
-    mean, spread = map(widen, fit.distribution.bulk())
-    step = spread * generic_direction(mean) / len(mean) ** 0.5
-    return density.score(mean), density.score(mean + step)
+    mean, step = _in_the_bulk(fit)
+    return density.score(mean), density.score(mean + step / len(mean) ** 0.5)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def matched_layout(density: ModelDensity, fit: Fit) -> Layout:
+    """The layout with all that later calls need to know of the match's data."""
+    mean, step = _in_the_bulk(fit)
+    # Off the mode, where residuals and slopes may vanish.
+    layout = with_ties(density, mean + step / 2, step)
+    return dataclasses.replace(layout, signature=signature(density, fit))
 
 
 def require_same_data(density: ModelDensity, fit: Fit | None, refined: bool) -> None:
