@@ -204,7 +204,7 @@ def test_a_series_of_counts_agrees_with_the_forward_backward_algorithm(name, ste
     mean = joint.sum(0) @ x
     guide = matched(model)
     draws = guide.sample_posterior(DRAWS)
-    assert ("annealing" if name == "binary" else "corrected") in structure(guide)
+    assert "corrected" in structure(guide)
     assert_moments(draws["tau"], grid_summary(tau, joint[:, 0].sum(-1)), 0.1)
     assert_moments(draws["x"], (mean, (joint.sum(0) @ x**2 - mean**2).sqrt()), 0.1)
 

@@ -13,9 +13,10 @@ from torch_snm.checks.report import Diagnostics, Report, poor_flags
 from torch_snm.distributions.conditional import SkewedGaussian
 from torch_snm.distributions.nested import Nested
 from torch_snm.estimators.budget import Budget, Stream
-from torch_snm.estimators.nested.marginal import Conditionals, Marginal, expansion_bias
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode
 from torch_snm.estimators.nested.shared_draws import Draws
+from torch_snm.estimators.nested.surrogate import from_each
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Moments, Sample
 from torch_snm.estimators.sampling.pool import weighted_sample
@@ -26,14 +27,18 @@ from torch_snm.runtime.randomness import seeded
 from torch_snm.targets.description import Block, Description
 from torch_snm.targets.protocol import Target
 
-_WATCHED = 48
+# Locals to compare in full: some from every site, and those of the worst shape.
+_WATCHED, _WORST = 48, 8
 # The most coordinates among which thin and wide directions are sought.
 _MOST_FOR_AXES = 64
 # Elements of the model's work that one check may spend.
 _WORK = 1 << 21
-_LEAST_SIZE = 400
-# Up to this many coordinates the whole fit is weighed, if some local's misfit is above the second.
-_FEW, _SMOOTH = 400, 0.008
+# Below this effective size the shared moments are noisy; above the second, a Pareto k is no worry.
+_LEAST_SIZE, _AMPLE_SIZE = 400, 2000
+# The share of q(g) that may lie where the locals have no mode.
+_MOST_UNDEFINED = 0.005
+# A local's misfit is a guess from its kurtosis. Past this it matters, so chains must measure it.
+_ROUGH = 0.02
 # A held-out draw of less weight is where no sample goes, and the polynomials need not hold.
 _RAREST = 1e-5
 # The share of a Gaussian's mass that is misplaced by a shift of one sd, and by a log ratio of sds.
@@ -53,17 +58,13 @@ class NestedFit:
     outer: OuterMode
     blocks: Sequence[Block]
     multimodal: bool
+    evaluations: int
+    """Runs of the model for the draws."""
 
     @property
     def exact(self) -> bool:
         """Whether the locals were integrated out with no error that the fit's checks could miss."""
-        return not self.marginal.rule.expansions
-
-    @property
-    def mode(self) -> Tensor:
-        """The marginal's mode, with the locals at their mode given that; ``(p,)``."""
-        point = self.outer.point
-        return self.q.assemble(point, self.outer.linear(point[None]).point[0])
+        return self.marginal.integrator.exact and bool(self.draws.misfit.max() < _ROUGH)
 
     @property
     def structure(self) -> str:
@@ -83,7 +84,8 @@ class NestedFit:
         names = [block.name for block in self.blocks]
         listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
         shared = f"{len(self.outer.axes)} shared ({self.shared.family.name})"
-        return f"{shared}; {structure.size:,} local ({listed}), {ties}, {self.marginal.rule.name}"
+        how = self.marginal.integrator.name
+        return f"{shared}; {structure.size:,} local ({listed}), {ties}, {how}"
 
 
 class _Watch:
@@ -91,11 +93,9 @@ class _Watch:
 
     def __init__(self, fit: NestedFit, quantities: Quantities) -> None:
         order, d = fit.q.order, len(fit.outer.axes)
-        local, misfit = order[d:], fit.draws.misfit
-        spaced = local[:: max(1, len(local) // _WATCHED)]
-        self.coordinates = torch.cat(
-            [order[:d], spaced, local[misfit.topk(min(8, len(local))).indices]]
-        ).unique()
+        worst = fit.draws.misfit.topk(min(_WORST, len(order) - d)).indices
+        some = torch.cat([from_each(fit.marginal.site, _WATCHED), worst])
+        self.coordinates = torch.cat([order[:d], order[d:][some]]).unique()
         self.quantities, self.p = quantities, len(order)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,20 +165,6 @@ def joint_sample(fit: NestedFit, target: Target, size: int, seed: int) -> Sample
     return weighted_sample(points[None], target.value(points[None]), log_shared + log_local)
 
 
-def _expansion_error(fit: NestedFit) -> Tensor:
-    """The share of each shared margin ``(d,)`` that the terms after the expansion may misplace."""
-    sample, correction = fit.draws.sample, fit.draws.correction
-    if not fit.marginal.rule.expansions or fit.marginal.rule.annealed:
-        return torch.zeros_like(sample.moments.mean[0])
-    weights, centred = sample.weights[0], sample.points[0] - sample.moments.mean
-    move = (
-        (weights * (correction - weights @ correction))
-        @ centred
-        / (weights @ centred.square()).sqrt()
-    )
-    return _BY_SHIFT * expansion_bias(move, fit.draws.misfit)
-
-
 def nested_quantities(
     fit: NestedFit, target: Target, description: Description, seed: int
 ) -> Quantities:
@@ -212,18 +198,6 @@ def check_nested(
     with seeded(budget.stream(Stream.NESTED_CHECK), q.like.device):
         watched, sd = _of_shared(fit, watch, own, most)
         watched = watched.plus(_of_polynomials(fit, watch, sd, most))
-    misfit = torch.cat([_expansion_error(fit), fit.draws.misfit])
-    rule = fit.marginal.rule
-    rough = rule.expansions or (not rule.gaussian and misfit.max() > _SMOOTH)
-    if rough and p <= _FEW and most >= 256:
-        joint = joint_sample(
-            fit, target, 8192 if most >= 512 else 4096, budget.stream(Stream.WHOLE_CHECK)
-        )
-        if joint.ess > 1000:  # Then the whole can be measured, where the misfit is only a guess.
-            values, resolution = watch(joint.points[0])
-            even = torch.full_like(joint.weights, 1 / joint.weights.shape[1])
-            whole = compare(values, joint.weights, even, even[:, :1] ** 0, resolution)
-            watched, misfit = watched.worse(whole), misfit * (not rule.expansions)
 
     # Locals that were not watched are taken to be like those that were.
     is_local = torch.isin(watch.coordinates, q.order[d:])
@@ -236,13 +210,12 @@ def check_nested(
     errors.place(
         q.order[:d], fit.shared.errors.columns(slice(d)).worse(errors.columns(q.order[:d]))
     )
-    loss = torch.zeros_like(errors.accuracy).index_copy(1, q.order, misfit[None])
+    loss = torch.zeros_like(errors.accuracy).index_copy(1, q.order[d:], fit.draws.misfit[None])
     errors = errors.plus(Errors.of_accuracy(1 - loss))
 
-    heavy = (sample.pareto_k > PARETO_K_LIMIT) & (
-        sample.ess < min(2000, 0.5 * sample.points.shape[1])
-    )
-    lost = own[0] @ fit.draws.undefined.to(own.dtype) > 0.005
+    few = sample.ess < min(_AMPLE_SIZE, sample.points.shape[1] / 2)
+    heavy = (sample.pareto_k > PARETO_K_LIMIT) & few
+    lost = own[0] @ fit.draws.undefined.to(own.dtype) > _MOST_UNDEFINED
     doubtful = heavy | (sample.size < _LEAST_SIZE) | lost
     coarse = is_lost_in(dtype, q.like, fit.outer.at.peak_sd[0])
     coarse |= is_lost_in(dtype, q.shared.mean, q.shared.stddev)
@@ -256,7 +229,7 @@ def check_nested(
         sample.pareto_k,
         final_k,
         sample.log_evidence,
-        torch.full_like(flags, sum(fit.marginal.spent)),
+        torch.full_like(flags, fit.evaluations),
         sample.log_weights,
     )
     status = torch.full_like(flags, Status.OK if finite else Status.NON_FINITE)

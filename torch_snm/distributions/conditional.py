@@ -1,6 +1,6 @@
 """The local coordinates given the shared ones: a skewed Gaussian chain, polynomial in those."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +9,9 @@ from torch_snm.linalg.factors import diagonal
 from torch_snm.linalg.sparse import Skeleton, SparsePrecision, take
 from torch_snm.special.skewing import skew, skew_slopes, unskew
 from torch_snm.special.zeta import log_normal_pdf
+
+# How far a parameter may pass the values that it was fitted to, as a share of their range.
+_MARGIN = 0.25
 
 
 @dataclass
@@ -81,26 +84,49 @@ class Conditional:
     """``(d + 1, sparse + links)``."""
     coefficients: Tensor
     """A row for each monomial: offsets, log scales, links, the core's factor, and skewness."""
+    limits: Tensor | None = None
+    """The least and the most ``(2, outputs)`` of each of those, where they need bounds."""
+
+    def _outputs(self, shared: Tensor, limits: Tensor | None) -> list[Tensor]:
+        """Offsets outside the core and in it, log scales, links, its factor, and skewness."""
+        s, linear = self.skeleton, self.basis.linear(shared)
+        outputs = torch.cat([linear, self.basis.higher(linear)], 1) @ self.coefficients
+        sizes = [s.sparse, s.core, s.sparse, len(s.child), s.core**2]
+        sizes.append(outputs.shape[1] - sum(sizes))
+        own, rest, log_scale, links, core, skewness = outputs.split(sizes, 1)
+        bounds = [] if limits is None else limits.split(sizes, 1)
+        scale = (log_scale.clamp(*bounds[2]) if bounds else log_scale).exp()
+        own = torch.addmm(scale * own, linear, self.linear[:, : s.sparse])
+        links = torch.addmm(take(scale, s.child) * links, linear, self.linear[:, s.sparse :])
+        parts = [own, rest, log_scale, links, core, skewness]
+        return [v.clamp(*ends) for v, ends in zip(parts, bounds, strict=True)] if bounds else parts
+
+    def bounded_around(self, shared: Tensor) -> "Conditional":
+        """With limits that leave room for its values at ``shared`` ``(N, d)``, and any it had.
+
+        Polynomials run wild between the points that they were fitted to and the corners of their
+        region, and one draw in 100,000 from there would ruin a mean.
+        """
+        ends = [v.aminmax(dim=0) for v in self._outputs(shared, None)]
+        low, high = (torch.cat(side) for side in zip(*ends, strict=True))
+        low, high = low.lerp(high, -_MARGIN), high.lerp(low, -_MARGIN)
+        if self.limits is not None:
+            low, high = low.minimum(self.limits[0]), high.maximum(self.limits[1])
+        return replace(self, limits=torch.stack([low, high]))
 
     def __call__(self, shared: Tensor, adjustment: Tensor | None = None) -> SkewedGaussian:
         """At ``shared`` ``(N, d)``. SVI's ``adjustment`` ``(2, n)`` moves and widens them."""
-        s, linear = self.skeleton, self.basis.linear(shared)
-        outputs = torch.cat([linear, self.basis.higher(linear)], 1) @ self.coefficients
-        skewed = outputs.shape[1] - s.size - s.sparse - len(s.child) - s.core**2
-        own, rest, log_scale, links, core, skewness = outputs.split(
-            [s.sparse, s.core, s.sparse, len(s.child), s.core**2, skewed], 1
-        )
-        scale, core = log_scale.exp(), core.view(len(core), s.core, s.core)
+        s = self.skeleton
+        own, rest, log_scale, links, core, skewness = self._outputs(shared, self.limits)
+        core = core.view(len(core), s.core, s.core)
         if s.core:
             core = core.diagonal_scatter(diagonal(core).exp(), dim1=1, dim2=2)
-        links = torch.addmm(take(scale, s.child) * links, linear, self.linear[:, s.sparse :])
-        precision = SparsePrecision(
-            s, scale, links, core, torch.ones_like(linear[:, 0], dtype=torch.bool)
-        )
-        offset = torch.cat([torch.addmm(scale * own, linear, self.linear[:, : s.sparse]), rest], 1)
+        definite = torch.ones_like(shared[:, 0], dtype=torch.bool)
+        precision = SparsePrecision(s, log_scale.exp(), links, core, definite)
+        offset = torch.cat([own, rest], 1)
         if adjustment is not None:
             offset = offset + precision.scaled(adjustment[0].expand(len(shared), 1, -1)).squeeze(1)
             precision = precision.rescaled(adjustment[1].exp().expand(len(shared), -1))
         return SkewedGaussian(
-            precision, offset, skewness if skewed else offset.new_zeros(1, s.size)
+            precision, offset, skewness if skewness.shape[1] else offset.new_zeros(1, s.size)
         )

@@ -14,7 +14,7 @@ from torch_snm.checks.nested import NestedFit, check_nested, joint_sample
 from torch_snm.checks.report import CURABLE, Report
 from torch_snm.engines import flat
 from torch_snm.engines.flat import AtMode
-from torch_snm.engines.nested_fit import fit_nested
+from torch_snm.engines.nested_fit import fit_nested, laplace_fit
 from torch_snm.engines.protocol import Candidate, Declined, Problem
 from torch_snm.engines.refereed import refereed
 from torch_snm.estimators.budget import Budget, Stream
@@ -112,8 +112,16 @@ def _needs_referee(fit: NestedFit, report: Report) -> bool:
 def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterator[Candidate]:
     request = problem.request
     own = budget if request.may_nest else budget.less(budget.evaluations // 2)
-    fit = fit_nested(field, problem, own)
-    report = check_nested(fit, problem.target, problem.description, request.dtype, own)
+    located, fit = field.locate(problem.start[0], problem.description, own), None
+    try:
+        fit = fit_nested(located, problem, own)
+        report = check_nested(fit, problem.target, problem.description, request.dtype, own)
+    except clock.OutOfTime:
+        if request.may_nest:
+            q, zero = laplace_fit(located) if fit is None else fit.q, 0 * problem.index
+            report = Report(zero + Status.OK, zero + (Flag.COLLAPSED | Flag.CUT_SHORT))
+            yield Candidate(problem.index, located.mode[None], report, q)
+        raise
     chain_starts = None
     if _needs_referee(fit, report):
         try:
@@ -123,7 +131,7 @@ def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterato
     if request.may_nest:
         yield Candidate(
             problem.index,
-            fit.mode[None],
+            located.mode[None],
             report.flagged((not request.must_nest) * Flag.COMPARED),
             fit.q,
             fit.shared.answer.shrinkage,

@@ -19,6 +19,8 @@ from torch_snm.special.skewing import LARGEST_SKEWNESS
 _PASSES = 2
 # Elements of the core's factors at which its change is regressed on the shared parameters.
 _CORE_ELEMENTS = 1 << 23
+# Draws that widen the conditional's limits: too few to include one where it runs wild.
+_FOR_LIMITS = 64
 
 
 def _beyond_noise(estimates: Tensor, variance: float) -> Tensor:
@@ -70,7 +72,12 @@ def _corrected(c: Conditional, shared: Tensor, noise: Tensor, size: float) -> Co
         rest[first] += inverse @ move
         core[first] += inverse @ gap
     coefficients = torch.cat([own, rest, log_scale, links, core, skew], 1)
-    return dataclasses.replace(c, coefficients=coefficients)
+    if c.limits is None:
+        return dataclasses.replace(c, coefficients=coefficients)
+    limits = torch.nn.functional.pad(c.limits, (0, sum(sizes) - c.limits.shape[1]))
+    some = slice(None, None, 1 + len(shared) // _FOR_LIMITS)
+    corrected = dataclasses.replace(c, coefficients=coefficients, limits=limits)
+    return corrected.bounded_around(shared[some])
 
 
 def rematch_locals(q: Nested, draws: Tensor, size: float) -> Nested:

@@ -24,7 +24,6 @@ class Stream(IntEnum):
     MULTISTART = 4
     CONTROL_VARIATE = 5
     NESTED_CHECK = 6
-    WHOLE_CHECK = 7
     MIXTURE = 8
     FLAT_FROM_NESTED = 9
     NESTED = 11

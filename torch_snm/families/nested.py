@@ -34,6 +34,7 @@ def _own_tensors(q: Nested) -> Tensors:
         "base": c.base,
         "linear": c.linear,
         "coefficients": c.coefficients,
+        "limits": c.coefficients[:0] if c.limits is None else c.limits,
     }
 
 
@@ -42,7 +43,9 @@ def _conditional_in(tensors: Tensors) -> Conditional:
         len(tensors["base"]), tensors["levels"], *tensors["link_ends"].contiguous()
     )
     basis = Basis(tensors["frame"], tensors["monomials"])
-    return Conditional(skeleton, basis, tensors["base"], tensors["linear"], tensors["coefficients"])
+    parts = tensors["base"], tensors["linear"], tensors["coefficients"]
+    limits = tensors["limits"] if len(tensors.get("limits", ())) else None  # Format 2 has none.
+    return Conditional(skeleton, basis, *parts, limits)
 
 
 def _unit_locals(shared: Joint, base: Tensor) -> Nested:

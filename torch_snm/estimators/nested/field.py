@@ -13,7 +13,12 @@ from torch import Tensor
 from torch_snm.estimators.budget import DEFAULT_MEMORY, Budget, Stream
 from torch_snm.estimators.nested.incidence import Probe, scattered
 from torch_snm.estimators.nested.marginal import Conditionals, Marginal
-from torch_snm.estimators.nested.outer_mode import OuterMode, ascend
+from torch_snm.estimators.nested.outer_mode import (
+    OuterMode,
+    find_outer_mode,
+    first_conditional,
+    settle_integrator,
+)
 from torch_snm.estimators.nested.partition import choose_locals
 from torch_snm.estimators.nested.shared_draws import fewest_rows
 from torch_snm.estimators.nested.structure import LARGEST_DENSE, Structure
@@ -56,6 +61,17 @@ class Located(NamedTuple):
     outer: OuterMode
     tails: Tails | None
 
+    @property
+    def order(self) -> Tensor:
+        """The shared coordinates and then the locals, ``(p,)``."""
+        return torch.cat([self.field.shared, self.local])
+
+    @property
+    def mode(self) -> Tensor:
+        """The marginal's mode, with the locals at their mode given that; ``(p,)``."""
+        point = self.outer.point
+        return torch.cat([point, self.outer.linear(point[None]).point[0]])[self.order.argsort()]
+
 
 def _require_memory(least: int, budget: Budget) -> None:
     """Refuse a ``memory`` that is too small. The default gives way to the model's size."""
@@ -64,6 +80,14 @@ def _require_memory(least: int, budget: Budget) -> None:
             f"The nested fit needs about {least / 2**20:,.1f} MB of working memory, and memory "
             f"allows {budget.memory / 2**20:,.1f} MB. Pass memory={least:_} or more."
         )
+
+
+def _scales(start: Tensor, blocks: Sequence[Block]) -> Tensor:
+    """``(p,)``: 1 at constrained coordinates, and else 0."""
+    scales = torch.zeros_like(start)
+    for block in blocks:
+        scales[block.coordinates] = float(block.constrained)
+    return scales
 
 
 @dataclass
@@ -122,15 +146,20 @@ class LatentField:
         for _ in range(_MOST_PLANS):
             marginal, local = field.marginal(budget)
             _require_memory(8 * marginal.row_memory * fewest_rows(len(field.shared)), budget)
-            top = ascend(marginal, start[field.shared], start[local], budget.max_steps)
-            if top is None:
+            scales = _scales(start, description.blocks)[field.shared]
+            at = first_conditional(marginal, start[field.shared], start[local], scales)
+            if at is None:
                 if field.look_further(start):
                     continue
                 raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-            outer, around = top
-            if not field.confirm(around, marginal.structure.plan.order):
-                continue
-            tails = long_tails(marginal, outer)
+            outer = find_outer_mode(marginal, at, budget.max_steps)
+            try:
+                outer, around = settle_integrator(marginal, outer, budget.max_steps)
+                if not field.confirm(around, marginal.structure.plan.order):
+                    continue
+                tails = long_tails(marginal, outer)
+            except clock.OutOfTime:
+                tails = None  # The mode is worth returning.
             if tails is None or not field.reorder(tails.squeeze, marginal.structure.plan):
                 return Located(field, marginal, local, outer, tails)
         raise NotNested(
@@ -224,18 +253,21 @@ class LatentField:
                 "last, and a Gaussian process by basis functions; or use "
                 "AutoLowRankMultivariateNormal."
             ) from None
-        local = self.local[torch.as_tensor(structure.plan.order, device=self.local.device)]
+        site = np.repeat(np.arange(len(self.sites)), list(map(len, self.sites)))
+        order = structure.plan.order
+        local = self.local[torch.as_tensor(order, device=self.local.device)]
+        # A plain density's locals are one site, in which a small factor is eliminated late.
+        late = np.arange(len(order)) >= [*structure.plan.skeleton.bounds, 0][1]
+        label = torch.as_tensor(2 * site[order] + late, device=local.device)
         split, seed = Split(self.terms, self.shared, local), budget.stream(Stream.NESTED)
-        return Marginal(split, structure, seed, budget.memory // 8), local
+        return Marginal(split, structure, label, seed, budget.memory // 8), local
 
     def rescaled(self, start: Tensor, blocks: Sequence[Block]) -> Tensor:
         """``start``, with the shared scales raised together if the data are absurd under them.
 
         So far out, the marginal density's rounding would drown its differences.
         """
-        split, scales = Split(self.terms, self.shared, self.local), torch.zeros_like(start)
-        for block in blocks:
-            scales[block.coordinates] = float(block.constrained)
+        split, scales = Split(self.terms, self.shared, self.local), _scales(start, blocks)
         scales[self.local] = 0
 
         def level(point: Tensor) -> float:

@@ -14,8 +14,14 @@ from torch_snm.targets.graph.terms import Given
 # Differences are taken over this share of each local's sd given all the others. The wide ones
 # see past a kink, as at the centre of a Laplace prior.
 _FINE, _WIDE = 2e-3, 0.4
-_LADDER = [0.0, 1.0, 0.4, 0.1, 0.01, 3.0]
-_MOST_STEPS = 40
+LADDER = [0.0, 1.0, 0.4, 0.1, 0.01, 3.0]
+"""The multiples of a Newton step that a line search tries."""
+# Past the first count a rough search settles for less, and past the second every step is searched.
+_PATIENT_STEPS, _BOLD_STEPS, _MOST_STEPS = 8, 10, 40
+# In conditional sds: a step that is safe without a line search, and what a rough one settles for.
+_SAFE_STEP, _SETTLED_STEP = 0.8, 2.0
+# The sd found, over the sd that sized the differences, must lie in this range for them to be sound.
+_FINE_RANGE, _ROUGH_RANGE = (0.1, 30.0), (0.3, 5.0)
 
 
 @dataclass
@@ -25,8 +31,9 @@ class Guess:
     point: Tensor
     sd: Tensor
 
-    def take(self, index: Tensor | slice) -> "Guess":
-        return Guess(self.point[index], self.sd[index])
+    def repeated(self, shared: Tensor) -> "Guess":
+        """This one row, for each row of ``shared``."""
+        return Guess(*(v.expand(len(shared), -1) for v in (self.point, self.sd)))
 
 
 @dataclass
@@ -42,7 +49,7 @@ def _line_search(
     structure: Structure, given: Given, point: Tensor, step: Tensor, reach: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each group's best multiple of ``step``, and where ``(S, groups)`` to look next time."""
-    ladder = constant(_LADDER, step)
+    ladder = constant(LADDER, step)
     step = step * take(reach, structure.group)
     trials = torch.addcmul(point.unsqueeze(1), step.unsqueeze(1), ladder.unsqueeze(-1))
     values = given.sums(trials, structure.term_group, structure.groups)
@@ -66,7 +73,9 @@ def find_inner_modes(
     reach, final = point.new_ones(len(point), structure.groups), None
     least = _WIDE if rough else _FINE
     span = point.new_full((len(point), 1), least)
-    for steps_left in range(_MOST_STEPS, -1, -1):
+    low, high = _ROUGH_RANGE if rough else _FINE_RANGE
+    for number in range(_MOST_STEPS + 1):
+        settling = rough and number > _PATIENT_STEPS
         value, gradient, entries = structure.derivatives(given, point, span * sd)
         # Far from the posterior the terms are so large that short differences are all rounding.
         span = (1e-6 * value.abs().sqrt()).nan_to_num(0, 0).clamp(min=least).unsqueeze(-1)
@@ -74,19 +83,14 @@ def find_inner_modes(
         finite = (value + gradient.sum(-1) + diagonal.sum(-1)).isfinite()
         # Differences over a wrong scale are worthless, but tell which way the right one lies.
         ratio = (diagonal.abs().rsqrt() / sd).nan_to_num(1e-3).clamp(1e-3, 1e3)
-        low, high = (0.3, 5) if rough else (0.1, 30)
         scaled = (ratio.amin(-1) > low) & (ratio.amax(-1) < high) | (structure.stencil is None)
-        ratio = ratio.sqrt() if rough and steps_left < 32 else ratio  # A wall makes them overshoot.
+        ratio = ratio.sqrt() if settling else ratio  # A wall makes them overshoot.
         sd = torch.maximum(sd * ratio, 1e-11 * point.abs())
         precision = plan.factorise(entries)
         white = precision.pull_back(gradient.unsqueeze(1)).nan_to_num_(0, 0, 0)
         step, largest = precision.colour(white).squeeze(1), white.abs().amax((1, 2))
-        found = (
-            finite
-            & scaled
-            & precision.definite
-            & (largest < (2 if rough and steps_left < 32 else tolerance))
-        )
+        still = largest < (_SETTLED_STEP if settling else tolerance)
+        found = finite & scaled & precision.definite & still
         parts = [point + step, sd, value + white.square().sum((1, 2)) / 2, found]
         parts += [precision.scale, precision.links, precision.core]
         if final is None:
@@ -96,13 +100,13 @@ def find_inner_modes(
                 whole[rows] = part
         hopeless = ~value.isfinite() | (reach.amin(-1) < 1e-14)
         (going,) = (~found & ~hopeless).nonzero(as_tuple=True)
-        if not len(going) or not steps_left:
+        if not len(going) or number == _MOST_STEPS:
             break
-        wary = bool(((largest > 0.8) | ~precision.definite)[going].any()) or steps_left < 30
+        wary = bool(((largest > _SAFE_STEP) | ~precision.definite)[going].any())
         if len(going) < len(rows):
             given, rows, point = given.take(going), rows[going], point[going]
             sd, step, reach, span = sd[going], step[going], reach[going], span[going]
-        if wary:
+        if wary or number > _BOLD_STEPS:
             step, reach = _line_search(structure, given, point, step, reach)
         point = point + step
     assert final is not None

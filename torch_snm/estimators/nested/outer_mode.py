@@ -5,7 +5,7 @@ that follow mend what is left. Differences span a good part of an sd, which also
 small errors of the values.
 """
 
-import dataclasses
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -13,14 +13,28 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.nested.inner_mode import Guess
-from torch_snm.estimators.nested.marginal import Conditionals, Marginal, Rule
+from torch_snm.estimators.nested.integrators import Gaussian, Laplace, Quadrature
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.linalg.factors import eye_like
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 
-_SPAN = 0.4
+# Differences span this share of an axis. The first axes are more likely too short than too long.
+_SPAN, _FIRST_AXES = 0.4, 0.05
 _DAMPINGS = [0.0, 0.02, 0.1, 0.4, 1.5, 6.0, 40.0]
-_MOST_STEPS = 60
+_MOST_STEPS, _MOST_RESCALINGS = 60, 8
+# Curvatures along an axis that is far too long for differences, and far too short.
+_STEEP, _FAINT = 400.0, 1e-3
+# Curvatures between these are near enough to 1 for a quadratic to be trusted over one axis.
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 5.0
+# Newton decrements: one that the draws will mend, with more for each axis; and one of a few sds.
+_SMALL_DECREMENT, _DECREMENT_PER_AXIS, _NEAR_DECREMENT = 0.3, 0.05, 20.0
+# With less work than this a Hessian is always made whole; past this many axes, every third step.
+_CHEAP_HESSIAN, _MANY_AXES = 1 << 22, 12
+# Nats over four sd, which is what moving the mode by a quarter of one would show.
+_TILT = 0.5
+# Moves of all log scales together, for a start. The model's own stands unless one gains these nats.
+_SHRINKINGS, _GROWTHS, _CLEAR_GAIN = [0.0, -2.0, -4.0, -7.0], [2.0, 5.0, 9.0, -11.0, -16.0], 10.0
 
 
 @dataclass
@@ -41,7 +55,7 @@ class OuterMode:
 
     def still(self, shared: Tensor) -> Guess:
         """A guess at the locals that is safe for distant rows of ``shared``."""
-        return Guess(*(v.expand(len(shared), -1) for v in (self.at.peak, self.at.peak_sd)))
+        return self.at.guess.repeated(shared)
 
     def linear(self, shared: Tensor) -> Guess:
         """A better guess for nearby ones."""
@@ -49,21 +63,17 @@ class OuterMode:
         return Guess(point, self.still(shared).sd)
 
 
-def _values(marginal: Marginal, points: Tensor, outer: OuterMode) -> Tensor:
-    return torch.cat([part.log_density for part in marginal.chunks(points, outer.linear)])
-
-
 def _along_axes(marginal: Marginal, s: OuterMode) -> tuple[Tensor, Tensor] | None:
     """The slope and curvature along each axis, once the axes are of a length that shows them."""
-    for attempt in range(8):
+    for attempt in range(_MOST_RESCALINGS):
         moves = _SPAN * s.axes.mT
         parts = marginal.chunks(s.at.shared + torch.cat([moves, -moves]), s.linear)
         values, peaks = map(torch.cat, zip(*((p.log_density, p.peak) for p in parts), strict=True))
         (up, down), (ahead, behind) = values.chunk(2), peaks.chunk(2)
         slope, second = (up - down) / (2 * _SPAN), (2 * s.at.log_density - up - down) / _SPAN**2
         size = second.abs().nan_to_num(math.inf, math.inf)
-        faint = (size < 1e-3) & (slope.abs() < 0.05) & (attempt < 3)
-        if not ((size > 400) | faint).any():
+        faint = (size < _FAINT) & (slope.abs() < 0.05) & (attempt < 3)
+        if not ((size > _STEEP) | faint).any():
             s.drift = torch.linalg.solve(2 * moves, ahead - behind)
             return slope, second
         s.axes = s.axes * size.rsqrt().clamp(0.02, 30).where((size > 4) | faint, 1)
@@ -79,60 +89,105 @@ def _curvature(
         return second.diag_embed()
     moves = _SPAN * (s.axes.mT[row] + s.axes.mT[column])
     if near:
-        up, down = _values(marginal, s.at.shared + torch.cat([moves, -moves]), s).chunk(2)
+        up, down = marginal.heights(s.at.shared + torch.cat([moves, -moves]), s.linear).chunk(2)
         level = (up + down) / 2
     else:
-        level = _values(marginal, s.at.shared + moves, s) - _SPAN * (slope[row] + slope[column])
+        level = marginal.heights(s.at.shared + moves, s.linear)
+        level = level - _SPAN * (slope[row] + slope[column])
     mixed = (s.at.log_density - level) / _SPAN**2 - (second[row] + second[column]) / 2
     matrix = second.diag_embed()
     matrix[row, column] = matrix[column, row] = mixed.nan_to_num(0, 0, 0)
     return matrix
 
 
-def find_outer_mode(
-    marginal: Marginal, outer: OuterMode, max_steps: int | None, settled: bool = False
-) -> OuterMode:
-    """Search from ``outer``. If ``settled``, its axes already whiten the density."""
-    s, d = OuterMode(outer.at, outer.axes, outer.drift), len(outer.axes)
-    cheap = marginal.work * d * d < 1 << 22
-    for step in range(max_steps or _MOST_STEPS):
+def _climb(marginal: Marginal, s: OuterMode, max_steps: int, settled: bool) -> None:
+    d = len(s.axes)
+    cheap = marginal.work * d * d < _CHEAP_HESSIAN
+    for step in range(max_steps):
         if (step > 1 and clock.out_of_time()) or (measured := _along_axes(marginal, s)) is None:
-            break
+            return
         slope, second = measured
         # Axes that still look white probably are, and the cross terms cost d times as much.
         white = (step or settled) and bool((second.log().abs() < 0.25).all())
-        whole = cheap or not (white or (d > 12 and step % 3))
+        whole = cheap or not (white or (d > _MANY_AXES and step % 3))
         curvature = _curvature(marginal, s, slope, second, cheap) if whole else second.diag_embed()
         spectrum, vectors = torch.linalg.eigh(curvature)
-        size, pull = spectrum.abs().clamp(min=1e-3), slope @ vectors
+        size, pull = spectrum.abs().clamp(min=_FAINT), slope @ vectors
         turned, decrement = s.axes @ vectors, float((pull.square() / size).sum())
         s.axes = turned * size.rsqrt()
-        if decrement < 0.3 + 0.05 * d and spectrum[0] > 0.2 and spectrum[-1] < 5:
+        concave, near = spectrum[0] > _LEAST_CURVATURE, decrement < _NEAR_DECREMENT
+        small = decrement < _SMALL_DECREMENT + _DECREMENT_PER_AXIS * d
+        if small and concave and spectrum[-1] < _MOST_CURVATURE:
             s.reached, s.shift = True, turned @ (pull / size)
-            break
+            return
         damping = constant(_DAMPINGS, size).unsqueeze(-1) * (1 + pull.norm() / 100)
         steps = pull / (size + damping)
         steps = torch.cat([steps, 2 * steps[:1], 4 * steps[:1]])
-        if not cheap and decrement < 20 and spectrum[0] > 0.2:
+        if not cheap and near and concave:
             steps = steps[[0, 4]]
         best = s.at
-        guess = s.linear if decrement < 20 else s.still
-        for part in marginal.chunks(s.at.shared + steps @ turned.mT, guess):
+        for part in marginal.chunks(s.at.shared + steps @ turned.mT, s.linear if near else s.still):
             value, index = part.log_density.nan_to_num(-math.inf).max(0, keepdim=True)
             best = part.take(index) if value > best.log_density else best
         if best is s.at:
-            if decrement < 1 + d and spectrum[0] > 0.01:
+            if decrement < 1 + d and spectrum[0] > 10 * _FAINT:
                 s.reached = True
-                break
+                return
             s.axes = s.axes / 4
         s.at = best
+
+
+def find_outer_mode(
+    marginal: Marginal, at: Conditionals, max_steps: int | None, near: OuterMode | None = None
+) -> OuterMode:
+    """Search from the one row of ``at``, with the axes of a mode ``near`` it if there is one.
+
+    If time runs out, this is the best point so far.
+    """
+    point = at.shared[0]
+    s = OuterMode(
+        at, eye_like(point) * _FIRST_AXES, at.peak.new_zeros(len(point), at.peak.shape[1])
+    )
+    if near is not None:
+        s.axes, s.drift = near.axes, near.drift
+    with contextlib.suppress(clock.OutOfTime):
+        _climb(marginal, s, max_steps or _MOST_STEPS, settled=near is not None)
     return s
 
 
-def first_outer_mode(at: Conditionals) -> OuterMode:
-    """A place to start, with axes that are more likely too short than too long."""
-    point = at.shared[0]
-    return OuterMode(at, eye_like(point) * 0.05, at.peak.new_zeros(len(point), at.peak.shape[1]))
+def first_conditional(
+    marginal: Marginal, shared: Tensor, local: Tensor, scales: Tensor
+) -> Conditionals | None:
+    """Where to search from, if anywhere. It gives ``marginal`` an integrator to search with.
+
+    A vague prior starts a scale where the locals have no mode, or one that means nothing. So the
+    coordinates that ``scales`` ``(d,)`` marks are moved together.
+    """
+    start = Guess(local.unsqueeze(0), 0.1 * (1 + local.abs()).unsqueeze(0))
+    if len(marginal.ladder) > 3:  # Groups of one or two, for which few nodes cost little.
+        marginal.integrator = Quadrature(marginal.ladder[0])
+    at = _best_start(marginal, shared, start, scales)
+    if at is None and marginal.ladder:
+        # Quadrature sees past a kink, and Laplace's method gets closer to a wall.
+        rough = Quadrature(marginal.ladder[0])
+        marginal.integrator = Laplace() if marginal.integrator == rough else rough
+        at = _best_start(marginal, shared, start, scales)
+    if at is not None and marginal.is_gaussian(at):
+        marginal.integrator = Gaussian()
+    return at
+
+
+def _best_start(
+    marginal: Marginal, shared: Tensor, start: Guess, scales: Tensor
+) -> Conditionals | None:
+    for moves in (_SHRINKINGS, _GROWTHS) if scales.any() else ([0.0],):
+        move = constant(moves, shared)
+        at = marginal(shared + move.outer(scales), start.repeated)
+        heights = at.log_density.nan_to_num(-math.inf, neginf=-math.inf)
+        best = (heights + _CLEAR_GAIN * (move == 0)).argmax(0, keepdim=True)
+        if at.log_density[best].isfinite():
+            return at.take(best)
+    return None
 
 
 def _probes(outer: OuterMode) -> Tensor:
@@ -145,38 +200,23 @@ def _probes(outer: OuterMode) -> Tensor:
     return outer.point + torch.cat([0 * moves[:1], moves, -moves])
 
 
-def ascend(
-    marginal: Marginal, shared: Tensor, local: Tensor, max_steps: int | None
-) -> tuple[OuterMode, Conditionals] | None:
-    """The mode, and conditionals around it, with the rule chosen. None if there is no start."""
-    start = Guess(local.unsqueeze(0), 0.1 * (1 + local.abs()).unsqueeze(0))
-    at = marginal(shared.unsqueeze(0), lambda _: start)
-    peaked = bool(at.log_density.isfinite())
-    if peaked and marginal.is_gaussian(at):
-        marginal.rule = Rule(gaussian=True)
-    elif len(marginal.ladder) > (3 if peaked else 0):
-        marginal.rule = Rule(nodes=marginal.ladder[0])
-        at = marginal.at(at.shared, at.guess if peaked else start)
-    if not at.log_density.isfinite():
-        return None
-    outer = find_outer_mode(marginal, first_outer_mode(at), max_steps)
-    rough, around = marginal.rule, marginal(_probes(outer), outer.linear)
+def settle_integrator(
+    marginal: Marginal, outer: OuterMode, max_steps: int | None
+) -> tuple[OuterMode, Conditionals]:
+    """Give ``marginal`` its final integrator. Returns the mode under that, and rows around it."""
+    rough, around = marginal.integrator, marginal(_probes(outer), outer.linear)
     (sound,) = around.log_density.isfinite().nonzero(as_tuple=True)
     around = around.take(sound) if len(sound) else outer.at
-    if rough.gaussian and not marginal.is_gaussian(around):
-        marginal.rule = Rule()
-    marginal.choose_rule(around)
-    # Annealing is too noisy to climb on.
-    smooth = marginal.by(dataclasses.replace(marginal.rule, annealed=False))
-    if smooth.rule != rough:
-        change = smooth.at(around.shared, around.guess)
+    if rough == Gaussian() and marginal.is_gaussian(around):
+        return outer, around
+    marginal.integrator = marginal.cheapest_integrator(around)
+    if marginal.runs != rough.runs(marginal.structure):  # Else it is the same quadrature.
+        change = marginal.at(around.shared, around.guess)
         gap = (change.log_density - around.log_density).nan_to_num(0, 0, 0)
-        # Over four sd, this is what moving the outer mode by a quarter of one would show.
-        if gap.max() - gap.min() > 0.5:
-            there = dataclasses.replace(outer, at=change.take(sound[:1] * 0))
-            there = find_outer_mode(smooth, there, max_steps, settled=True)
+        if gap.max() - gap.min() > _TILT:
+            there = find_outer_mode(marginal, change.take(slice(1)), max_steps, near=outer)
             # An expansion that diverges rises without end.
-            outer = there if there.reached or not smooth.rule.expansions else outer
+            outer = there if there.reached or not marginal.integrator.noisy else outer
     return outer, around
 
 
@@ -185,7 +225,7 @@ def has_rival(marginal: Marginal, outer: OuterMode, swap: Tensor) -> bool:
 
     ``swap`` ``(d,)`` reverses each shared site, as exchanging two components would.
     """
-    point, plain = outer.point, marginal.by(Rule(gaussian=marginal.rule.gaussian))
+    point, plain = outer.point, marginal.plain
     flips, alone = 1 - 2 * eye_like(point), swap == torch.arange(len(swap), device=swap.device)
     others = [-point[None], point[None, swap], (point[swap] * (1 - 2 * alone))[None]]
     if plain.work * len(point) < 1 << 20:

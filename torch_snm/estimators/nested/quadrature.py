@@ -18,6 +18,8 @@ from torch_snm.targets.graph.terms import Given
 
 # The share of a Gaussian's mass that a unit of skewness, or of kurtosis, misplaces.
 _BY_SKEWNESS, _BY_KURTOSIS = 0.126, 0.058
+# Where one node takes all the mass, the next pass still needs a width.
+_LEAST_VARIANCE = 0.01
 
 
 @dataclass
@@ -30,8 +32,6 @@ class Shape:
     skewness: Tensor
     misfit: Tensor
     """The share of each innovation's mass that these moments are thought to misplace."""
-    correlation: Tensor | None = None
-    """The correlations ``(S, core, core)`` of the core's innovations, off the diagonal."""
 
     @classmethod
     def gaussian(cls, peak: InnerMode) -> "Shape":
@@ -65,7 +65,7 @@ def _quadrature(
     m1, m2, m3, m4 = (
         take(sums[:, 1:], axis * count + owner) / take(mass, owner).unsqueeze(1)
     ).unbind(1)
-    variance = (m2 - m1 * m1).clamp(min=0.01)
+    variance = (m2 - m1 * m1).clamp(min=_LEAST_VARIANCE)
     skewness = (m3 - m1 * (3 * m2 - 2 * m1 * m1)) / variance**1.5
     kurtosis = (m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))) / variance.square() - 3
     kept = skewness.clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS)

@@ -2,32 +2,47 @@
 
 import dataclasses
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.draws import power_of_two, stream
-from torch_snm.estimators.nested.marginal import Conditionals, Marginal, Rule
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode
-from torch_snm.estimators.nested.surrogate import smoother
+from torch_snm.estimators.nested.surrogate import from_each, smoother
 from torch_snm.estimators.nested.tails import Tails
+from torch_snm.estimators.sampling.adaptive import Assessment, sample_adaptively
 from torch_snm.estimators.sampling.clusters import Clusters, fit_clusters
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import Pool, Proposal, weighted_sample
 from torch_snm.linalg.factors import cholesky
-from torch_snm.runtime import clock
 
 # Elements of work below which more draws cost next to nothing.
 _CHEAP = 1 << 23
 # Up to each amount of work, the accuracy of the worst margin that makes more draws needless.
 _CLOSE = ((1 << 25, 0.98), (1 << 27, 0.972), (1 << 30, 0.96))
-_MOST_ROUNDS, _LARGEST_ROUND, _MOST_ROWS = 6, 2048, 1536
-ENOUGH = 1500
-"""The precision, in independent draws, at which the shared moments cost about a point."""
+# Rounds, or three times as many for an ``ess`` that the user chose; and conditionals to keep.
+_MOST_ROUNDS, _MOST_ROWS = 6, 1536
+# Draws in a round: the usual least, the least under a small budget, and the most.
+_USUAL_ROUND, _SMALLEST_ROUND, _LARGEST_ROUND = 128, 32, 2048
+# The precision, in independent draws, at which the shared moments cost about a point; and nothing.
+_ENOUGH, _PLENTY = 1500, 20_000
+# Shares of the draws that are effective. Below the first, no Student t resembles the density; above
+# the second, a Pareto k means nothing; below the others, proposals get heavy tails and clusters.
+_ODD, _EVEN, _UNEVEN, _VERY_UNEVEN = 0.85, 0.8, 0.7, 0.4
+# More draws cannot mend locals that have no mode this often, as at the kinks of a lasso.
+_PEAKLESS = 0.1
+# How closely the smoothed expansion must follow its draws: in nats, and in the locals' moments.
+_MASS_PRECISION, _MOMENT_PRECISION = 0.01, 0.02
+# Of a strict budget. The rest is for trying the polynomials at draws that they have not seen.
+_SHARE_OF_BUDGET = 0.8
 
 
 @dataclass
@@ -37,8 +52,6 @@ class Draws:
     sample: Sample
     conditionals: Conditionals
     rows: Tensor
-    correction: Tensor
-    """What the Laplace approximation missed at each draw."""
     misfit: Tensor
     """Each local's average, ``(n,)``."""
     undefined: Tensor
@@ -46,7 +59,7 @@ class Draws:
     evaluate: Callable[[Tensor], Conditionals]
     """Gives the conditionals at more draws."""
     extra: int
-    """How many more are affordable at a time."""
+    """How many more are worth their cost at a time."""
 
 
 def regression_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,107 +73,166 @@ def fewest_rows(d: int) -> int:
     return 6 * d + 32
 
 
+def _fewest_corrected(d: int) -> int:
+    return 4 * d + 32
+
+
+def _fewest_to_smooth(d: int) -> int:
+    return 2 * d + 4
+
+
+def least_budget(marginal: Marginal, d: int) -> int:
+    """The ``budget`` that pays for the smallest first round."""
+    full = marginal.integrator.noisy * _fewest_corrected(d)
+    rest = power_of_two(fewest_rows(d)) - full
+    return math.ceil((full * marginal.runs + rest * marginal.plain.runs) / _SHARE_OF_BUDGET) + 1
+
+
 def _spread_order(size: int, device: torch.device) -> Tensor:
     """A permutation whose every leading part is spread over the whole range."""
     return torch.as_tensor(np.argsort(np.arange(size) * (math.sqrt(5) - 1) / 2 % 1), device=device)
 
 
-class _Collector:
-    """Evaluates rounds of draws.
+class _SharedProposer:
+    """The `Proposer` of Student t's, whose draws are all kept and weighed together.
 
-    An expansion is dear, noisy and a smooth function of the shared coordinates. So it is made at
-    some draws only, each with noise of its own, and polynomials through those serve for all.
+    A noisy integrator's correction is a smooth function of the shared coordinates. So it is made
+    at some draws only, each with noise of its own, and polynomials through those serve for all.
     """
 
-    def __init__(self, marginal: Marginal, outer: OuterMode, seed: int) -> None:
-        self.marginal, self.outer, self.rng = marginal, outer, np.random.default_rng(seed)
-        self.smooths = bool(marginal.rule.expansions)
-        self.plain = marginal.by(Rule()) if self.smooths else marginal
-        d = len(outer.axes)
+    def __init__(
+        self,
+        marginal: Marginal,
+        outer: OuterMode,
+        tails: Tails | None,
+        budget: Budget,
+        accuracy: Callable[[Sample], float],
+    ) -> None:
+        self.marginal, self.outer, self.tails = marginal, outer, tails
+        self.wanted, self.accuracy = budget.ess, accuracy
+        self.rng, self.noisy = np.random.default_rng(marginal.seed), marginal.integrator.noisy
+        self.allowed = budget.allows(sys.maxsize, _SHARE_OF_BUDGET)
+        d, self.work = len(outer.axes), marginal.plain.work
         self.room = max(fewest_rows(d), min(_MOST_ROWS, marginal.memory // marginal.row_memory))
-        self.quota = self.smooths * max(
-            32 + 4 * d + 48 * marginal.rule.annealed, min(256, 2 * _CHEAP // marginal.work)
-        )
+        self.quota = self.noisy * max(_fewest_corrected(d), min(256, 2 * _CHEAP // marginal.work))
+        free = min(_LARGEST_ROUND // 4, power_of_two(1 + _CHEAP // 4 // self.work))
+        self.sizes = [max(_USUAL_ROUND, power_of_two(12 * d), free)]
+        if self.cost(0) > self.allowed:
+            self.quota = self.noisy * _fewest_corrected(d)
+        self._shrink(power_of_two(fewest_rows(d)), self.allowed)
+        factor, _ = cholesky(outer.axes @ outer.axes.mT)
+        first = Clusters.single(outer.point[None], factor[None])
+        self.proposal = Proposal(first, 2 * d + 12, self.sizes[0])
         self.pool, self.total = Pool(), 0
         self.kept: list[Conditionals] = []
-        self.correlations: list[Tensor] = []
         self.rows: list[Tensor] = []
-        self.exact: list[Tensor] = []
+        self.corrected: list[Tensor] = []
         self.corrections: list[Tensor] = []
 
-    def add(self, proposal: Proposal, seed: int) -> None:
+    def take(self, index: Tensor) -> Self:
+        return self  # There is only one problem.
+
+    def _in_full(self, number: int) -> int:
+        """How many of a round's draws get a noisy integrator's correction."""
+        return min(self.sizes[number], self.quota // 2 if number else self.quota)
+
+    def cost(self, number: int) -> int:
+        full = self._in_full(number)
+        return full * self.marginal.runs + (self.sizes[number] - full) * self.marginal.plain.runs
+
+    def _shrink(self, least: int, left: int) -> None:
+        """Halve the coming round until it costs no more than is ``left``."""
+        while self.sizes[-1] > least and self.cost(len(self.sizes) - 1) > left:
+            self.sizes[-1] //= 2
+
+    def draw(self, number: int) -> Sample:
+        proposal, first = self.proposal, self._in_full(number)
+        if self.tails is not None:
+            clusters = proposal.clusters.joined(self.tails.clusters, self.tails.share)
+            proposal = dataclasses.replace(proposal, clusters=clusters)
         # With mirror images side by side, and components in turn, any leading part is balanced.
-        pairs = torch.stack(proposal.draws(seed)[0].chunk(2), 1)
+        pairs = torch.stack(proposal.draws(stream(self.marginal.seed, number))[0].chunk(2), 1)
         if proposal.clusters.means.shape[1] > 1:
             pairs = pairs[_spread_order(len(pairs), pairs.device)]
         points = pairs.flatten(0, 1)
-        first = self.quota if not self.total else self.quota // 2
-        share = max(self.room // 2, first) if self.room > 512 else max(self.room, first)
+        share = max(self.room // 2 if self.room > _MOST_ROWS // 3 else self.room, first)
         values, self.room = [], max(0, self.room - min(share, len(points)))
-        for marginal, part in zip(
-            (self.marginal, self.plain), points.tensor_split([first]), strict=True
+        for marginal, part in (
+            (self.marginal, points[:first]),
+            (self.marginal.plain, points[first:]),
         ):
             for at in marginal.chunks(part, self.outer.linear, self.rng) if len(part) else ():
-                values.append(at.log_density - at.correction.nan_to_num(0, 0, 0) * self.smooths)
+                values.append(at.log_density - at.correction.nan_to_num(0, 0, 0) * self.noisy)
                 self.corrections.append(at.correction)
                 if share > 0:
                     index = torch.arange(min(share, len(at.shared)), device=points.device)
-                    self.correlations.append(at.correlation[index])
-                    self.kept.append(
-                        dataclasses.replace(at, correlation=at.correlation[:, :0]).take(index)
-                    )
+                    self.kept.append(at.take(index))
                     self.rows.append(self.total + index)
-                    self.exact.append((index >= 0) & (marginal is self.marginal))
+                    self.corrected.append((index >= 0) & (marginal is self.marginal))
                 share, self.total = share - len(at.shared), self.total + len(at.shared)
         self.pool.add(proposal, points.unsqueeze(0), torch.cat(values).unsqueeze(0))
+        sample = self._smoothed(self.pool.sample()) if self.noisy else self.pool.sample()
+        sample.evaluations = torch.full_like(sample.flags, sum(map(self.cost, range(number + 1))))
+        return sample
 
     def _measured(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Positions among the kept rows that had the whole rule, and their weights."""
+        """Positions among the kept rows that had the whole integrator, and their weights."""
         rows = torch.cat(self.rows)
         sound = torch.cat([at.log_density for at in self.kept]).isfinite()
-        return regression_weights(weights[rows] * (torch.cat(self.exact) & sound))
+        return regression_weights(weights[rows] * (torch.cat(self.corrected) & sound))
 
-    def sample(self) -> tuple[Sample, Tensor]:
-        """The weighted draws so far, and the correction at each."""
-        sample, correction = self.pool.sample(), torch.cat(self.corrections)
-        if not self.smooths:
-            return sample, correction
+    def _smoothed(self, sample: Sample) -> Sample:
         used, weights = self._measured(sample.weights[0].sqrt())
         rows, points = torch.cat(self.rows)[used], sample.points[0]
-        if len(rows) < 2 * points.shape[1] + 4:
-            return sample, 0 * sample.weights[0]
-        correction = smoother(points[rows], weights, correction[rows, None], 0.01)(points)[:, 0]
-        values = torch.cat(self.pool.values, 1) + correction
-        return weighted_sample(sample.points, values, sample.log_proposal), correction
+        if len(rows) < _fewest_to_smooth(points.shape[1]):
+            return sample
+        noisy = torch.cat(self.corrections)[rows, None]
+        smooth = smoother(points[rows], weights, noisy, noisy / _MASS_PRECISION)
+        values = torch.cat(self.pool.values, 1) + smooth(points)[:, 0]
+        return weighted_sample(sample.points, values, sample.log_proposal)
 
-    def finish(self, sample: Sample, correction: Tensor) -> Draws:
+    def assess(self, sample: Sample, number: int) -> Assessment:
+        size, spent = self.sizes[-1], self.total * self.work
+        # A shape that no t resembles needs many draws, for a mixture, and repays more work.
+        odd = bool(sample.ess < _ODD * self.total)
+        cheap = spent < _CHEAP * (1 + 3 * odd) and self.total < _LARGEST_ROUND
+        self.sizes.append(max(size, min((4 if cheap else 2) * size, _LARGEST_ROUND)))
+        self._shrink(_SMALLEST_ROUND, self.allowed - int(sample.evaluations))
+        last = number + 1 >= _MOST_ROUNDS * (1 if self.wanted is None else 3)
+        peakless = number > 0 and self.pool.values[-1].isnan().sum() > _PEAKLESS * size
+        sound = bool(sample.pareto_k < PARETO_K_LIMIT) or sample.ess > _EVEN * self.total
+        precise = sound and sample.size >= (self.wanted or (_PLENTY if cheap else _ENOUGH))
+        close = next((level for most, level in _CLOSE if spent < most), None)
+        done = last or peakless or not sample.ess > 0
+        done = done or (precise and (close is None or self.accuracy(sample) > close))
+        never = torch.zeros_like(sample.flags, dtype=torch.bool)
+        return Assessment(never | bool(done), never)
+
+    def adapt(self, sample: Sample, number: int) -> None:
+        self.proposal = _next_proposal(self.proposal, sample, self.sizes[-1])
+
+    def finish(self, sample: Sample) -> Draws:
         at, (used, weights) = Conditionals.join(self.kept), self._measured(sample.weights[0])
         self.kept.clear()
-        smooth = turn = None
-        if self.smooths and len(used) >= 2 * at.shared.shape[1] + 4:
-            smooth = smoother(at.shared[used], weights, at.moments[used].flatten(1), 0.02)
-            if correlations := [
-                correlation for correlation in self.correlations if correlation.shape[1]
-            ]:
-                measured = torch.cat(self.exact).cumsum(0)[used] - 1
-                turn = smoother(at.shared[used], weights, torch.cat(correlations)[measured], 0.1)
+        smooth, plain, outer = None, self.marginal.plain, self.outer
+        if self.noisy and len(used) >= _fewest_to_smooth(at.shared.shape[1]):
+            noisy = at.moments[used]
+            watched = noisy[..., from_each(plain.site, 12)].flatten(1) / _MOMENT_PRECISION
+            smooth = smoother(at.shared[used], weights, noisy.flatten(1), watched)
 
         def completed(rows: Conditionals) -> Conditionals:
             if smooth is not None:
                 rows.moments = smooth(rows.shared).view_as(rows.moments)
-            if turn is not None:
-                rows.correlation = turn(rows.shared)
             return rows
 
         return Draws(
             sample,
             completed(at),
             torch.cat(self.rows),
-            correction,
             weights.square() @ at.misfit[used] / weights.square().sum(),
             torch.cat(self.pool.values, 1)[0].isnan(),
-            lambda shared: completed(self.plain(shared, self.outer.linear)),
-            max(16, min(128, _CHEAP // self.plain.work)),
+            lambda shared: completed(plain(shared, outer.linear)),
+            max(16, min(128, _CHEAP // self.work)),
         )
 
 
@@ -168,8 +240,8 @@ def _next_proposal(last: Proposal, sample: Sample, size: int) -> Proposal:
     """A little wider than the draws so far, and with heavier tails if they were uneven."""
     draws, d = sample.points.shape[1:]
     efficiency = float(sample.ess) / draws
-    widening, df = 1 + (1 - efficiency) / math.sqrt(d), d + 4 if efficiency < 0.7 else last.df
-    if draws > last.size and efficiency < 0.4 and sample.ess > 20 * d:
+    widening, df = 1 + (1 - efficiency) / math.sqrt(d), d + 4 if efficiency < _UNEVEN else last.df
+    if draws > last.size and efficiency < _VERY_UNEVEN and sample.ess > 20 * d:
         clusters = fit_clusters(sample.points, sample.weights, 4, skewed=False)
         return Proposal(
             dataclasses.replace(clusters, factors=clusters.factors * math.sqrt(widening)), df, size
@@ -183,37 +255,13 @@ def draw_shared(
     marginal: Marginal,
     outer: OuterMode,
     tails: Tails | None,
-    wanted: int | None,
-    seed: int,
+    budget: Budget,
     accuracy: Callable[[Sample], float],
 ) -> Draws:
-    """Draw until the moments are as precise as ``wanted`` draws. None decides by their cost.
+    """Draw until the moments are as precise as ``budget.ess`` asks, or as their cost warrants.
 
     Then go on, while that is affordable, until a fit to them has enough ``accuracy``.
     """
-    d, collector = len(outer.axes), _Collector(marginal, outer, seed)
-    work, least = collector.plain.work, max(128, power_of_two(12 * d))
-    size = max(least, min(_LARGEST_ROUND // 4, power_of_two(1 + _CHEAP // 4 // work)))
-    factor, _ = cholesky(outer.axes @ outer.axes.mT)
-    proposal = Proposal(Clusters.single(outer.point[None], factor[None]), 2 * d + 12, size)
-    for number in range(_MOST_ROUNDS * (1 if wanted is None else 3)):
-        clusters = (
-            proposal.clusters.joined(tails.clusters, tails.share) if tails else proposal.clusters
-        )
-        collector.add(dataclasses.replace(proposal, clusters=clusters), stream(seed, number))
-        sample, correction = collector.sample()
-        # A shape that no t resembles needs many draws, for a mixture, and repays more work.
-        odd = bool(sample.ess < 0.85 * collector.total)
-        cheap = collector.total * work < _CHEAP * (1 + 3 * odd) and collector.total < _LARGEST_ROUND
-        sound = bool(sample.pareto_k < PARETO_K_LIMIT) or sample.ess > 0.8 * collector.total
-        precise = sound and sample.size >= (wanted or (20_000 if cheap else ENOUGH))
-        # More draws cannot mend locals that often have no peak, as at the kinks of a lasso.
-        peakless = number and collector.pool.values[-1].isnan().sum() > 0.1 * size
-        if peakless or not sample.ess > 0 or clock.out_of_time():
-            break
-        close = next((level for most, level in _CLOSE if collector.total * work < most), None)
-        if precise and (close is None or accuracy(sample) > close):
-            break
-        size = max(size, min((4 if cheap else 2) * size, _LARGEST_ROUND))
-        proposal = _next_proposal(proposal, sample, size)
-    return collector.finish(sample, correction)
+    proposer = _SharedProposer(marginal, outer, tails, budget, accuracy)
+    ((_, sample, _),) = sample_adaptively(proposer, proposer.allowed)
+    return proposer.finish(sample)

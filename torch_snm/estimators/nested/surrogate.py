@@ -9,15 +9,26 @@ import torch
 from torch import Tensor
 
 from torch_snm.distributions.conditional import Basis, Conditional
-from torch_snm.estimators.nested.marginal import Conditionals
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.linalg.factors import diagonal, eye_like, row_norms
-from torch_snm.linalg.sparse import Skeleton, SparsePrecision, take
+from torch_snm.linalg.sparse import SparsePrecision, take
+from torch_snm.runtime import clock
 
 # The error to aim for, in conditional sds. A dense core's errors add up, so it counts for more.
 _TOLERANCE, _MOST_CORE_WEIGHT = 0.04, 30.0
-_WATCHED, _SHORTLIST, _PIECE = 32, 96, 2048
-_MOST_MONOMIALS, _HIGHEST_DEGREE = 200, 12
-_MOST_COEFFICIENTS, _MOST_PASSES = 1 << 24, 3
+# Columns of each kind that choose the monomials; and the least from one site, while sites are few.
+_WATCHED, _FROM_A_SITE = 32, 4
+# For speed and memory: candidate monomials weighed at a time, and columns solved at a time.
+_SHORTLIST, _PIECE = 96, 2048
+_MOST_MONOMIALS, _HIGHEST_DEGREE, _MOST_COEFFICIENTS = 200, 12, 1 << 24
+# A larger basis must cut the error to this share, or it counts as one of two strikes.
+_PROGRESS = 0.97
+# With fewer monomials than this, and log sds that vary less, a fit holds this much further out.
+_FEW_MONOMIALS, _STEADY, _TRUSTED_REACH = 4, 0.15, 3
+# The first draws that try the fit are pushed out by this factor, so that it holds past the rarest.
+_PUSH = 1.25
+PASSES = 4
+"""How often the fit may be tried at fresh draws."""
 
 Monomial = tuple[int, ...]
 
@@ -61,30 +72,31 @@ def _flat_core(core: Tensor) -> Tensor:
     return core.diagonal_scatter(diagonal(core).log(), dim1=1, dim2=2).flatten(1)
 
 
-def _some(x: Tensor) -> Tensor:
-    return x[..., :: max(1, x.shape[-1] // _WATCHED)]
+def from_each(site: Tensor, count: int) -> Tensor:
+    """About ``count`` positions in ``site`` ``(n,)``, spread evenly over each of its labels."""
+    order, sizes = site.argsort(stable=True), site.unique(return_counts=True)[1].tolist()
+    share = max(1, min(_FROM_A_SITE, 4 * count // max(1, len(sizes))), count // max(1, len(sizes)))
+    return torch.cat([order[:0], *(own[:: -(-len(own) // share)] for own in order.split(sizes))])
 
 
 def _watched(
-    centred: Tensor, at: SparsePrecision, skewness: Tensor, weights: Tensor
+    centred: Tensor, at: SparsePrecision, skewness: Tensor, weights: Tensor, site: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A sample of what is fitted, in units of its effect; and what goes with a scale, and that."""
-    skeleton = at.skeleton
-    offsets = at.gather(centred.unsqueeze(1))[:, 0, : skeleton.sparse]
+    s = at.skeleton
+    kinds = site, site[: s.sparse], site[s.sparse :], site[s.child]
+    some, own, rest, links = (from_each(labels, _WATCHED) for labels in kinds)
+    offsets = at.gather(centred.unsqueeze(1))[:, 0, own]
     sd = torch.cat([weights @ at.scale, weights @ row_norms(at.core)])
-    reach = _some((sd + (weights @ centred.square()).sqrt())[skeleton.parent])
-    scaled = torch.cat([_some(offsets), _some(at.links) * reach], 1)
-    scales = torch.cat([_some(at.scale), at.scale[:, _some(skeleton.child)]], 1)
-    turns = torch.arange(1, skeleton.core + 1, dtype=sd.dtype, device=sd.device).square().sin()
-    core = (centred[:, skeleton.sparse :], at.core @ turns)
-    parts = [2 * _some(at.scale).log(), _some(skewness) / 6]
+    reach = (sd + (weights @ centred.square()).sqrt())[s.parent[links]]
+    scaled = torch.cat([offsets, at.links[:, links] * reach], 1)
+    scales = at.scale[:, torch.cat([own, s.child[links]])]
+    turns = torch.arange(1, s.core + 1, dtype=sd.dtype, device=sd.device).square().sin()
     # How much thinner the core is than its margins, which is what an error in those is felt by.
     thinness = (weights @ (row_norms(at.core) / diagonal(at.core)).square()).mean().sqrt()
-    parts += [
-        (3 * thinness).clamp(max=_MOST_CORE_WEIGHT) * _some(part / sd[skeleton.sparse :])
-        for part in core
-    ]
-    return torch.cat(parts, 1), scaled, scales
+    unit = sd[s.sparse :] / (3 * thinness).clamp(max=_MOST_CORE_WEIGHT)
+    core = [(part / unit)[:, rest] for part in (centred[:, s.sparse :], at.core @ turns)]
+    return torch.cat([2 * at.scale[:, own].log(), skewness[:, some] / 6, *core], 1), scaled, scales
 
 
 def _table(monomials: list[Monomial], like: Tensor) -> Tensor:
@@ -146,11 +158,11 @@ def _choose_basis(
         leverage = fitter.q.square().sum(1, keepdim=True).clamp(max=0.9)
         errors = (residuals / (1 - leverage)).square().sum(0)
         error = float(errors.topk(1 + len(errors) // 4).values.mean().sqrt())
-        strikes = strikes + 1 if best is not None and error > 0.97 * best[0] else 0
+        strikes = strikes + 1 if best is not None and error > _PROGRESS * best[0] else 0
         if best is None or error < best[0]:
             best = error, basis, fitter
         room = min(most, len(shared) // 3) - fitter.features.shape[1]
-        if error < _TOLERANCE or strikes == 2 or room <= 0:
+        if error < _TOLERANCE or strikes == 2 or room <= 0 or clock.out_of_time():
             break
         parents = [*((i,) for i in coordinates), *monomials]
         grown = {
@@ -168,14 +180,13 @@ def _choose_basis(
 
 
 def smoother(
-    shared: Tensor, weights: Tensor, noisy: Tensor, precision: float
+    shared: Tensor, weights: Tensor, noisy: Tensor, watched: Tensor
 ) -> Callable[[Tensor], Tensor]:
     """Polynomials through ``noisy`` ``(S, m)`` at ``shared`` ``(S, d)``, as a function of those.
 
-    They grow no further once they are within ``precision``.
+    They grow no further once they follow the columns of ``watched`` ``(S, w)`` to within 1.
     """
-    watched = _some(noisy) * (_TOLERANCE / precision)
-    basis, fitter = _choose_basis(shared, weights, watched, None, len(shared) // 4)
+    basis, fitter = _choose_basis(shared, weights, watched * _TOLERANCE, None, len(shared) // 4)
     coefficients = fitter.solver @ noisy
 
     def smooth(points: Tensor) -> Tensor:
@@ -187,10 +198,12 @@ def smoother(
     return smooth
 
 
-def _fit(rows: Conditionals, weights: Tensor, skeleton: Skeleton) -> tuple[Conditional, _Fitter]:
+def regress(rows: Conditionals, weights: Tensor, marginal: Marginal) -> tuple[Conditional, _Fitter]:
+    """Polynomials through ``rows``, with ``weights`` ``(S,)`` that add up to 1."""
+    skeleton = marginal.structure.plan.skeleton
     (mean, at), skewness = rows.corrected(skeleton), rows.moments[:, 2]
     base = weights @ mean
-    outputs, *scaled = _watched(mean - base, at, skewness, weights)
+    outputs, *scaled = _watched(mean - base, at, skewness, weights, marginal.site)
     width = 3 * skeleton.size + len(skeleton.child) + skeleton.core**2
     most = min(_MOST_MONOMIALS, _MOST_COEFFICIENTS // width)
     basis, fitter = _choose_basis(rows.shared, weights, outputs, (scaled[0], scaled[1]), most)
@@ -229,7 +242,7 @@ def _errors(conditional: Conditional, rows: Conditionals) -> Tensor:
 def fit_conditional(
     rows: Conditionals,
     weights: Tensor,
-    skeleton: Skeleton,
+    marginal: Marginal,
     sample: Callable[[], Tensor],
     evaluate: Callable[[Tensor], Conditionals],
     extra: int,
@@ -243,15 +256,18 @@ def fit_conditional(
     """
     # The square root gives the tails more than their share.
     weights, fresh, draws = (weights / weights.mean()).sqrt(), None, rows.shared
-    steady = bool(_some(rows.peak_sd).log().std(0).max() < 0.15)
-    for passes_left in range(_MOST_PASSES, -1, -1):
-        conditional, fitter = _fit(rows, weights / weights.sum(), skeleton)
-        if len(conditional.basis.factors) < 4 and steady:
-            conditional.basis.frame[2:] *= 3  # So plain a fit can be trusted further out.
+    some = from_each(marginal.site, _WATCHED)
+    steady = bool(rows.peak_sd[:, some].log().std(0).max() < _STEADY)
+    for passes_left in reversed(range(PASSES)):
+        conditional, fitter = regress(rows, weights / weights.sum(), marginal)
+        if len(conditional.basis.factors) < _FEW_MONOMIALS and steady:
+            conditional.basis.frame[2:] *= _TRUSTED_REACH
+            return conditional, None
+        conditional = conditional.bounded_around(rows.shared)
+        if not extra or clock.out_of_time():
             return conditional, None
         draws = sample() if fresh is None else draws
-        # The first are pushed outward, so that the fit holds past all but the rarest draws.
-        tried = draws if fresh is not None else torch.lerp(draws.mean(0), draws, 1.25)
+        tried = draws if fresh is not None else torch.lerp(draws.mean(0), draws, _PUSH)
         linear = conditional.basis.linear(tried)
         features = torch.cat([linear, conditional.basis.higher(linear)], 1)
         leverage = (

@@ -1,7 +1,7 @@
 """Long tails of the marginal density, which draws around its outer mode would miss.
 
 Where the data allow a variance of zero, its logarithm has a shelf that falls no faster than the
-prior. The outer's curvature knows nothing of it, and it can hold a tenth of the mass.
+prior. The mode's curvature knows nothing of it, and it can hold a tenth of the mass.
 """
 
 import math
@@ -10,14 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.nested.marginal import Marginal, Rule
+from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.linalg.factors import cholesky, diagonal, eye_like
 
 # This many sds out a Gaussian has fallen by 8 nats, and a long tail by less than the second.
 _OUT, _LONG = 4.0, 5.0
-_MOST_SHARE = 0.4
+# Of the draws: enough for a tail to be measured, and no more than the bulk can spare.
+_LEAST_SHARE, _MOST_SHARE, _MOST_IN_ALL = 0.04, 0.25, 0.4
 
 
 class Tails(NamedTuple):
@@ -31,15 +32,15 @@ class Tails(NamedTuple):
 
 def long_tails(marginal: Marginal, outer: OuterMode) -> Tails | None:
     """The long tails, if there are any."""
-    # An expansion is dear and noisy, and matters little beside the nats that decide here.
-    marginal = marginal.by(Rule()) if marginal.rule.expansions else marginal
+    marginal = marginal.plain  # An expansion matters little beside the nats that decide here.
     covariance = outer.axes @ outer.axes.mT
     sd = diagonal(covariance).sqrt().unsqueeze(-1)
     # The others follow a coordinate for a while, but stop once it has ceased to matter.
     ridge, alone = (torch.cat([v, -v]) for v in (covariance / sd, eye_like(covariance) * sd))
     near = outer.point + (ridge + alone) * (_OUT / 2)
-    parts = marginal.chunks(torch.cat([outer.point[None], near]), outer.still)
-    heights = torch.cat([part.log_density for part in parts]).nan_to_num(-math.inf)
+    heights = marginal.heights(torch.cat([outer.point[None], near]), outer.still).nan_to_num(
+        -math.inf
+    )
     top, level = heights.tensor_split([1])
     (long,) = (top - level < _LONG).nonzero(as_tuple=True)
     if not len(long):
@@ -48,9 +49,9 @@ def long_tails(marginal: Marginal, outer: OuterMode) -> Tails | None:
     far = marginal(near + _OUT * alone, outer.still)
     fall = level - far.log_density.nan_to_num(-math.inf)
     length = (_OUT / fall.clamp(1, _OUT)).unsqueeze(-1)
-    shares = (2 * (level - top).exp() * length[:, 0]).clamp(0.04, 0.25)
+    shares = (2 * (level - top).exp() * length[:, 0]).clamp(_LEAST_SHARE, _MOST_SHARE)
     reach = length * alone
     factors, _ = cholesky(covariance + 2 * reach.unsqueeze(-1) * reach.unsqueeze(-2))
     clusters = Clusters(shares.log().log_softmax(0)[None], (near + reach / 2)[None], factors[None])
     squeeze = (outer.at.peak_sd / far.peak_sd).log().nan_to_num(0, 0, 0).amax(0).clamp(min=0)
-    return Tails(clusters, min(float(shares.sum()), _MOST_SHARE), squeeze)
+    return Tails(clusters, min(float(shares.sum()), _MOST_IN_ALL), squeeze)

@@ -6,7 +6,6 @@ That has the same noise for a million locals as for ten, where importance weight
 """
 
 import functools
-import math
 
 import numpy as np
 import torch
@@ -15,16 +14,16 @@ from torch import Tensor
 
 from torch_snm.estimators.nested.inner_mode import InnerMode
 from torch_snm.estimators.nested.quadrature import Shape
-from torch_snm.linalg.factors import eye_like, select
 from torch_snm.special.quadrature import constant
 from torch_snm.special.skewing import LARGEST_SKEWNESS, skew, skew_slopes
 from torch_snm.targets.graph.terms import Given
 
 PAIRS = 16
+"""Mirrored pairs of points at which the gradient is averaged."""
+# So many that two innovations seldom share one.
 _ORDERINGS = 4096
-_RAMP, _PLATEAU, _TURN = 7, 6, 0.75
-ANNEALING_STEPS = 2 * _RAMP + _PLATEAU
-LARGEST_CORRELATED = 400
+# The most that one pass may move an innovation, in sds, and change the log of its sd.
+_LONGEST_SHIFT, _LARGEST_GROWTH = 2.0, 0.7
 
 
 @functools.cache
@@ -89,67 +88,8 @@ def by_expansion(given: Given, peak: InnerMode, shape: Shape, noise: Tensor) -> 
     growth = stretch.clamp(max=1) + calm * (roughness + lean * shift)
     return Shape(
         values.mean(1) + gain,
-        shape.mean + shape.sd * shift.clamp(-2, 2),
-        shape.sd * (growth / 2).clamp(-0.7, 0.7).exp(),
+        shape.mean + shape.sd * shift.clamp(-_LONGEST_SHIFT, _LONGEST_SHIFT),
+        shape.sd * (growth / 2).clamp(-_LARGEST_GROWTH, _LARGEST_GROWTH).exp(),
         (shape.skewness + calm * lean).clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS),
         torch.maximum(shape.misfit, roughness.maximum(typical) / 4),
-    )
-
-
-def by_annealing(given: Given, peak: InnerMode, shape: Shape, rng: np.random.Generator) -> Shape:
-    """Improve ``shape`` by Hamiltonian chains that take r from nothing to all of it, and back.
-
-    The chains lag behind either way, and in the mean of the two passes that cancels. They come in
-    mirrored pairs, which cancels the odd part of r. Between the kicks of ∇r they turn exactly.
-    """
-    rows, n = peak.point.shape
-
-    def mirrored() -> Tensor:
-        half = constant(rng.standard_normal((rows, PAIRS // 2, n), np.float32), peak.point)
-        return torch.cat([half, -half], 1)
-
-    noise, momentum = mirrored(), mirrored()
-    level, gradient = _remainder(given, peak, shape, noise)
-    ramp = [k / _RAMP for k in range(1, _RAMP + 1)]
-    work, last = torch.zeros_like(level), 0.0
-    sums = correlation = level.new_zeros(())
-    core = slice(
-        peak.precision.skeleton.sparse,
-        n if peak.precision.skeleton.core <= LARGEST_CORRELATED else 0,
-    )
-    for number, power in enumerate([*ramp, *[1.0] * _PLATEAU, *ramp[-2::-1], 0.0]):
-        work, last = work + abs(power - last) / 2 * level, power
-        if not power:
-            break
-        momentum = 0.8 * momentum + 0.6 * mirrored()
-        kicked = torch.add(momentum, gradient, alpha=power * _TURN / 2)
-        trial = math.cos(_TURN) * noise + math.sin(_TURN) * kicked
-        new_level, new_gradient = _remainder(given, peak, shape, trial)
-        kicked = (math.cos(_TURN) * kicked - math.sin(_TURN) * noise).add_(
-            new_gradient, alpha=power * _TURN / 2
-        )
-        energy = (noise.square() + momentum.square() - trial.square() - kicked.square()).sum(-1) / 2
-        accepted = constant(np.log(rng.random(level.shape)), level) < energy + power * (
-            new_level - level
-        )
-        noise, momentum = select(accepted, trial, noise), select(accepted, kicked, -momentum)
-        level, gradient = new_level.where(accepted, level), select(accepted, new_gradient, gradient)
-        if _RAMP <= number < _RAMP + _PLATEAU:
-            moments = gradient, gradient * noise, gradient * (noise.square() - 1), gradient.square()
-            sums = sums + torch.stack([v.mean(1) for v in moments]) / _PLATEAU
-            correlation = correlation + noise[..., core].mT @ gradient[..., core] / (
-                PAIRS * _PLATEAU
-            )
-    shift, stretch, lean, square = sums
-    variance = (1 + stretch - shift.square()).clamp(0.25, 4)
-    third, tilt = lean - shift * (3 * stretch - 2 * shift.square()), shape.skewness / 6
-    sd = (variance + 2 * tilt * (third + 2 * shift * variance)).clamp(0.25, 4).sqrt()
-    correlation = (correlation + correlation.mT) / 2 - shift[:, core, None] * shift[:, None, core]
-    return Shape(
-        work.mean(1),
-        shape.mean + shape.sd * (shift + tilt * stretch).clamp(-2, 2),
-        shape.sd * sd,
-        (shape.skewness + third).clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS),
-        (square - shift.square()).sqrt() / 30,
-        correlation * (1 - eye_like(correlation)) if core.stop > core.start else None,
     )
