@@ -128,6 +128,14 @@ def test_forecasts_are_the_kalman_filters(states, rho):
         assert_close(infer.Predictive(model, latents)(t)["level"][:, 0], draws["level"][:4], 1e-4)
 
 
+def test_chains_forecast_by_the_same_rule():
+    t = torch.arange(N + AHEAD)
+    chains = matched(state_space(by_factor), t[:N], series()).mcmc(t[:N], series(), seed=0)
+    draws = chains.predict(t)["x"]
+    assert_close(draws[:, :N], chains.get_samples()["x"])
+    assert_moments(draws[::3, N:], *kalman(series(), 1.0))
+
+
 def test_held_out_observations_do_not_inform_a_forecast():
     t, y = torch.arange(N + AHEAD), torch.cat([series(), torch.full((AHEAD,), 50.0)])
     data = matched(state_space(by_factor), t[:N], y[:N]).to_arviz(t, y, num_samples=DRAWS)

@@ -12,11 +12,6 @@ import torch_snm as snm
 RUNS = itertools.count()
 
 
-def subsampled_latent():
-    with pyro.plate("rows", 100, subsample_size=10):
-        pyro.sample("local", dist.Normal(0.0, 1.0))
-
-
 def minibatch_from_outside():
     loc = pyro.sample("loc", dist.Normal(0.0, 1.0))
     with pyro.plate("rows", 100, subsample=torch.arange(10)):
@@ -63,7 +58,6 @@ def huge():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (subsampled_latent, "'local'.*'rows'.*subsample_size"),
         (minibatch_from_outside, "'y'.*whole data set"),
         (discrete, "'coin'.*enumerate"),
         (poutine.block(discrete, hide=["coin"]), "'coin'"),

@@ -65,7 +65,9 @@ class Chains:
         values: Named | Tensor,
         describe: Callable[[Any, Sequence[float]], Summary],
         export: Callable[[Tensor, int, dict[str, Named]], Any],
+        predict: Callable[[Tensor, tuple, dict], Named] | None = None,
     ) -> None:
+        self._predict = predict
         self._run, self._size, self.message, self.doubtful = outcome
         self._values, self._describe, self._export = values, describe, export
         self.num_chains, self.evaluations = len(self._run.last), self._run.evaluations
@@ -82,6 +84,10 @@ class Chains:
     def _thinned(self, draws: Tensor) -> Tensor:
         return draws[:, spaced(draws.shape[1], -(-self._size // self.num_chains))]
 
+    def _pooled(self, draws: Tensor) -> Tensor:
+        rows = spaced(-(-self._size // self.num_chains) * self.num_chains, self._size)
+        return self._thinned(draws).flatten(0, 1)[rows]
+
     def get_samples(self, group_by_chain: bool = False) -> Any:
         """A dictionary of a model's sites, each ``(num_samples, *shape)``, or a density's tensor.
 
@@ -90,8 +96,14 @@ class Chains:
         """
         if group_by_chain:
             return self._each(self._thinned)
-        rows = spaced(-(-self._size // self.num_chains) * self.num_chains, self._size)
-        return self._each(lambda draws: self._thinned(draws).flatten(0, 1)[rows])
+        return self._each(self._pooled)
+
+    @torch.no_grad()
+    def predict(self, *args: Any, **kwargs: Any) -> Named:
+        """The sites ``(num_samples, *shape)`` under other arguments; see docs/prediction.md."""
+        if self._predict is None:
+            raise TypeError("predict needs a Pyro model. For a density, work with get_samples().")
+        return self._predict(self._pooled(self._run.draws), args, kwargs)
 
     @functools.cached_property
     def _mixing(self) -> dict[str, Mixing]:

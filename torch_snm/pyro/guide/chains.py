@@ -64,4 +64,4 @@ def from_guide(guide: Any, arguments: Arguments, num_samples: int, **settings: A
         with seeded(options.seed, start.device):
             values = reader._values(outcome.run.draws.flatten(0, 1), *density.arguments)
     describe = functools.partial(export.summarise, fit=None, refined=False)
-    return Chains(outcome, values, describe, functools.partial(_export, density))
+    return Chains(outcome, values, describe, functools.partial(_export, density), reader._values)

@@ -22,7 +22,7 @@ from torch_snm.families.protocol import Family, Tensors
 from torch_snm.families.table import FAMILIES, family_of, map_parameters
 from torch_snm.fitting.result import Fit
 from torch_snm.linalg.factors import widen
-from torch_snm.pyro.guide import state
+from torch_snm.pyro.guide import minibatches, state
 from torch_snm.pyro.layout import Layout, Site
 from torch_snm.pyro.model import draws, rows
 from torch_snm.pyro.model.density import Arguments, ModelDensity
@@ -52,6 +52,11 @@ def _in_plates(value: Tensor, batch: torch.Size, site: Site) -> Tensor:
     )
 
 
+def _is_predicting() -> bool:
+    """Whether densities are masked out, as ``Predictive`` does."""
+    return pyro.poutine.get_mask() is False
+
+
 def runs_model(method: _Method) -> _Method:
     """Let a model that is under one ``PyroModule`` with the guide sample afresh on each run.
 
@@ -71,6 +76,8 @@ class GuideCore(AutoContinuous):
 
     _fitted: str | None = None
     """The family of the current state. With ``family="auto"``, a match decides it."""
+    _minibatch: tuple[list | None, dict[str, int]] = (None, {})
+    """The latest kind of call, and the rows that it takes of each subsampled plate."""
 
     def __init__(self, model: Callable | None, method: str, family: str) -> None:
         super().__init__((lambda: None) if model is None else model)
@@ -101,6 +108,10 @@ class GuideCore(AutoContinuous):
         if self._layout is None:
             raise RuntimeError("The guide is not matched yet. Call guide.match(*args) first.")
         return self._layout
+
+    def _can_run(self, args: tuple, kwargs: dict) -> bool:
+        given = args or kwargs or not self._require_layout().takes_arguments
+        return self.model is not None and bool(given)
 
     def _density(self, args: tuple, kwargs: dict) -> ModelDensity:
         """The model with these arguments, or with the match's own if there are none."""
@@ -152,7 +163,7 @@ class GuideCore(AutoContinuous):
         self.prototype_trace, self._prototype_frames = trace, frames
         self._unconstrained_shapes = {s.name: torch.Size(s.free_shape) for s in layout.sites}
         self._layout, self.latent_dim, self.fit = layout, layout.dim, fit
-        self._fitted = family
+        self._fitted, self._minibatch = family, (None, {})
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """What ``to``, ``cuda`` and ``double`` call. Much of the state is not in buffers."""
@@ -240,7 +251,7 @@ class GuideCore(AutoContinuous):
 
     @runs_model
     def _on_moving_supports(self, theta: Tensor, args: tuple, kwargs: dict) -> tuple:
-        if pyro.poutine.get_mask() is False and self._arguments is not None:  # Under Predictive.
+        if _is_predicting() and self._arguments is not None:
             args, kwargs = self._arguments
         return draws.values_and_jacobians(self._density(args, kwargs), theta)
 
@@ -259,7 +270,7 @@ class GuideCore(AutoContinuous):
     def _of_new_rows(self, args: tuple, kwargs: dict) -> set[str]:
         """The latents that ``Predictive`` is left to draw, which it does site by site."""
         layout = self._require_layout()
-        if not layout.ties or self.model is None or not (args or kwargs):
+        if not layout.ties or not self._can_run(args, kwargs):
             return set()
         new = rows.new_and_unknown_rows(self._density(args, kwargs))[0]
         if hidden := [tie for tie in layout.ties if tie.sites[0] in new and not tie.own_prior]:
@@ -269,12 +280,38 @@ class GuideCore(AutoContinuous):
             )
         return new
 
+    def _given_plates(self, args: tuple, kwargs: dict) -> minibatches.Plates:
+        plates = [] if self.create_plates is None else self.create_plates(*args, **kwargs)
+        return {p.name: p for p in ([plates] if isinstance(plates, pyro.plate) else plates)}
+
+    @runs_model
+    def _batch_sizes(self, plates: minibatches.Plates, args: tuple, kwargs: dict) -> dict[str, int]:
+        """How the model subsamples the latents' plates. One run serves all calls of a kind."""
+        if self._can_run(args, kwargs) and self._prototype_frames and not torch.jit.is_tracing():
+            key = minibatches.call_key(Arguments(args, kwargs), plates)
+            if key != self._minibatch[0]:
+                like = self._parameters["offsets"].detach()
+                sizes = minibatches.batch_sizes(self._density(args, kwargs), plates, like)
+                self._minibatch = key, sizes
+        return self._minibatch[1]
+
+    def _create_plates(self, *args: Any, **kwargs: Any) -> minibatches.Plates:
+        if self.master is not None:
+            return super()._create_plates(*args, **kwargs)
+        plates = self._given_plates(args, kwargs)
+        # Predictive would not tell the model which rows we had chosen.
+        sizes = {} if _is_predicting() else self._batch_sizes(plates, args, kwargs)
+        for name, frame in sorted(self._prototype_frames.items()):
+            if name not in plates:
+                plates[name] = pyro.plate(name, frame.size, sizes.get(name), dim=frame.dim)
+        self.plates = plates
+        return plates
+
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site, after matching if that has not been done."""
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
-        predicting = pyro.poutine.get_mask() is False
-        omitted = self._of_new_rows(args, kwargs) if predicting else set()
+        omitted = self._of_new_rows(args, kwargs) if _is_predicting() else set()
         latent = self.sample_latent(*args, **kwargs)
         plates, values = self._create_plates(*args, **kwargs), {}
         for site, value, jacobian in self._constrained(latent, args, kwargs):

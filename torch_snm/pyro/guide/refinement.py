@@ -57,7 +57,9 @@ class Refinement:
 
     def _learn(self, prepared: Prepared, leaves: list[Tensor], q: Joint | None) -> Tensor | None:
         """Alternate climbing the bound and matching again. Returns where the posterior now is."""
-        share = _FIRST_SHARE if prepared.prototype.subsampled else 1.0
+        plates = {plate for site in prepared.density.layout.sites for plate, _, _ in site.plates}
+        subsampled = prepared.prototype.subsampled
+        share = _FIRST_SHARE if subsampled and not subsampled & plates else 1.0
         plain = prepared.density.layout.dim <= 64 and len(prepared.density.layout.sites) < 3
         centre = None
         width = sum(site["value"].numel() for site in prepared.prototype.recorder.sites.values())

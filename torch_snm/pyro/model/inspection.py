@@ -73,7 +73,6 @@ class Prototype:
 
     def _choose(self, msg: dict) -> Tensor:
         site = _site(msg)
-        refusals.require_whole(site, self.subsampled)
         self.latents.append(site)
         if site.size > _LARGEST_SITE:
             raise ModelError(

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torch_snm.inputs.arrays import first_true, locate
-from torch_snm.pyro.layout import Site
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import isolated
@@ -35,16 +34,6 @@ def require_continuous(msg: dict) -> None:
             "If it is your data, pass the observations. See "
             "https://pyro.ai/examples/enumeration.html"
         )
-
-
-def require_whole(site: Site, subsampled: set[str]) -> None:
-    """Refuse a latent in a subsampled plate, which a joint guide would get silently wrong."""
-    for plate, _, _ in site.plates:
-        if plate in subsampled:
-            raise ModelError(
-                f"Latent site {site.name!r} is in the subsampled plate {plate!r}. Remove "
-                "subsample_size, sample the site in a plate of its own, or use AutoNormal."
-            )
 
 
 def require_all_rows(msg: dict, subsampled: set[str]) -> None:
