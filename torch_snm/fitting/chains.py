@@ -24,6 +24,7 @@ from torch_snm.runtime import clock
 from torch_snm.runtime.progress import EVALUATIONS, Progress
 from torch_snm.runtime.randomness import seeded
 from torch_snm.runtime.warning import warn
+from torch_snm.targets.protocol import Target
 
 # Fewer draws than this cannot show convergence, so as many are kept however few are asked for.
 _FEWEST_KEPT = 1000
@@ -207,13 +208,19 @@ def run_chains(
     seed = int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed
     wanted = max(_LEAST_WANTED, _WANTED_SHARE * num_samples)
     gradients = math.inf if clock.has_deadline() else _EFFORT * max(wanted, _FEWEST_KEPT)
-    with seeded(seed, centre.device):
+
+    def sample(target: Target) -> Run:
         if fit.converged:
             sampler = sampler_from(target, q, fit._chain_starts)
         else:
             sampler = sampler_without_fit(target, guesses)
         moves = -(-max(num_samples, _FEWEST_KEPT) // len(sampler.theta))
-        run = collect(sampler, gradients, moves, wanted, lambda theta: theta.to(dtype))
+        return collect(sampler, gradients, moves, wanted, lambda theta: theta.to(dtype))
+
+    with seeded(seed, centre.device):
+        run = sample(target)
+        if not target.agrees_with_model(run.last.unsqueeze(0)):
+            run = sample(target.untraced())
     return _verdict(run, fit, num_samples)
 
 

@@ -85,8 +85,11 @@ class Form:
             return columns | self._unchecked(mode)
         return columns | _diagnostic_columns(report.diagnostics, mode.shape[1])
 
-    def columns(self, standings: Standings) -> Columns:
-        """Those of each problem's best candidate. A failed one gives way to a placeholder."""
+    def columns(self, standings: Standings, earlier: str = "") -> Columns:
+        """Those of each problem's best candidate. A failed one gives way to a placeholder.
+
+        ``earlier`` says what was tried before these standings began.
+        """
         total, columns = len(standings.loss), Columns()
         for candidate in standings.candidates():
             if total == 1:
@@ -96,7 +99,9 @@ class Form:
             place(columns, failed, self.placeholder(columns["mode"][failed]), total)
         if self.request.draws:
             columns["evaluations"] = standings.evaluations
-            columns["attempts"] = _text_rows(standings.stories(), standings.loss.device)
+        if self.request.draws or earlier:
+            stories = ["; ".join(filter(None, (earlier, story))) for story in standings.stories()]
+            columns["attempts"] = _text_rows(stories, standings.loss.device)
         return columns
 
 

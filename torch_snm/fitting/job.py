@@ -1,6 +1,6 @@
 """One chunk of the user's problems: into the plan's records, through the plan, and into columns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -9,16 +9,22 @@ from torch_snm.checks.quantities import quantity_names
 from torch_snm.engines.methods import ADJUSTMENTS, GLM_METHODS
 from torch_snm.engines.protocol import Problem, Request
 from torch_snm.estimators.batches import Record
+from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.status import Status
-from torch_snm.families.table import NESTED
+from torch_snm.families.table import NESTED, from_tensors
 from torch_snm.fitting.columns import Columns, Form
 from torch_snm.fitting.options import MAX_DIMENSION, Options
 from torch_snm.linalg.factors import widen
 from torch_snm.planning.plan import PLAN
 from torch_snm.planning.runner import run_plan
 from torch_snm.runtime import clock
+from torch_snm.runtime.randomness import seeded
 from torch_snm.targets.description import Description
 from torch_snm.targets.protocol import Target
+
+# Draws at which a record is compared with the model. A method without draws has few runs to spare.
+_COMPARED, _COMPARED_WITHOUT_DRAWS = 32, 6
+_RECORD_LEFT = "a record of the model (disagreed with it at the fit's draws, so the model was run)"
 
 
 @dataclass
@@ -61,6 +67,16 @@ class Job(Record):
         return self.form(options).placeholder(self.start) | verdict
 
 
+def _rests_on_the_model(columns: Columns, problem: Problem, budget: Budget) -> bool:
+    """Whether any record that stood in for the model agrees with it, where the fits lie."""
+    if not problem.target.is_replayed:
+        return True
+    size = _COMPARED if problem.request.draws else _COMPARED_WITHOUT_DRAWS
+    with seeded(budget.stream(Stream.TRACE_CHECK), problem.start.device):
+        draws = from_tensors(columns).sample((size,))
+    return bool(problem.target.agrees_with_model(draws.transpose(0, 1)).all())
+
+
 @torch.inference_mode(False)
 @torch.no_grad()
 def solve(job: Job, options: Options) -> Columns:
@@ -68,6 +84,8 @@ def solve(job: Job, options: Options) -> Columns:
     start = widen(job.start.to(options.device or job.start.device))
     target = job.target.prepared(start)
     target.draws_dtype = options.draws_dtype
+    if job.base_factor is None:
+        start = target.off_kinks(start)
     problem = Problem(
         torch.arange(len(start), device=start.device),
         target,
@@ -77,8 +95,11 @@ def solve(job: Job, options: Options) -> Columns:
         job.request(options),
         None if job.base_factor is None else job.base_factor.to(start),
     )
-    budget = options.as_budget(job.deadline)
+    budget, form = options.as_budget(job.deadline), job.form(options)
     with clock.until(budget.deadline):
-        columns = job.form(options).columns(run_plan(PLAN, problem, budget))
+        columns = form.columns(run_plan(PLAN, problem, budget))
+        if not _rests_on_the_model(columns, problem, budget):
+            problem = replace(problem, target=target.untraced())
+            columns = form.columns(run_plan(PLAN, problem, budget), _RECORD_LEFT)
     home, dtype = job.start.device, job.start.dtype
     return {k: v.to(home, dtype if v.is_floating_point() else v.dtype) for k, v in columns.items()}

@@ -34,7 +34,7 @@ def resampled_draws(
     """``(n, p)`` draws, chosen by Pareto-smoothed weights from a pool around ``q``."""
     require_count(n, "The number of draws")
     dtype, q = q.mean.dtype, map_parameters(q, widen)
-    target = function_target(log_density, args, q.mean).prepared(q.mean)
+    target = function_target(log_density, args, q.mean).untraced().prepared(q.mean)
     half = max(2000, _CANDIDATES_PER_DRAW * n // 2)
     spread = q.covariance_matrix * (1 + _EXTRA_VARIANCE / len(q.mean) ** 0.5 * 2)
     wide = torch.distributions.MultivariateNormal(q.mean, spread, validate_args=False)

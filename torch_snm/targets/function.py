@@ -32,8 +32,13 @@ _UNSUPPORTED = (RuntimeError, TypeError)
 # A gradient may be off by this much, as that of a numerical solver is.
 _TOLERATED = 1e-2
 _BLOCKS_IN_A_GRAPH = 3
-# A difference between graph and model, in nats, that no weight would feel.
+# A difference between graph and model that no weight would feel: in nats, and as a share of how far
+# the point lies below the others, since rounding grows in the tails.
 _NEGLIGIBLE = 1e-4
+# How many times further from their centre the last of the draws that compare them are taken.
+_REACH = 4
+# A relative step that leaves a kink, and that rounding does not undo.
+_BESIDE = 1e-7
 _DISAGREES = "its record and its code give different values"
 
 
@@ -130,10 +135,6 @@ class FunctionTarget(Target):
             # One singular matrix fails the whole batch; the loop isolates it.
             with contextlib.suppress(torch.linalg.LinAlgError):
                 return self._vmapped(theta)
-        elif not self.batchable:
-            with contextlib.suppress(*_UNDEFINED, *_UNSUPPORTED):
-                rows = (slice(i, i + 1) for i in range(len(theta)))
-                return torch.cat([self.take(row)._vmapped(theta[row]) for row in rows])
         return self._looped(theta)
 
     def _own_data(self) -> list[str]:
@@ -202,7 +203,7 @@ class FunctionTarget(Target):
             self.graph, self.declined = found, _DISAGREES
             with contextlib.suppress(*_UNSUPPORTED):
                 values = self._first(theta).value(points)
-                if expected is None or _agree(values, expected).all():
+                if expected is None or _agree(values, expected):
                     self.declined = None
             self.graph = None if self.declined else found
         return sizes, reason
@@ -241,15 +242,33 @@ class FunctionTarget(Target):
                 pass  # These data are at fault, and the density's own code will show it.
         return other
 
+    @property
+    def is_replayed(self) -> bool:
+        return self.graph is not None
+
     def untraced(self) -> Self:
         other = copy.copy(self)
         other.graph, other.declined = None, self.declined or _DISAGREES
         return other
 
     def agrees_with_model(self, points: Tensor) -> Tensor:
-        if self.graph is None:
-            return super().agrees_with_model(points)
-        return _agree(self.value(points), self.untraced().value(points)).all(-1)
+        if self.is_replayed:
+            reach = torch.linspace(-_REACH / 2, _REACH, points.shape[1]).clamp(min=1).to(points)
+            far = torch.lerp(points.mean(1, keepdim=True), points, reach.unsqueeze(-1))
+            # A lookup by θ may leave its table out there, in the record as in the code.
+            with contextlib.suppress(IndexError):
+                return _agree(self.value(far), self.untraced().value(far))
+        return super().agrees_with_model(points)
+
+    def off_kinks(self, start: Tensor) -> Tensor:
+        if self.graph is not None and not self.graph.has_kinks:
+            return start
+        step = _BESIDE * (1 + start.abs()) * differences.generic_direction(start[0])
+        points = torch.stack([start, start + step, start + 2 * step], 1)
+        here, near, further = self.value_and_gradient(points)[1].unbind(1)
+        # On a smooth stretch the slope changes alike over both steps.
+        jumps = (near - here).norm(dim=-1) > 10 * (further - near).norm(dim=-1)
+        return torch.where(jumps.unsqueeze(-1), points[:, 1], start)
 
     def graph_of_first(self, theta: Tensor) -> Graph:
         """The first problem's graph, with its data among the constants, or `Untraceable`."""
@@ -353,12 +372,17 @@ class FunctionTarget(Target):
         return self._with_guards(compute, points, wait)
 
     def _hessian_times(self, pullback: Callable, directions: Tensor) -> Tensor:
+        clock.heartbeat()
         # vmap would copy each problem's own data once for every direction.
         if self.vectorised and all(len(tensor) == 1 for tensor in self.data.values()):
             # Some backward passes, such as a sparse product's, have no batching rule.
             with contextlib.suppress(*_UNSUPPORTED):
                 return vmap(pullback, in_dims=1, out_dims=1)(directions)[0]
-        return torch.stack([pullback(row)[0] for row in directions.transpose(0, 1).contiguous()], 1)
+        rows = []
+        for direction in directions.transpose(0, 1).contiguous():
+            clock.heartbeat()
+            rows += pullback(direction)
+        return torch.stack(rows, 1)
 
     def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self._with_guards(FunctionTarget._derivatives, theta)
@@ -401,6 +425,8 @@ class FunctionTarget(Target):
 
 
 def _agree(found: Tensor, expected: Tensor) -> Tensor:
-    """Where two log densities are equal but for rounding, or both impossible."""
+    """Whether ``(B,)`` log densities ``(B, K)`` are equal but for rounding, or both impossible."""
     found, expected = (v.nan_to_num(-math.inf, math.inf, -math.inf) for v in (found, expected))
-    return torch.isclose(found, expected, torch.finfo(found.dtype).eps ** 0.6, _NEGLIGIBLE)
+    depth = expected.amax(-1, keepdim=True) - expected
+    allowed = _NEGLIGIBLE * (1 + depth) + torch.finfo(found.dtype).eps ** 0.75 * expected.abs()
+    return ((found == expected) | ((found - expected).abs() < allowed)).all(-1)

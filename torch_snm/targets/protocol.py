@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.linalg.factors import rows
+from torch_snm.runtime import clock
 
 
 class Surface(Protocol):
@@ -62,16 +63,25 @@ class Target(ABC):
             lambda v: v.to(like.device, like.dtype if v.is_floating_point() else v.dtype)
         )
 
-    def agrees_with_model(self, points: Tensor) -> Tensor:
-        """Whether ``(B,)`` the values at ``points`` ``(B, K, p)`` are those of the user's own code.
+    @property
+    def is_replayed(self) -> bool:
+        """Whether a record of the user's code is run in its place."""
+        return False
 
-        They can differ only where a record of that code is run in its place.
+    def agrees_with_model(self, points: Tensor) -> Tensor:
+        """Whether ``(B,)`` the values are those of the user's own code.
+
+        ``points`` ``(B, K, p)`` are posterior draws. Some are moved out into the tails.
         """
         return points.new_ones(len(points), dtype=torch.bool)
 
     def untraced(self) -> Self:
         """A copy that runs the user's own code."""
         return self
+
+    def off_kinks(self, start: Tensor) -> Tensor:
+        """``start`` ``(B, p)``, moved a little where the slope there is not that beside it."""
+        return start
 
     def blocks(self, points: Tensor, copies: int = 1) -> tuple[Tensor, ...]:
         """``points`` ``(B, K, p)`` split along K, so that temporaries stay within ``block``."""
@@ -93,6 +103,7 @@ class Target(ABC):
         # Small results kept between large temporaries would fragment the heap, by gigabytes.
         values = theta.new_empty(theta.shape[:2])
         for first in range(0, theta.shape[1], size):
+            clock.heartbeat()
             values[:, first : first + size] = target._value(points[:, first : first + size])
         return values
 
@@ -102,6 +113,7 @@ class Target(ABC):
         size = max(1, self.block // (len(points) * self.width))
         values, gradients = theta.new_empty(theta.shape[:2]), theta.new_empty(theta.shape)
         for first in range(0, theta.shape[1], size):
+            clock.heartbeat()
             part = slice(first, first + size)
             values[:, part], gradients[:, part] = target._value_and_gradient(points[:, part])
         return values, gradients

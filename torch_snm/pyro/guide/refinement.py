@@ -116,7 +116,7 @@ class Refinement:
         )
         if current is not None and not clock.out_of_time():
             clock.stage("comparing on held-out draws")
-            target = function_target(prepared.density, (), prepared.start)
+            target = function_target(prepared.density, (), prepared.start).untraced()
             fit = better_of(current, fit, target, prepared.describe(options), stream(seed, 1))
         evidence = math.nan if fit.log_evidence is None else float(fit.log_evidence)
         fit = dataclasses.replace(fit, trace=fit.mode.new_tensor([*self.trace, evidence]))

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_snm.targets.graph.operations import (
     has_slope,
     instances,
+    names,
     operation,
     substitute,
     tensors_of,
@@ -24,6 +25,13 @@ from torch_snm.targets.graph.operations import (
 from torch_snm.targets.graph.rewrites import safe_form
 
 _SERIAL = itertools.count()
+_KINKED = names(
+    """lt le gt ge eq ne sign sgn signbit copysign heaviside floor ceil round trunc frac remainder
+    fmod mod floor_divide floordiv long int bool fmax fmin max min amax amin argmax argmin sort
+    argsort topk median cummax cummin searchsorted bucketize threshold prelu hardsigmoid hardswish
+    elu selu norm l1_loss abs clamp clamp_min clamp_max maximum minimum relu relu6 hardtanh
+    leaky_relu"""
+)
 
 
 class Untraceable(Exception):
@@ -196,6 +204,12 @@ class Graph:
 
     def serves(self, theta: Tensor) -> bool:
         return theta.dtype == self.dtype and theta.device == self.device
+
+    @functools.cached_property
+    def has_kinks(self) -> bool:
+        """Whether its slope may jump somewhere."""
+        calls = needed_for([self.total])
+        return any(call.name in _KINKED and call.outputs[0].moving for call in calls)
 
     @functools.cached_property
     def _replay(self) -> tuple[Program, list[Callable]]:

@@ -105,6 +105,10 @@ def _norm(func: Callable, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     return _held(func(_held(x, kept == 0), *args, **kwargs), value == 0)
 
 
+def _deviation(_: Callable, *args: Any, **kwargs: Any) -> Tensor:
+    return _elementwise("sqrt", torch.sqrt, torch.var(*args, **kwargs))
+
+
 _GUARDS: dict[str, Callable] = {
     "logsumexp": _of_finite_entries,
     "logaddexp": _of_finite_entries,
@@ -113,6 +117,7 @@ _GUARDS: dict[str, Callable] = {
     "linear": _product,
     "einsum": _product,
     "norm": _norm,
+    "std": _deviation,
 }
 
 
