@@ -228,11 +228,10 @@ def test_long_work_shows_progress_only_on_a_terminal(enabled, terminal, monkeypa
     assert "2/4" in written if enabled and terminal else not written
 
 
-def test_a_branch_on_each_problems_data_falls_back_to_the_loop():
+def test_problems_whose_data_steer_the_code_are_fitted_one_at_a_time():
     def log_density(theta, centre):
         return -(theta - (centre if centre > 0 else -centre)).square().sum() / 2
 
     centres = torch.tensor([1.0, -2, 3])
-    with pytest.warns(RuntimeWarning, match="slow loop"):
-        fits = snm.fit(log_density, torch.zeros(3, 1), args=(centres,), method="laplace")
+    fits = snm.fit(log_density, torch.zeros(3, 1), args=(centres,), method="laplace")
     assert_close(fits.mode[:, 0], centres.abs())

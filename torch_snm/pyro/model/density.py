@@ -107,7 +107,7 @@ class ModelDensity:
                 raise changed_structure(name, f"changes shape from {site.shape} to {shape}")
             value, jacobians[name] = constrain(site, fn.support, free)
             if latents_only and not waiting:
-                raise _AllLatentsSeen({name: {"value": value}})
+                raise _AllLatentsSeen({name: {"value": value, "fn": fn}})
             return value
 
         sites = self.execute(choose, theta.device, tensors, enumerate_sites)

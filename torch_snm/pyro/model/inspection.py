@@ -18,6 +18,7 @@ from torch_snm.pyro.layout import Layout, Site
 from torch_snm.pyro.model import broadcasting, refusals, scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.execution import Recorder, is_enumerated, isolated
+from torch_snm.pyro.model.influence import with_masks_and_supports
 from torch_snm.pyro.supports import bijection
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import ModelError
@@ -187,31 +188,6 @@ def _off_any_kink(density: ModelDensity, start: Tensor) -> Tensor:
     return nearby
 
 
-def _with_masks_and_supports(density: ModelDensity, first: dict[str, dict], zero: Tensor) -> Layout:
-    """Run at a second point, to see which supports move and which masked entries have no effect."""
-    layout = density.layout
-    masked = {site.name for site in layout.sites if scoring.unwrap(first[site.name])[1] is not None}
-    ranks = torch.arange(1, len(zero) + 1, dtype=zero.dtype, device=zero.device)
-    theta = widen(0.1 + 0.2 * ranks.sin()).requires_grad_(bool(masked))
-    with torch.enable_grad(), Interceptor(theta):
-        second, _ = density.run(theta)
-        total = theta.sum() * 0 + (
-            scoring.log_joint(second, bool(layout.enumerated)) if masked else 0
-        )
-    gradient = torch.autograd.grad(total, theta)[0] if masked else theta
-    sites, dependent = [], []
-    for site, slope in layout.split(gradient):
-        probes = zero.new_ones(site.free_shape), zero.new_zeros(site.free_shape)
-        before, after = (bijection(run[site.name]["fn"].support) for run in (first, second))
-        if not all(torch.allclose(widen(before(x)), widen(after(x)), atol=1e-6) for x in probes):
-            dependent.append(site.name)
-        if site.name in masked and total.isfinite() and (slope == 0).any():
-            active = tuple(slope.flatten().nonzero().squeeze(-1).tolist())
-            site = dataclasses.replace(site, active=active)
-        sites.append(site)
-    return dataclasses.replace(layout, sites=tuple(sites), dependent=tuple(dependent))
-
-
 def layout_of(found: Prototype) -> Layout:
     """The layout that one run shows, before masks and moving supports are looked for."""
     sites = found.recorder.sites
@@ -232,7 +208,7 @@ def inspect_model(found: Prototype, init: InitFunction | None) -> tuple[ModelDen
     """The prototype's density and a start ``(dim,)``, or an error that names a site."""
     density = ModelDensity(found.model, layout_of(found), found.arguments, found.recorder.params)
     zero = torch.zeros(density.layout.dim, dtype=found.dtype, device=found.device)
-    density.layout = _with_masks_and_supports(density, found.recorder.sites, zero)
+    density.layout = with_masks_and_supports(density, found.recorder.sites, zero)
     if not density.layout.dim:
         names = [site.name for site in density.layout.sites]
         raise ModelError(
