@@ -242,5 +242,5 @@ def from_density(
         outcome = run_chains(
             log_density, args, fit, fit.distribution, origin, num_samples, options.seed
         )
-    views = (functools.partial(view, fit.names) for view in (_describe, _export))
-    return Chains(outcome, outcome.run.draws.flatten(0, 1), *views)
+    describe, export = (functools.partial(view, fit.names) for view in (_describe, _export))
+    return Chains(outcome, outcome.run.draws.flatten(0, 1), describe, export)

@@ -39,8 +39,9 @@ def _run(
 
     def given(msg: dict) -> Tensor | None:
         if site_is_subsample(msg):  # type: ignore[arg-type]
-            return plates[msg["name"]].indices if msg["name"] in plates else None
-        return choose(msg) if msg["fn"].support.is_discrete is False else None
+            msg["chosen_by_model"] = msg["value"] is not None
+            return plates[msg["name"]].indices if msg["name"] in plates else msg["value"]
+        return None if msg["fn"].support.is_discrete else choose(msg)
 
     device = next((t.device for t in arguments.tensors()), torch.device("cpu"))
     with seeded(0, device), poutine.block(), Recorder(given, {}) as recorder:
@@ -65,10 +66,9 @@ def _require_sum_over_rows(
         free = {site.name: part for site, part in layout.split(theta)}
 
         def choose(msg: dict) -> Tensor:
-            name = msg["name"]
-            return (
-                bijection(msg["fn"].support)(free[name]) if name in free else first[name]["value"]
-            )
+            if msg["name"] not in free:
+                return first[msg["name"]]["value"]
+            return bijection(msg["fn"].support)(free[msg["name"]])
 
         total = theta.new_zeros(())
         sites = _run(density.model, density.arguments, plates, choose)
@@ -117,7 +117,7 @@ def batch_sizes(density: ModelDensity, plates: Plates, like: Tensor) -> dict[str
                 f"{cause} of {frames[plate].full_size} rows, and was matched on {size}. "
                 f"{_MATCH_FIRST}"
             )
-        if plate not in first and plate not in plates:
+        if first[plate]["chosen_by_model"] and plate not in plates:
             raise ModelError(
                 f"{cause}, whose rows the model chooses. Give the guide a create_plates that "
                 "returns a plate with the same subsample."
