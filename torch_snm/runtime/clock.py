@@ -65,6 +65,12 @@ def until(deadline: Deadline | None) -> contextlib.AbstractContextManager:
     return _holding(_DEADLINE, deadline and Deadline(deadline.moment, deadline.grace))
 
 
+def part(share: float) -> contextlib.AbstractContextManager:
+    """Run a block in ``share`` of the time that is left."""
+    whole, now = _DEADLINE.get(), time.time()
+    return until(whole and Deadline(now + share * (whole.moment - now), whole.grace))
+
+
 @contextlib.contextmanager
 def showing(progress: Progress) -> Iterator[Progress]:
     """Run a block that reports to ``progress``. An outer block's bar is used if there is one."""

@@ -20,8 +20,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.distributions import Distribution
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
-__all__ = ["pytree"]
+__all__ = ["TorchDispatchMode", "pytree"]
 
 VALIDATION = "is_all_true"
 """The call, less its underscore, by which torch's distributions test their arguments."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.linalg.factors import select
+from torch_snm.runtime import clock
 
 # Stan's limit on the error in the energy, past which a trajectory has left its orbit for good.
 _DIVERGENT = 1000.0
@@ -70,7 +71,7 @@ def move(
         start: the state at the present points.
         momentum: standard normal, broadcast to ``(..., p)``.
         step: below π, broadcast to ``(...)``.
-        leaps: at least 1; each costs one call of ``density``.
+        leaps: at least 1; each costs one call of ``density``. The time limit cuts them short.
         uniform: on (0, 1), broadcast to ``(...)``.
         metric: the identity by default.
     """
@@ -80,7 +81,7 @@ def move(
     force = metric.pull_back(start.gradients) if metric else start.gradients
     error = torch.zeros_like(before)
     sound = error == 0
-    for _ in range(leaps):
+    for _ in clock.countdown(leaps - 1):
         moving = torch.addcmul(moving, half_kick, force)
         points = torch.addcmul(state.points, drift, metric.colour(moving) if metric else moving)
         # A lost trajectory waits at its start, so that the density never sees a NaN.

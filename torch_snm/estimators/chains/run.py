@@ -7,11 +7,18 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.chains.diagnostics import worst_mixing
+from torch_snm.estimators.chains.kernel import Move
 from torch_snm.estimators.chains.sampler import Sampler
 from torch_snm.runtime import clock
 
 _WARM_UP_SHARE = 0.4
 _R_HAT = 1.01
+# Each rung of the ladder has steps this many times finer, for one move in so many of the last's.
+_DIVISION, _RARITY, _DEEPEST = 3, 4, 3
+# A move with less chance than this met a curvature that its step cannot follow.
+_HOPELESS = 1e-4
+# Such moves call for another rung if they are more than this share, and too many to be chance.
+_RARE, _FEW = 0.005, 2
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,8 @@ class Run:
     """``(chains, moves)``: the mean chance of acceptance since the last move that was kept."""
     divergences: Tensor
     """``(chains, moves)``: how many there have been since then."""
+    out_of_reach: float
+    """The share of moves that failed even at the finest step, which is about the mass missed."""
     moves: int
     """Those that each chain made, kept or not."""
     gradients: int
@@ -36,6 +45,33 @@ class Run:
     @property
     def evaluations(self) -> int:
         return self.gradients * len(self.last)
+
+
+class _Ladder:
+    """Some moves take finer steps, and more of them, to enter and leave the narrowest parts.
+
+    Every rung leaves the posterior invariant, and rungs are only ever added, a few at most.
+    """
+
+    def __init__(self) -> None:
+        self.depth = self.moves = self.trials = self.failures = 0
+
+    @property
+    def failing(self) -> float:
+        """The share of the moves on the last rung that were hopeless."""
+        return self.failures / self.trials if self.failures > _FEW else 0.0
+
+    def advance(self, sampler: Sampler, limit: float) -> Move:
+        if self.failing > _RARE and self.depth < _DEEPEST:
+            self.depth += 1
+            self.moves = self.trials = self.failures = 0
+        rung = sum(self.moves % _RARITY**k == 0 for k in range(1, self.depth + 1))
+        result = sampler.advance(limit, _DIVISION**rung)
+        self.moves += 1
+        if rung == self.depth:
+            self.trials += len(result.chance)
+            self.failures += int(((result.chance < _HOPELESS) & ~result.blocked).sum())
+        return result
 
 
 def spaced(total: int, count: int) -> list[int]:
@@ -54,17 +90,19 @@ def collect(
 
     It stops at about ``gradients`` or at the time limit, perhaps with fewer moves but with one.
     """
-    sampler.warm_up(_WARM_UP_SHARE * gradients)
+    clock.stage("warming up")
+    with clock.part(_WARM_UP_SHARE):
+        sampler.warm_up(_WARM_UP_SHARE * gradients)
     clock.stage("sampling")
     rows: list[tuple[Tensor, ...]] = []
     totals = sampler.theta.new_zeros(3, len(sampler.theta))
-    made, every, due = 0, 1, moves
+    ladder, made, every, due = _Ladder(), 0, 1, moves
 
     def column(which: int) -> Tensor:
         return torch.stack([rows[i][which] for i in spaced(len(rows), min(moves, len(rows)))], 1)
 
     while True:
-        result, made = sampler.advance(), made + 1
+        result, made = ladder.advance(sampler, gradients), made + 1
         totals = totals + torch.stack([result.chance, result.divergent, result.chance * 0 + 1])
         spent = sampler.gradients >= gradients or clock.out_of_time()
         if made % every and not spent:
@@ -88,6 +126,7 @@ def collect(
         column(1),
         chance / counts,
         divergences.long(),
+        ladder.failing,
         made,
         sampler.gradients,
         sampler.theta,
