@@ -13,7 +13,7 @@ from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.chains.diagnostics import Mixing, mixing, worst_mixing
 from torch_snm.estimators.chains.run import Run, collect, spaced
 from torch_snm.estimators.status import Flag
-from torch_snm.families.transport import sampler_from, sampler_without_fit
+from torch_snm.families.transport import chain_count, sampler_from, sampler_without_fit
 from torch_snm.fitting.densities import function_target
 from torch_snm.fitting.options import Options
 from torch_snm.inputs.choices import require_count
@@ -26,15 +26,19 @@ from torch_snm.runtime.randomness import seeded
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.protocol import Target
 
-# Fewer draws than this cannot show convergence, so as many are kept however few are asked for.
-_FEWEST_KEPT = 1000
+# Fewer draws, or moves of a chain, cannot show convergence, so as many are always kept.
+_FEWEST_KEPT, _FEWEST_MOVES = 1000, 32
 # The slowest coordinate's effective size to reach, as a share of the draws and at the least.
 _WANTED_SHARE, _LEAST_WANTED = 0.25, 500
 # Below Vehtari's 400 effective draws the diagnostics themselves are unreliable. R-hat is noisy at
 # that size, and reaches this limit by chance in about one coordinate of a hundred.
 _TRUSTED_SIZE, _TRUSTED_R_HAT = 400, 1.03
-# Steps are jittered, so a few diverge anywhere. More than this share marks a region out of reach.
-_TOLERATED_DIVERGENCES = 0.01
+# Chains that never left their starts are worth one draw each, so each must be worth several.
+_TRUSTED_FOR_EACH = 5
+# Cutting this much mass off an exponential tail shortens the sd by 8%.
+_TOLERATED_LOSS = 0.01
+# A chain whose moves have less chance than this, over the second half of the run, is stuck.
+_STUCK = 0.01
 # Without a time limit, the batched gradients to spend on each effective draw that is wanted.
 _EFFORT = 10
 
@@ -157,21 +161,25 @@ class Chains:
 
 
 def _verdict(run: Run, fit: Any, num_samples: int) -> Outcome:
-    index, size, r_hat = worst_mixing(run.draws)
+    (chains, moves), (index, size, r_hat) = run.acceptance.shape, worst_mixing(run.draws)
     name, doubts = fit.names[index], []
     facts = f"the least effective size is {size:,.0f}, for {name}, and R-hat is up to {r_hat:.3f}."
-    if run.draws.shape[:2].numel() < num_samples:
+    if chains * moves < num_samples:
         doubts.append("The chains were stopped before they had enough draws, so some are repeated.")
-    if size < _TRUSTED_SIZE or r_hat > _TRUSTED_R_HAT:
+    if size < max(_TRUSTED_SIZE, _TRUSTED_FOR_EACH * chains) or r_hat > _TRUSTED_R_HAT:
         doubts.append(
             f"The chains have not converged: {facts if size else f'{name} has hardly moved.'} "
-            f"Give mcmc a longer time_limit. If that does not help, check that {name} is "
-            "identified, with one mode and a proper prior."
+            "Give mcmc a time_limit, or a longer one, and it runs until then if it must. If that "
+            f"does not help, check that {name} is identified, with one mode and a proper prior. "
+            "If it is the scale of group effects, fit with family='auto'."
         )
-    if (share := run.divergences.sum() / (run.moves * len(run.last))) > _TOLERATED_DIVERGENCES:
+    stuck = int((run.acceptance[:, moves // 2 :].mean(1) < _STUCK).sum()) * (moves >= _FEWEST_MOVES)
+    if stuck or run.out_of_reach > _TOLERATED_LOSS:
+        sign = f"{run.out_of_reach:.1%} of the moves with the finest step diverged"
         doubts.append(
-            f"{share:.1%} of the moves diverged, so the chains may miss a narrow part of the "
-            "posterior. Fit with family='auto', or write group effects in the non-centred form."
+            f"{f'{stuck} of the chains got stuck' if stuck else sign}, so the draws may miss a "
+            "narrow part of the posterior. Fit with family='auto', or write group effects in the "
+            "non-centred form."
         )
     if fit.flags & Flag.MULTIMODAL:
         doubts.append(
@@ -206,7 +214,9 @@ def run_chains(
     centre = widen(q.bulk()[0].detach()) if fit.converged else guesses[0]
     target = function_target(log_density, args, centre).prepared(centre)
     seed = int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed
-    wanted = max(_LEAST_WANTED, _WANTED_SHARE * num_samples)
+    chains = chain_count(target) if fit._chain_starts is None else len(fit._chain_starts)
+    kept = max(num_samples, _FEWEST_KEPT, _FEWEST_MOVES * chains)
+    wanted = max(_LEAST_WANTED, _WANTED_SHARE * kept)
     gradients = math.inf if clock.has_deadline() else _EFFORT * max(wanted, _FEWEST_KEPT)
 
     def sample(target: Target) -> Run:
@@ -214,7 +224,7 @@ def run_chains(
             sampler = sampler_from(target, q, fit._chain_starts)
         else:
             sampler = sampler_without_fit(target, guesses)
-        moves = -(-max(num_samples, _FEWEST_KEPT) // len(sampler.theta))
+        moves = -(-kept // len(sampler.theta))
         return collect(sampler, gradients, moves, wanted, lambda theta: theta.to(dtype))
 
     with seeded(seed, centre.device):

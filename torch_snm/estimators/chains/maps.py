@@ -81,7 +81,9 @@ class Affine:
             return False
         means = q.components.mean
         shares = torch.linspace(0, 1, 17, dtype=means.dtype, device=means.device)[:, None, None]
-        path = q.log_prob(means[q.log_weights > _IN_USE].lerp(means[q.log_weights.argmax()], shares))
+        path = q.log_prob(
+            means[q.log_weights > _IN_USE].lerp(means[q.log_weights.argmax()], shares)
+        )
         return bool((path[0].minimum(path[-1]) - path.amin(0) > _VALLEY).any())
 
     def work(self, chains: int) -> float:

@@ -26,10 +26,14 @@ _LOST = 6.0
 # On the hard benchmark models, the gradients for each effective draw grow as this power of misfit.
 _MISFIT_POWER = 2 / 3
 # Early draws may not yet show what the fit's own map is for, so another must beat it by this much.
-_CLEARLY = 1.6
+_CLEARLY = 1.25
 # Past this many elements in a batched gradient, a capture saves little, and holds much memory.
 _LARGEST_CAPTURE = 1 << 22
 _START_TRIES, _START_SHRINKAGE = 12, 0.3
+
+
+class NoStart(ValueError):
+    """There is no point near the starts at which a chain could move."""
 
 
 def _finite_starts(target: Target, points: Tensor, centre: Tensor) -> Tensor:
@@ -47,10 +51,6 @@ def _finite_starts(target: Target, points: Tensor, centre: Tensor) -> Tensor:
             "the model and data that were fitted, and fit from a start inside the support."
         )
     return points.where(sound[:, None], centre)
-
-
-class NoStart(ValueError):
-    """There is no point near the starts at which a chain could move."""
 
 
 def _through(target: Target, transport: Transport, noise: Tensor) -> tuple[Tensor, ...]:
@@ -87,7 +87,8 @@ class Sampler:
 
     def _enter(self, transport: Transport, theta: Tensor) -> None:
         evaluate = functools.partial(_through, self.target, transport)
-        fixed = self.target.is_replayed and len(theta) * self.target.cost <= _LARGEST_CAPTURE
+        work = len(theta) * self.target.cost + transport.work(len(theta))
+        fixed = self.target.is_replayed and work <= _LARGEST_CAPTURE
         self.transport, self._evaluate = transport, Captured(evaluate) if fixed else evaluate
         self.state = self._density(transport.inverse(theta).contiguous())
 

@@ -16,12 +16,15 @@ from torch_snm.runtime import clock
 from torch_snm.runtime.randomness import seeded
 from torch_snm.targets.function import ModelError
 
+# Of the time limit, if the guide has no match yet.
+_MATCHING_SHARE = 0.5
+
 
 def _matched(guide: Any, prepared: matching.Prepared, options: Options) -> Fit:
     """Match the guide if that can be done. Its faults are the chains' to mend, so none is told."""
     matching.require_observations(prepared)
     try:
-        with clock.until(None), clock.until(clock.deadline_in(options.time_limit)):
+        with clock.part(_MATCHING_SHARE):
             fit = prepared.fit(options, quiet=True)
     except FitError as error:
         if error.fit is None:
@@ -31,10 +34,13 @@ def _matched(guide: Any, prepared: matching.Prepared, options: Options) -> Fit:
     return fit
 
 
-def _export(density: ModelDensity, theta: Tensor, chains: int, extra: dict[str, Named]) -> Any:
+def _export(
+    density: ModelDensity, seed: int | None, theta: Tensor, chains: int, extra: dict[str, Named]
+) -> Any:
     moving = density if density.layout.dependent else None
     latents = draws.latent_values(density.layout, draws.precise(theta), moving)
-    return export.to_arviz(density, latents, chains, extra, theta.dtype)
+    with seeded(seed, theta.device):
+        return export.to_arviz(density, latents, chains, extra, theta.dtype)
 
 
 def from_guide(guide: Any, arguments: Arguments, num_samples: int, **settings: Any) -> Chains:
@@ -45,8 +51,7 @@ def from_guide(guide: Any, arguments: Arguments, num_samples: int, **settings: A
         clock.stage("reading the model")
         if guide.fit is None:
             prepared = guide._prepare(arguments)
-            half = options.time_limit and options.time_limit / 2
-            fit = _matched(guide, prepared, dataclasses.replace(options, time_limit=half))
+            fit = _matched(guide, prepared, options)
         else:
             prepared, fit = guide._prepare(guide._density(*arguments).arguments), guide.fit
         density = prepared.density
@@ -64,4 +69,5 @@ def from_guide(guide: Any, arguments: Arguments, num_samples: int, **settings: A
         with seeded(options.seed, start.device):
             values = reader._values(outcome.run.draws.flatten(0, 1), *density.arguments)
     describe = functools.partial(export.summarise, fit=None, refined=False)
-    return Chains(outcome, values, describe, functools.partial(_export, density), reader._values)
+    to_arviz = functools.partial(_export, density, options.seed)
+    return Chains(outcome, values, describe, to_arviz, reader._values)
