@@ -119,4 +119,4 @@ def test_arviz_gets_the_chains_with_their_statistics():
     # The log density is that of the unconstrained rate.
     gap = torch.tensor(data["sample_stats"]["lp"].values) - (5 * rate.log() - 4 * rate)
     assert gap.std() < 1e-9
-    assert arviz.ess(data)["rate"] > 400
+    assert arviz.summary(data)["ess_bulk"]["rate"] > 400

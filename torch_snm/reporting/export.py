@@ -89,11 +89,14 @@ def to_inference_data(
             for name, v in groups[group].items()
         }
         leading = ["chain", "draw"] if drawn else []
+        # ArviZ must not check the leading axes, since it takes many short chains for a mistake.
         datasets[group] = arviz.dict_to_dataset(
             arrays,
-            dims={variables[name]: axes[name] for name in members},
+            dims={variables[name]: ([] if is_tree else leading) + axes[name] for name in members},
             coords=labels,
-            **{"sample_dims" if is_tree else "default_dims": leading},
+            **{"sample_dims": leading, "check_conventions": False}
+            if is_tree
+            else {"default_dims": []},
         )
     attributes = datasets["posterior"].attrs
     attributes["inference_library"] = "torch_snm"
