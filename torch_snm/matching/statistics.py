@@ -14,6 +14,9 @@ from torch_snm.matching import schemes
 from torch_snm.matching.schemes import Match
 from torch_snm.matching.shrinkage import Remedy
 
+# In units of correlation. A matrix that was printed, or inverted in float32, is no more uneven.
+_ASYMMETRY = 1e-3
+
 
 def _require_shapes(tensors: dict[str, Tensor], matrix_name: str) -> None:
     ranks = {name: 2 if name == matrix_name else 1 for name in tensors}
@@ -33,7 +36,7 @@ def _require_shapes(tensors: dict[str, Tensor], matrix_name: str) -> None:
 
 def _factorise(matrix: Tensor, name: str, dtype: torch.dtype) -> Tensor:
     scale = diagonal(matrix).abs().sqrt()
-    if ((matrix - matrix.mT).abs() > 1e-3 * scale.unsqueeze(-1) * scale.unsqueeze(-2)).any():
+    if ((matrix - matrix.mT).abs() > _ASYMMETRY * scale[..., None] * scale[..., None, :]).any():
         raise ValueError(f"{name} is not symmetric. Pass the full matrix, not a factor of it.")
     routine = inverse_cholesky if name == "neg_hessian" else cholesky
     factor, exists = routine((matrix + matrix.mT) / 2)
@@ -53,7 +56,8 @@ def _match(scheme: Callable[..., Match], matrix_name: str, *extra: Any, **given:
     for name, tensor in tensors.items():
         require_finite(tensor, name)
     dtype = result_dtype(tensors.values())
-    wide = {name: widen(tensor) for name, tensor in tensors.items()}
+    device = next((v.device for v in given.values() if isinstance(v, Tensor)), None)
+    wide = {name: widen(tensor).to(device) for name, tensor in tensors.items()}
     wide[matrix_name] = _factorise(
         wide[matrix_name], matrix_name, result_dtype([tensors[matrix_name]])
     )

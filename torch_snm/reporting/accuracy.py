@@ -106,6 +106,8 @@ def l1_accuracy(approximation: Any, draws: Any) -> Tensor:
             ``(m, p)``.
         draws: the reference, ``(n, p)``, usually from MCMC.
     """
-    reference = read_draws(draws, "draws")
+    reference, margins = read_draws(draws, "draws"), margins_of(approximation)
+    if margins is not None:
+        approximation, reference = margins, reference.to(margins.mean.device)
     grid = evaluation_grid(reference.mean(0), reference.std(0))
     return accuracy_on_grid(approximation, grid, kernel_density(reference, grid))
