@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
 _aten = torch.ops.aten
@@ -21,54 +20,56 @@ _INDEXING = {_aten.index, _aten.index_put, _aten.index_put_, _aten._index_put_im
 _values = weakref.WeakKeyDictionary()
 
 
-def _away(x):
-    return isinstance(x, Tensor) and x.device == DEVICE
+def _each(change, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_each(change, item) for item in value])
+    return change(value) if isinstance(value, Tensor) else value
 
 
 def _hidden(x):
     """The CPU tensor that holds the values of ``x``, and shares its aliases."""
-    if not _away(x):
+    if not x.is_meta:
         return x
     storage = _values[x.untyped_storage()]
     return torch.empty(0, dtype=x.dtype).set_(storage, x.storage_offset(), x.shape, x.stride())
 
 
 def _shown(x):
-    size = x.untyped_storage().nbytes() // x.itemsize
-    shown = torch.empty(size, dtype=x.dtype, device=DEVICE)
-    _values[shown.untyped_storage()] = x.untyped_storage()
-    return shown.set_(shown.untyped_storage(), x.storage_offset(), x.shape, x.stride())
+    """A tensor on the device whose values are the result ``x``."""
+    storage = torch.UntypedStorage(x.untyped_storage().nbytes(), device=DEVICE)
+    _values[storage] = x.untyped_storage()
+    shown = torch.empty(0, dtype=x.dtype, device=DEVICE)
+    return shown.set_(storage, x.storage_offset(), x.shape, x.stride())
 
 
-def _refuse_mixing(func, args, kwargs):
+def _mixes(func, args, kwargs, tensors):
+    if func.overloadpacket in _TRANSFERS or "device" in kwargs:
+        return kwargs.get("generator") is not None
     if func.overloadpacket in _INDEXING:
-        if not _away(args[0]):
-            raise RuntimeError(f"{func} indexes a CPU tensor with one on the device.")
-        args = args[2:]
-    written = args[0] if func._schema.is_mutable and args else None
-    for x in tree_leaves((args, kwargs)):
-        on_cpu = isinstance(x, Tensor) and not _away(x) and (x.dim() or x is written)
-        if on_cpu or isinstance(x, torch.Generator):
-            raise RuntimeError(f"{func} mixes the CPU with the device.")
+        tensors = [args[0], *args[2:3]]
+    written = args[0] if func._schema.is_mutable else None
+    on_cpu = (x for x in tensors if not x.is_meta and (x.dim() or x is written))
+    return any(True for _ in on_cpu) or kwargs.get("generator") is not None
 
 
 class _Kernels(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
-        reads = any(map(_away, tree_leaves((args, kwargs))))
-        lands = kwargs["device"] == DEVICE if kwargs.get("device") else reads
-        if not (reads or lands) or func.is_view or torch.Tag.inplace_view in func.tags:
+        kwargs, tensors = kwargs or {}, []
+        if func.is_view or torch.Tag.inplace_view in func.tags:
             return func(*args, **kwargs)
-        if func.overloadpacket not in _TRANSFERS and "device" not in kwargs:
-            _refuse_mixing(func, args, kwargs)
-        if "device" in kwargs:
-            kwargs["device"] = torch.device("cpu")
-        result = func(
-            *tree_map_only(Tensor, _hidden, args), **tree_map_only(Tensor, _hidden, kwargs)
-        )
-        if func._schema.is_mutable:
-            return kwargs.get("out", args[0])
-        return tree_map_only(Tensor, _shown, result) if lands else result
+        with torch._C.DisableTorchFunction():
+            _each(tensors.append, [args, *kwargs.values()])
+            reads = any(x.is_meta for x in tensors)
+            lands = kwargs["device"] == DEVICE if kwargs.get("device") else reads
+            if not (reads or lands):
+                return func(*args, **kwargs)
+            if _mixes(func, args, kwargs, tensors):
+                raise RuntimeError(f"{func} mixes the CPU with the device.")
+            options = {k: "cpu" if k == "device" else _each(_hidden, v) for k, v in kwargs.items()}
+            result = func(*_each(_hidden, args), **options)
+            if func._schema.is_mutable:
+                return kwargs.get("out", args[0])
+            return _each(_shown, result) if lands else result
 
 
 class _Literals(TorchFunctionMode):
@@ -78,6 +79,8 @@ class _Literals(TorchFunctionMode):
         kwargs = kwargs or {}
         if func == Tensor.is_meta.__get__:
             return False
+        if func is Tensor.__format__:
+            args = (args[0].cpu(), *args[1:])
         if func is Tensor.new_tensor:
             kwargs = {"dtype": args[0].dtype, "device": args[0].device} | kwargs
             func, args = torch.tensor, args[1:]

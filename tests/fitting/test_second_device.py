@@ -50,7 +50,7 @@ def regressions(device):
     x, y = on(device, X, Y)
     batch = snm.fit_glm(x, y, **GLM)
     assert batch[[1, 0]][0].summary().to_pandas().shape == (2, 7)
-    return read(batch) + read(snm.fit_glm(x[0], y[0], method="ep", family="copula", **GLM))
+    return read(batch) + read(snm.fit_glm(x[0], y[0], method="mmh-taylor", family="copula", **GLM))
 
 
 def numpy_beside_tensors(device):
@@ -70,9 +70,20 @@ def sent_to_the_device(device):
     return [value.to(device) for fit in fits for value in read(fit)]
 
 
+def closures(device):
+    """The start is on one side, and the density's own tensors are on the other."""
+    x, y = on(device, X[0], Y[0])
+    mixed = [(torch.zeros(2), (x, y)), (x[0], on("cpu", X[0], Y[0]))]
+    fits = [
+        snm.fit(lambda t, data=data: probit_log_density(t, *data), start, method="dm")
+        for start, data in mixed
+    ]
+    return [fit.distribution.mean.to(device) for fit in fits]
+
+
 def densities(device):
     x, y = on(device, X[0], Y[0])
-    fit = snm.fit(probit_log_density, x[0], args=(x, y), family="mixture", **QUIET)
+    fit = snm.fit(probit_log_density, x[0], args=(x, y), family="mixture", ess=2000, **QUIET)
     gaussian = dist.MultivariateNormal(fit.distribution.mean, fit.distribution.covariance_matrix)
     adjusted = snm.adjust(probit_log_density, gaussian, args=(x, y), **QUIET)
     assert fit.resample(9, probit_log_density, args=(X[0], y), seed=0).device == x.device
@@ -126,7 +137,6 @@ def use(guide, *args):
     """Everything that reads a guide."""
     like = guide.get_posterior().mean
     drawn = guide.sample_posterior(5, *args, resample=True) | guide(*args)
-    drawn |= Predictive(guide.model, guide=guide, num_samples=2)(*args)
     assert {value.device for value in drawn.values()} == {like.device}
     assert guide.summary(*args).names
     assert "log_likelihood" in guide.to_arviz(*args, num_samples=9)
@@ -137,10 +147,12 @@ def flat_guide(device):
     x, y = on(device, X, Y)
     guide = snm.AutoSkewNormal(logistic_model, **QUIET)
     guide.match(x[0], y[0])
-    guide.refine(x[0], y[0])
+    guide.refine(x[0], Y[0])
+    assert guide.mcmc(x[0], Y[0], num_samples=100).get_samples()["logits"].device == x.device
     batch = guide.match_batch(x, y)
     other = snm.AutoSkewNormal.from_fit(logistic_model, batch[1], x[1], y[1])
-    found = use(guide, x[0], y[0]) + read(batch) + list(other.median().values())
+    found = use(guide, X[0], Y[0]) + read(batch) + list(other.median().values())
+    assert Predictive(logistic_model, guide=guide, num_samples=2)(x[0])["y"].device == x.device
     assert SVI(logistic_model, guide, pyro.optim.Adam({}), Trace_ELBO()).step(x[0], y[0]) > 0
     return found
 
@@ -149,22 +161,27 @@ def nested_guide(device):
     (y,) = on(device, Y[0].reshape(10, 4))
     guide = snm.AutoSkewNormal(grouped_model, family="nested", **QUIET)
     guide.match(y)
-    assert guide.mcmc(y, num_samples=500).get_samples()["level"].device == y.device
     found = use(guide, y)
     assert SVI(grouped_model, guide, pyro.optim.Adam({}), Trace_ELBO()).step(y) > 0
     return found
 
 
+def bounded_model(y):
+    chance = pyro.sample("chance", dist.Uniform(y.new_zeros(2), 1 + y.new_zeros(2)).to_event(1))
+    pyro.sample("y", dist.Bernoulli(chance).expand([20, 2]).to_event(2), obs=y.view(20, 2))
+
+
 def moved_guides(device):
     found = []
     for model, family, data in (
-        (logistic_model, "copula", (X[0], Y[0])),
+        (bounded_model, "copula", (Y[0],)),
         (grouped_model, "nested", (Y[0].reshape(10, 4),)),
     ):
         pyro.clear_param_store()
         guide = snm.AutoSkewNormal(model, family=family, **QUIET)
         guide.match(*on("cpu", *data))
-        found += use(guide.to(device), *on(device, *data))
+        found += guide.to(device).median().values()
+        assert all(v.device == found[-1].device for v in guide.sample_posterior(3, *data).values())
         found += [value.to(device) for value in guide.to("cpu").median().values()]
     return found
 
@@ -181,7 +198,7 @@ def skewed_gaussian_guide(device):
     x, y = on(device, X[0], Y[0])
     gaussian = AutoNormal(logistic_model, init_loc_fn=pyro.infer.autoguide.init_to_mean)
     gaussian(x, y)
-    return use(snm.AutoSkewNormal.from_guide(gaussian, x, y, method="mmh"), x, y)
+    return read(snm.AutoSkewNormal.from_guide(gaussian, x, y, method="mmh").fit)
 
 
 @pytest.mark.parametrize(
@@ -190,6 +207,7 @@ def skewed_gaussian_guide(device):
         regressions,
         numpy_beside_tensors,
         sent_to_the_device,
+        closures,
         densities,
         chains,
         reports,

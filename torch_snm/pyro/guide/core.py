@@ -121,6 +121,10 @@ class GuideCore(AutoContinuous):
                 raise TypeError("This runs the model, so pass the model's arguments.")
             arguments = self._arguments
         arguments = arguments.converted() if layout.takes_tensors else arguments
+        if not self.offsets.is_cpu:
+            arguments = arguments.with_tensors(
+                t.to(self.offsets.device) for t in arguments.tensors()
+            )
         model = self._require_model()
         whole = model if self.fit is None else without_handlers(model, BlockMessenger)
         return ModelDensity(whole, layout, arguments)
