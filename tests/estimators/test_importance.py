@@ -28,7 +28,13 @@ def test_psis_agrees_with_arviz(spread):
         import arviz
 
         log_weights = spread * torch.randn(3, 2000)
-        expected, expected_k = arviz.psislw(log_weights.numpy().copy())
+        if arviz.__version__.startswith("0."):
+            expected, expected_k = arviz.psislw(log_weights.numpy().copy())
+        else:
+            from arviz_stats.base import array_stats
+
+            # This takes log likelihoods, which are the negatives of leave-one-out log weights.
+            expected, expected_k = array_stats.psislw(-log_weights.numpy())
     smoothed, k = pareto_smooth(log_weights)
     assert_close(k, expected_k)
     assert_close(smoothed.log_softmax(-1), expected)
