@@ -1,8 +1,10 @@
 """The graph stands for the density as it is written, or else it is not used."""
 
+import pyro
 import pytest
 import torch
 from problems import assert_close
+from pyro.distributions import ImproperUniform, constraints
 from torch.nn import functional
 
 import torch_snm as snm
@@ -121,6 +123,25 @@ def test_checks_that_read_locals_are_kept(check):
         assert_close(found[0].nan_to_num(-1e9, 0, -1e9), [density(torch.tensor([1.0, 1, 2])), -1e9])
 
 
+@pytest.mark.parametrize("method", ["auto", "laplace"])
+def test_a_density_may_write_to_its_argument(method):
+    def density(t):
+        t[0] -= 3
+        return -t @ t / 2
+
+    fit = snm.fit(density, torch.zeros(2), method=method, seed=0)
+    assert_close(fit.distribution.mean, [3, 0], 0.02)
+
+
+def test_a_density_that_changes_its_data_is_refused():
+    def density(t, y):
+        y -= 1
+        return -(t - y).square().sum()
+
+    with pytest.raises(ValueError, match="change no data in place"):
+        snm.fit(density, torch.zeros(1), args=(torch.ones(3),))
+
+
 def unseen(function):
     """``function`` as compiled code runs it: with derivatives, but out of the tracer's sight."""
 
@@ -142,8 +163,12 @@ def walled(t):
 @pytest.mark.parametrize("method", ["auto", "laplace"])
 def test_a_record_that_disagrees_at_the_draws_is_left(method):
     assert function_target(walled, (), torch.zeros(2)).is_replayed
-    family = "auto" if method == "auto" else "msn"
-    fit = snm.fit(walled, torch.zeros(2), method=method, family=family, seed=0)
+
+    def model():
+        t = pyro.sample("t", ImproperUniform(constraints.real_vector, (), (2,)))
+        pyro.factor("walled", walled(t))
+
+    fit = snm.AutoSkewNormal(model, method, seed=0).match()
     assert "record of the model (disagreed" in str(fit.summary())
     assert_close(fit.mode, [1.25, 1.25], 1e-4)
 
@@ -214,6 +239,10 @@ SOME = DOSE[1:]
 NAN_SLOPES = {
     "a learnt power": (
         lambda t: (DOSE * t[0].exp()) ** t[1].sigmoid(),
+        lambda t: (SOME * t[0].exp()) ** t[1].sigmoid(),
+    ),
+    "a named exponent": (
+        lambda t: (DOSE * t[0].exp()).pow(exponent=t[1].sigmoid()),
         lambda t: (SOME * t[0].exp()) ** t[1].sigmoid(),
     ),
     "a root": (lambda t: (DOSE * t[0].exp()).sqrt(), lambda t: (SOME * t[0].exp()).sqrt()),

@@ -45,7 +45,9 @@ def _per_problem(arg: Any, name: str, start: Tensor) -> Any:
 
 
 @torch.inference_mode(False)
-def function_target(log_density: Callable[..., Tensor], args: Any, start: Tensor) -> FunctionTarget:
+def function_target(
+    log_density: Callable[..., Tensor], args: Any, start: Tensor, few_runs: bool = False
+) -> FunctionTarget:
     """The target for problems that start at ``start`` ``(..., p)``, tried once there."""
     if not callable(log_density):
         raise TypeError(
@@ -57,7 +59,7 @@ def function_target(log_density: Callable[..., Tensor], args: Any, start: Tensor
     if doubt := compare_rows(named, one_table=False):
         warn(doubt, UserWarning)
     flat = tuple(_per_problem(arg, name, start) for name, arg in named.items())
-    target = FunctionTarget(log_density, flat)
+    target = FunctionTarget(log_density, flat, few_runs)
     reason = target.inspect(widen(start.reshape(-1, start.shape[-1])[0].clone()))
     if reason is not None:
         warn(

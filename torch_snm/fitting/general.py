@@ -37,6 +37,10 @@ def _local_block(local: Any, p: int) -> tuple[Block] | None:
     return (Block("as given", coordinates),)
 
 
+def _takes_draws(options: Options) -> bool:
+    return options.check or (options.method in METHODS and METHODS[options.method].draws)
+
+
 def fit_density(
     log_density: Callable[..., Tensor],
     args: tuple,
@@ -61,7 +65,9 @@ def fit_density(
     if not batch:
         require_finite(start, "init")
     with clock.until(clock.deadline_in(options.time_limit)):
-        target = function_target(log_density, args, start)
+        # Pyro's handlers make every run of a model dear.
+        few_runs = not (description.blocks or options.may_nest or _takes_draws(options))
+        target = function_target(log_density, args, start, few_runs)
         factor = None if base_factor is None else base_factor.reshape(-1, p, p)
         job = Job(target, start.reshape(-1, p), factor, description)
         columns = run(job, options)

@@ -32,13 +32,15 @@ _UNSUPPORTED = (RuntimeError, TypeError)
 # A gradient may be off by this much, as that of a numerical solver is.
 _TOLERATED = 1e-2
 _BLOCKS_IN_A_GRAPH = 3
+# A density that computes this many tensors repays its graph within a mode search.
+_LONG = 100
 # A difference between graph and model that no weight would feel: in nats, and as a share of how far
 # the point lies below the others, since rounding grows in the tails.
 _NEGLIGIBLE = 1e-4
 # How many times further from their centre the last of the draws that compare them are taken.
 _REACH = 4
 # A relative step that leaves a kink, and that rounding does not undo.
-_BESIDE = 1e-7
+_BESIDE = 1e-9
 _DISAGREES = "its record and its code give different values"
 
 
@@ -47,10 +49,15 @@ class ModelError(ValueError):
 
 
 class FunctionTarget(Target):
-    """``log_density(theta, *args)``, where tensors in ``args`` have a leading problem dimension."""
+    """``log_density(theta, *args)``, where tensors in ``args`` have a leading problem dimension.
 
-    def __init__(self, log_density: Callable[..., Tensor], args: tuple) -> None:
-        self.log_density = log_density
+    With ``few_runs``, only a long density is replayed, since checking a graph takes runs too.
+    """
+
+    def __init__(
+        self, log_density: Callable[..., Tensor], args: tuple, few_runs: bool = False
+    ) -> None:
+        self.log_density, self.few_runs = log_density, few_runs
         self.constants = [None if isinstance(arg, Tensor) else arg for arg in args]
         self.graph: Graph | None = None
         self.declined: str | None = None
@@ -63,6 +70,7 @@ class FunctionTarget(Target):
         self.elements = 0
         """The elements that one run computes from θ."""
         self._origin: Tensor | None = None
+        self._has_kinks = True
         self._switch, self._guarded = GuardSwitch(), False
         super().__init__({str(i): a for i, a in enumerate(args) if isinstance(a, Tensor)}, width=1)
 
@@ -98,7 +106,7 @@ class FunctionTarget(Target):
                 guarded=self._guarded,
                 fills_in_place=self.fills_in_place,
             )
-            value = self._run(mode, theta, tensors)
+            value = self._run(mode, theta.clone(), tensors)  # It may write to its argument.
             return value.where(mode.valid(), -math.inf) if mode.checks else value
 
         return one
@@ -193,12 +201,15 @@ class FunctionTarget(Target):
         """
         self.graph, points = None, differences.points_near(theta)
         found, sizes = self._trace(theta, self._own_data())
+        self._has_kinks = isinstance(found, str) or found.has_kinks
         expected, reason = self._choose_batching(points)
         if reason is not None or not self.vectorised:
             self.vjp = autograd_vjp
             self.declined = reason and (found if isinstance(found, str) else "vmap cannot run it")
         elif isinstance(found, str):
             self.declined = found
+        elif self.few_runs and len(sizes) < _LONG:
+            self.declined = "it is run too seldom"
         else:
             self.graph, self.declined = found, _DISAGREES
             with contextlib.suppress(*_UNSUPPORTED):
@@ -222,7 +233,7 @@ class FunctionTarget(Target):
         # A long chain of small tensors holds as much memory in its graph as one large tensor.
         self.width, self.elements = max(len(theta), *sizes, sum(sizes) // 16), sum(sizes)
         first = self._first(theta)
-        if reason is not None:
+        if reason is not None or self.declined == _DISAGREES:
             first._require_repeatable(theta)
         first._choose_derivatives(theta)
         self.vjp, self.exact_orders = first.vjp, first.exact_orders
@@ -261,14 +272,10 @@ class FunctionTarget(Target):
         return super().agrees_with_model(points)
 
     def off_kinks(self, start: Tensor) -> Tensor:
-        if self.graph is not None and not self.graph.has_kinks:
+        if not self._has_kinks:
             return start
-        step = _BESIDE * (1 + start.abs()) * differences.generic_direction(start[0])
-        points = torch.stack([start, start + step, start + 2 * step], 1)
-        here, near, further = self.value_and_gradient(points)[1].unbind(1)
-        # On a smooth stretch the slope changes alike over both steps.
-        jumps = (near - here).norm(dim=-1) > 10 * (further - near).norm(dim=-1)
-        return torch.where(jumps.unsqueeze(-1), points[:, 1], start)
+        beside = start + _BESIDE * (1 + start.abs()) * differences.generic_direction(start[0])
+        return torch.where(self.value(beside.unsqueeze(1)).isfinite(), beside, start)
 
     def graph_of_first(self, theta: Tensor) -> Graph:
         """The first problem's graph, with its data among the constants, or `Untraceable`."""
@@ -286,7 +293,8 @@ class FunctionTarget(Target):
         if first.isfinite() and not torch.isclose(first, second, rtol=1e-12, atol=1e-12):
             raise ModelError(
                 "log_density gave two values at the same point. Remove the randomness, such as "
-                "minibatches or dropout, or draw it once outside the function."
+                "minibatches or dropout, or draw it once outside the function; and change no data "
+                "in place."
             )
 
     @torch.no_grad()

@@ -80,7 +80,7 @@ class Target(ABC):
         return self
 
     def off_kinks(self, start: Tensor) -> Tensor:
-        """``start`` ``(B, p)``, moved a little where the slope there is not that beside it."""
+        """``start`` ``(B, p)``, or points just beside it if its slopes may be those of a kink."""
         return start
 
     def blocks(self, points: Tensor, copies: int = 1) -> tuple[Tensor, ...]:

@@ -121,8 +121,8 @@ def require_slope(density: ModelDensity, theta: Tensor) -> None:
             (slope,) = torch.autograd.grad(total, theta, retain_graph=True, materialize_grads=True)
             if not slope.isfinite().all():
                 remedy = _missing_value(density.arguments) or (
-                    "Look for an undefined value that a mask or torch.where hides: it still has a "
-                    "gradient."
+                    "Look for a step whose slope is infinite or undefined at every start, such as "
+                    "the eigenvectors of a matrix with equal eigenvalues."
                 )
                 raise ModelError(
                     f"The gradient of site {name!r} is not finite at the start or near it. {remedy}"

@@ -205,7 +205,7 @@ class Graph:
     def serves(self, theta: Tensor) -> bool:
         return theta.dtype == self.dtype and theta.device == self.device
 
-    @functools.cached_property
+    @property
     def has_kinks(self) -> bool:
         """Whether its slope may jump somewhere."""
         calls = needed_for([self.total])

@@ -67,6 +67,7 @@ def _held(x: Any, mask: Tensor) -> Any:
 
 
 def _elementwise(name: str, func: Callable, *args: Any, **kwargs: Any) -> Tensor:
+    args += tuple(kwargs.pop(key) for key in ("input", "other", "exponent") if key in kwargs)
     value = func(*args, **kwargs)
     if not has_slope(value) or not is_elementwise(name, kwargs):
         return value
