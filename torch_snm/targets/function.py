@@ -199,24 +199,27 @@ class FunctionTarget(Target):
 
         Returns the sizes of the density's tensors, and why vmap fails, if it does.
         """
-        self.graph, points = None, differences.points_near(theta)
+        self.graph, points, replayed = None, differences.points_near(theta), None
         found, sizes = self._trace(theta, self._own_data())
         self._has_kinks = isinstance(found, str) or found.has_kinks
+        if isinstance(found, Graph) and self.few_runs and len(sizes) < _LONG:
+            found = "it is run too seldom"
+        elif isinstance(found, Graph):
+            # The graph goes first, since the density may change the constants that they share.
+            trial = self._first(theta)
+            trial.graph = found
+            with contextlib.suppress(*_UNSUPPORTED):
+                replayed = trial.value(points)
         expected, reason = self._choose_batching(points)
         if reason is not None or not self.vectorised:
             self.vjp = autograd_vjp
             self.declined = reason and (found if isinstance(found, str) else "vmap cannot run it")
         elif isinstance(found, str):
             self.declined = found
-        elif self.few_runs and len(sizes) < _LONG:
-            self.declined = "it is run too seldom"
+        elif replayed is not None and (expected is None or _agree(replayed, expected)):
+            self.graph, self.declined = found, None
         else:
-            self.graph, self.declined = found, _DISAGREES
-            with contextlib.suppress(*_UNSUPPORTED):
-                values = self._first(theta).value(points)
-                if expected is None or _agree(values, expected):
-                    self.declined = None
-            self.graph = None if self.declined else found
+            self.declined = _DISAGREES
         return sizes, reason
 
     @quiet_vmap()

@@ -80,7 +80,9 @@ class Prototype:
                 f"Site {site.name!r} has {site.size:,} entries, and no family takes more than "
                 f"{_LARGEST_SITE:,}. Use AutoNormal or AutoLowRankMultivariateNormal."
             )
-        self.device = next((t.device for t in _tensors_in(msg["fn"]) if t.dim()), self.device)
+        # A scalar on the CPU goes with any device.
+        placed = (t for t in _tensors_in(msg["fn"]) if t.dim() or not t.is_cpu)
+        self.device = next((t.device for t in placed), self.device)
         zeros = torch.zeros(site.free_shape, dtype=self.dtype, device=self.device)
         return bijection(site.support)(zeros)
 
