@@ -1,7 +1,7 @@
 """The nested fit's answers, against linear algebra and quadrature."""
 
+import dataclasses
 import re
-import warnings
 
 import numpy as np
 import pyro
@@ -20,8 +20,11 @@ from multilevel_problems import (
     scale_grid,
 )
 from problems import assert_close
+from torch.nn.functional import softplus
 
 import torch_snm as snm
+from torch_snm.engines import nested_fit
+from torch_snm.runtime import clock
 
 pytestmark = pytest.mark.cpu_only
 DRAWS = 20_000
@@ -130,10 +133,7 @@ LIKELIHOODS = {
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
-@pytest.mark.filterwarnings(
-    "ignore::torch_snm.ApproximationWarning"
-)  # A group of zeros has two shapes.
-def test_small_groups_of_any_likelihood_agree_with_quadrature(name):
+def test_small_groups_of_any_likelihood_agree_with_quadrature(name, recwarn):
     likelihood = LIKELIHOODS[name]
     y = likelihood(1.2 * torch.randn(60).expand(4, 60)).sample()
 
@@ -149,6 +149,8 @@ def test_small_groups_of_any_likelihood_agree_with_quadrature(name):
     mean, square = (weights @ (given * u[..., None] ** k).sum(1) for k in (1, 2))
     draws = guide.sample_posterior(DRAWS)
     assert "by quadrature" in structure(guide)
+    # Under zero inflation a group of zeros has a shoulder, which no skewed Gaussian follows.
+    assert all(name == "zero-inflated" and "wrong shape" in str(w.message) for w in recwarn)
     assert_moments(draws["tau"], grid_summary(tau, weights))
     assert_moments(draws["u"], (mean, (square - mean**2).sqrt()))
 
@@ -252,28 +254,6 @@ def test_local_overrides_what_is_found():
     assert "2 shared" in structure(matched(group_means, group, y, local=["u_raw"]))
     with pytest.raises(ValueError, match="Did you mean 'u_raw'"):
         matched(group_means, group, y, local=["uraw"])
-
-
-def test_locals_with_two_modes_give_a_warning():
-    def model():
-        tau = pyro.sample("tau", dist.LogNormal(0.7, 0.1))
-        u = effects("u", 10, 0.2, tau, centred=True)
-        pyro.sample("y", dist.Normal(u**2, 1.0).to_event(1), obs=torch.full((10,), 2.0))
-
-    with pytest.warns(snm.ApproximationWarning, match=r"Poor fit for (u|the loc of y)\[.*local="):
-        matched(model)
-
-
-def test_a_mirror_image_of_the_shared_mode_gives_a_warning():
-    y = torch.randn(30, 1) * torch.tensor([1.0, 2.0, 1.5]) + 0.3 * torch.randn(30, 3)
-
-    def model():
-        loadings = pyro.sample("loadings", dist.Normal(0.1, 2.0).expand([3]).to_event(1))
-        score = effects("score", 30, 0.0, torch.ones(()), centred=True)
-        pyro.sample("y", dist.Normal(score[:, None] * loadings, 0.3).to_event(2), obs=y)
-
-    with pytest.warns(snm.ApproximationWarning, match="multimodal"):
-        matched(model)
 
 
 def test_what_cannot_be_nested_is_refused_with_its_limit():
@@ -386,12 +366,14 @@ def test_a_discrimination_for_each_item_does_not_lead_the_search_astray():
             own = pyro.sample("ability", dist.Normal(0.0, 1.0))
         pyro.factor("y", dist.Bernoulli(logits=slope * (own - difficulty)).log_prob(y).sum())
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", snm.ApproximationWarning)
-        draws = matched(model, local=["slope_raw", "ability"]).sample_posterior(4000)
-    # The slopes are all equal, so the data can only pull tau below its prior's median.
-    assert 0.05 < draws["tau"].median() < 0.45
-    assert draws["tau"].std() > 0.05
+    draws = matched(model, local=["slope_raw", "ability"]).sample_posterior(DRAWS)
+    # Draws from the prior, weighted by quadrature over each ability.
+    tau, z = 0.5 * torch.randn(20_000).abs(), torch.linspace(-4, 4, 25)
+    logits = (tau[:, None, None] * torch.randn(20_000, 1, 10)).exp() * (z[:, None] - difficulty)
+    table = logits @ y.T - (softplus(logits).sum(-1) + z**2 / 2).unsqueeze(-1)
+    exact = grid_summary(tau, table.logsumexp(1).sum(-1).softmax(0))
+    assert tau.mean() - exact[0] > 0.5 * exact[1], "the prior must not pass for the posterior"
+    assert_moments(draws["tau"], exact, 0.15)
 
 
 def test_too_little_memory_is_refused_with_a_value_that_does():
@@ -484,3 +466,76 @@ def test_coefficients_with_a_fixed_prior_stay_shared():
         pyro.sample("y", dist.Normal(mean, noise).to_event(1), obs=y)
 
     assert "20 local (u_raw), independent" in structure(matched(model))
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("prior", [dist.Uniform(0.0, 1000.0), dist.HalfNormal(100.0)], ids=repr)
+def test_a_vague_prior_on_a_scale_does_not_decide_the_start(prior, centred):
+    y = torch.bernoulli((torch.randn(100) + 1).sigmoid().expand(6, 100))
+
+    def model():
+        u = effects("u", 100, 0.0, pyro.sample("tau", prior), centred)
+        pyro.factor("y", dist.Bernoulli(logits=u + 1).log_prob(y).sum())
+
+    tau, z = torch.linspace(0.01, 4, 200), torch.linspace(-7, 7, 141)
+    table = dist.Bernoulli(logits=(tau[:, None] * z + 1)[..., None, None]).log_prob(y).sum(2)
+    weights = (table - z[:, None] ** 2 / 2).logsumexp(1).sum(-1).softmax(0)
+    assert_moments(matched(model).sample_posterior(DRAWS)["tau"], grid_summary(tau, weights))
+
+
+def test_the_conditional_is_bounded_beyond_the_draws_that_it_was_fitted_to():
+    q = matched(group_means, *group_data(6, 48, 0.0), 6, True).fit.distribution
+    bounded = q.conditional
+    # No fitted draw is near this corner of the polynomials' region, where they now run wild.
+    frame = bounded.basis.frame.clone()
+    frame[2:] *= 100
+    wide = dataclasses.replace(bounded, basis=dataclasses.replace(bounded.basis, frame=frame))
+    far, noise = q.shared.mean + torch.tensor([[-300.0], [300.0]]), torch.ones(2, 1, 7)
+    assert wide(far).from_noise(noise).abs().max() < 100
+    assert not dataclasses.replace(wide, limits=None)(far).from_noise(noise).abs().max() < 100
+    bulk = q.shared.sample((100,))
+    free = dataclasses.replace(bounded, limits=None)
+    assert torch.equal(bounded(bulk).offset, free(bulk).offset)
+
+
+def test_a_small_site_beside_a_large_one_has_its_own_polynomials():
+    subject, lab = torch.arange(600).repeat(2), torch.randint(4, (1200,))
+    y = torch.randn(600)[subject] + 0.1 * torch.randn(4)[lab] + torch.randn(1200)
+
+    def model():
+        u = effects("u", 600, 0.0, torch.ones(()), True)
+        v = effects("v", 4, 0.0, pyro.sample("tau", dist.HalfNormal(1.0)), True)
+        pyro.sample("y", dist.Normal(u[subject] + v[lab], 1.0).to_event(1), obs=y)
+
+    # With the subjects integrated out, each pair of rows has the precision I - 1/3.
+    Z, (tau, log_prior) = torch.eye(4)[lab], scale_grid(2000, 3.0)
+    weighted = Z - (Z[:600] + Z[600:]).repeat(2, 1) / 3
+    covariance = (Z.T @ weighted + torch.eye(4) / tau[:, None, None] ** 2).inverse()
+    means = covariance @ (y @ weighted)
+    weights = log_prior - 4 * tau.log() + (covariance.logdet() + means @ (y @ weighted)) / 2
+    mean = weights.softmax(0) @ means
+    sd = (weights.softmax(0) @ (covariance.diagonal(0, 1, 2) + (means - mean) ** 2)).sqrt()
+    assert_moments(matched(model).sample_posterior(DRAWS)["v"], (mean, sd), 0.1)
+
+
+def test_a_budget_too_small_for_the_nested_fit_is_given_as_the_reason(recwarn):
+    group, y = group_data()
+    fit = matched(group_means, group, y, family="auto", budget=300).fit
+    assert "runs of the model, and budget leaves 300" in fit.summary().diagnostics["tried"]
+    assert matched(group_means, group, y, budget=300).fit.family == "nested"
+    assert matched(group_means, group, y, budget=1500).fit.evaluations <= 1500
+
+
+@pytest.mark.parametrize("stage", ["draw_shared", "fit_conditional"])
+def test_a_fit_that_is_stopped_keeps_its_mode(stage, monkeypatch):
+    def stop(*args):
+        raise clock.OutOfTime
+
+    monkeypatch.setattr(nested_fit, stage, stop)
+    group, y = group_data(30, 120, 2.0)
+    with pytest.warns(snm.ApproximationWarning, match="cut short"):
+        guide = matched(group_means, group, y, 30)
+    tau, u, _ = exact_group_means(group, y, 30)
+    draws = guide.sample_posterior(DRAWS, group, y, 30)
+    assert_moments(draws["tau"], tau, 0.3)
+    assert_moments(draws["u"], u, 0.5)

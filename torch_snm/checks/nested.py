@@ -37,8 +37,9 @@ _WORK = 1 << 21
 _LEAST_SIZE, _AMPLE_SIZE = 400, 2000
 # The share of q(g) that may lie where the locals have no mode.
 _MOST_UNDEFINED = 0.005
-# A local's misfit is a guess from its kurtosis. Past this it matters, so chains must measure it.
-_ROUGH = 0.02
+# A misfit is a guess from the kurtosis, and blind to a group's curved dependence. Past this, times
+# the size of a group, it is too near the verdict's limit, and chains must measure it.
+_ROUGH = 0.035
 # A held-out draw of less weight is where no sample goes, and the polynomials need not hold.
 _RAREST = 1e-5
 # The share of a Gaussian's mass that is misplaced by a shift of one sd, and by a log ratio of sds.
@@ -57,14 +58,16 @@ class NestedFit:
     marginal: Marginal
     outer: OuterMode
     blocks: Sequence[Block]
-    multimodal: bool
+    flags: int
+    """What became of other modes."""
     evaluations: int
     """Runs of the model for the draws."""
 
     @property
     def exact(self) -> bool:
         """Whether the locals were integrated out with no error that the fit's checks could miss."""
-        return self.marginal.integrator.exact and bool(self.draws.misfit.max() < _ROUGH)
+        misfit = self.draws.misfit.max() * (self.marginal.structure.rank.max() + 1)
+        return self.marginal.integrator.exact and bool(misfit < _ROUGH)
 
     @property
     def structure(self) -> str:
@@ -221,7 +224,7 @@ def check_nested(
     coarse |= is_lost_in(dtype, q.shared.mean, q.shared.stddev)
     flags = poor_flags(errors, p) | sample.flags | fit.shared.answer.flags | Flag.COLLAPSED
     flags |= doubtful * Flag.UNRELIABLE_MOMENTS | coarse * Flag.LOW_PRECISION
-    flags |= fit.multimodal * Flag.MULTIMODAL
+    flags |= fit.flags
     finite = all(value.to(dtype).isfinite().all() for value in NESTED.to_tensors(q).values())
     diagnostics = Diagnostics(
         errors,

@@ -112,7 +112,8 @@ def _needs_referee(fit: NestedFit, report: Report) -> bool:
 def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterator[Candidate]:
     request = problem.request
     own = budget if request.may_nest else budget.less(budget.evaluations // 2)
-    located, fit = field.locate(problem.start[0], problem.description, own), None
+    located = field.locate(problem.target, problem.start[0], problem.description, own)
+    mode, fit = located.outer.joint_point(located.order)[None], None
     try:
         fit = fit_nested(located, problem, own)
         report = check_nested(fit, problem.target, problem.description, request.dtype, own)
@@ -120,7 +121,7 @@ def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterato
         if request.may_nest:
             q, zero = laplace_fit(located) if fit is None else fit.q, 0 * problem.index
             report = Report(zero + Status.OK, zero + (Flag.COLLAPSED | Flag.CUT_SHORT))
-            yield Candidate(problem.index, located.mode[None], report, q)
+            yield Candidate(problem.index, mode, report, q, torch.ones_like(mode[:, 0]))
         raise
     chain_starts = None
     if _needs_referee(fit, report):
@@ -131,7 +132,7 @@ def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterato
     if request.may_nest:
         yield Candidate(
             problem.index,
-            located.mode[None],
+            mode,
             report.flagged((not request.must_nest) * Flag.COMPARED),
             fit.q,
             fit.shared.answer.shrinkage,

@@ -1,6 +1,5 @@
 """The nested fit of one problem, from its recorded terms to its distribution."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,9 +12,8 @@ from torch_snm.distributions.nested import Nested
 from torch_snm.engines.protocol import Problem
 from torch_snm.engines.selection import LARGEST_MIXTURE, choose
 from torch_snm.estimators.budget import Budget
-from torch_snm.estimators.nested.field import LatentField, Located, NestedFailure, NotNested
+from torch_snm.estimators.nested.field import Located, NestedFailure, NotNested
 from torch_snm.estimators.nested.marginal import Conditionals
-from torch_snm.estimators.nested.outer_mode import has_rival
 from torch_snm.estimators.nested.shared_draws import draw_shared, least_budget, regression_weights
 from torch_snm.estimators.nested.surrogate import PASSES, fit_conditional, regress
 from torch_snm.estimators.sampling.moments import Sample
@@ -24,7 +22,6 @@ from torch_snm.families.table import FLAT, map_parameters
 from torch_snm.linalg.factors import lower_root
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.runtime import clock
-from torch_snm.targets.description import Description
 
 # One pair of conditionals in this many is held out, for the checks.
 _HELD_OUT = 8
@@ -48,18 +45,6 @@ def fit_shared(sample: Sample, remedy: Remedy, seed: int) -> FamilyFit:
     return best
 
 
-def _swap(found: LatentField, description: Description) -> Tensor:
-    """Each shared coordinate's position once every shared site is reversed."""
-    mirror = np.arange(len(found.shared) + len(found.local))
-    for block in description.blocks:
-        if np.isin(block.coordinates[0], found.shared.cpu()) and len(block.coordinates) <= len(
-            found.shared
-        ):
-            mirror[block.coordinates] = block.coordinates[::-1]
-    mirrored = torch.as_tensor(mirror, device=found.shared.device)[found.shared]
-    return torch.searchsorted(found.shared, mirrored).clamp(max=len(mirrored) - 1)
-
-
 def laplace_fit(located: Located) -> Nested:
     """A Gaussian at the outer mode, which needs no run of the model. It serves when time is up."""
     outer = located.outer
@@ -75,8 +60,8 @@ def laplace_fit(located: Located) -> Nested:
 
 def fit_nested(located: Located, problem: Problem, budget: Budget) -> NestedFit:
     """Fit one problem, or raise `NestedFailure` or `NotNested`."""
-    found, marginal, local, outer, tails = located
-    description, remedy, seed = problem.description, problem.request.remedy, marginal.seed
+    found, marginal, local, outer, tails, flags = located
+    remedy, seed = problem.request.remedy, marginal.seed
     widths = outer.axes.norm(dim=-1)
     limited = budget.max_steps is not None and not clock.missed()
     if not outer.reached and (limited or widths.max() > _IMPROPER):
@@ -132,6 +117,5 @@ def fit_nested(located: Located, problem: Problem, budget: Budget) -> NestedFit:
     q = Nested(
         map_parameters(shared.answer.distribution, lambda v: v[0]), conditional, located.order
     )
-    multimodal = has_rival(marginal, outer, _swap(found, description))
     spent += sum(tried) * runs
-    return NestedFit(q, shared, draws, unseen, marginal, outer, found.blocks, multimodal, spent)
+    return NestedFit(q, shared, draws, unseen, marginal, outer, found.blocks, flags, spent)

@@ -1,6 +1,7 @@
 """A search for modes other than the first one found."""
 
 import math
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -14,12 +15,20 @@ from torch_snm.linalg.factors import row_norms, solve_lower
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 
-_PURSUED = 3
+PURSUED = 3
 # A second mode matters when its Laplace mass is at least this share of the first one's.
-_NOTABLE = 0.005
+NOTABLE = 0.005
 _MOST_COVERED = 4
 # Differences of log density: one that may be rounding, and one that no converged search leaves.
 _TIE, _HIGHER = 1e-3, 0.1
+
+
+class Climbable(Protocol):
+    """The part of a `Target` that scattered starts need."""
+
+    def value(self, theta: Tensor) -> Tensor: ...
+
+    def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 def _scatter(start: Tensor, mode: Tensor, factor: Tensor, seed: int) -> Tensor:
@@ -32,20 +41,28 @@ def _scatter(start: Tensor, mode: Tensor, factor: Tensor, seed: int) -> Tensor:
     return torch.cat([centres + moves, centres - moves, mirrored], 1)
 
 
-def _values_along(target: Target, points: Tensor, steps: Tensor, lengths: Tensor) -> Tensor:
+def _values_along(target: Climbable, points: Tensor, steps: Tensor, lengths: Tensor) -> Tensor:
     line = points.unsqueeze(2) + lengths.unsqueeze(-1) * steps.unsqueeze(2)
     return finite_or_zero_density(target.value(line.flatten(1, 2))).view(line.shape[:-1])
 
 
-def _promise(target: Target, points: Tensor, mode: Mode) -> tuple[Tensor, Tensor]:
-    """Climb a little, without Hessians. Only points beyond a valley get a finite promise."""
-    factor, lengths = mode.factor, constant([0.0, 1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 3.0], points)
+def scattered_paths(
+    target: Climbable, start: Tensor, mode: Tensor, factor: Tensor, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Starts that have climbed a little, and the heights on the way from each to ``mode``."""
+    points = _scatter(start, mode, factor, seed)
+    lengths = constant([0.0, 1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 3.0], points)
     for _ in range(2):
         steps = (target.value_and_gradient(points)[1] @ factor @ factor.mT).nan_to_num(0, 0, 0)
         best = _values_along(target, points, steps, lengths).argmax(-1, keepdim=True)
         points = points + lengths[best] * steps
     shares = constant([0.0, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9], points)
-    path = _values_along(target, points, mode.point.unsqueeze(1) - points, shares)
+    return points, _values_along(target, points, mode.unsqueeze(1) - points, shares)
+
+
+def _promise(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Tensor, Tensor]:
+    """Scattered starts. Only those beyond a valley get a finite promise."""
+    points, path = scattered_paths(target, start, mode.point, mode.factor, seed)
     dips = (path.cummax(-1).values - path > _TIE).any(-1)
     higher = path[..., 0] > mode.value[:, None] + _HIGHER
     return points, path[..., 0].where(dips | higher, -math.inf)
@@ -53,8 +70,8 @@ def _promise(target: Target, points: Tensor, mode: Mode) -> tuple[Tensor, Tensor
 
 def _explore(target: Target, start: Tensor, mode: Mode, seed: int) -> Mode | None:
     """For each problem in turn, ``mode`` and then where the most promising other starts lead."""
-    points, promise = _promise(target, _scatter(start, mode.point, mode.factor, seed), mode)
-    promise, order = promise.topk(_PURSUED, -1)
+    points, promise = _promise(target, start, mode, seed)
+    promise, order = promise.topk(PURSUED, -1)
     pursued = (promise.isfinite() & (mode.status == Status.OK).unsqueeze(-1)).flatten()
     (number,) = count(pursued)
     if not number:
@@ -64,23 +81,23 @@ def _explore(target: Target, start: Tensor, mode: Mode, seed: int) -> Mode | Non
     cell = true_first(pursued)[:number]
     starts = points.take_along_dim(order.unsqueeze(-1), 1).flatten(0, 1)[cell]
     # Each problem gets a row of copies of its mode, and the searches overwrite all but the first.
-    row = _PURSUED + 1
+    row = PURSUED + 1
     found = mode.take(problems.repeat_interleave(row))
-    found.put(cell + cell // _PURSUED + 1, find_mode(target.take(cell // _PURSUED), starts, 50))
+    found.put(cell + cell // PURSUED + 1, find_mode(target.take(cell // PURSUED), starts, 50))
     return found
 
 
 def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode, Tensor]:
     if (found := _explore(target, start, mode, seed)) is None:
         return mode, torch.zeros_like(mode.status, dtype=torch.bool)
-    problems, row = torch.arange(len(start), device=start.device), _PURSUED + 1
+    problems, row = torch.arange(len(start), device=start.device), PURSUED + 1
     mass = found.log_mass().view(-1, row)
     # The bonus keeps the first mode when another is the same one, or its exact mirror image.
-    bonus = constant([_TIE] + [0.0] * _PURSUED, mass)
+    bonus = constant([_TIE] + [0.0] * PURSUED, mass)
     best = found.take(problems * row + (mass + bonus).argmax(-1))
     gaps = found.point.view(len(start), row, -1) - best.point.unsqueeze(1)
     distance = row_norms(solve_lower(best.factor.unsqueeze(1), gaps))
-    notable = mass > mass.amax(-1, keepdim=True) + math.log(_NOTABLE)
+    notable = mass > mass.amax(-1, keepdim=True) + math.log(NOTABLE)
     return best, (notable & (distance > 1)).any(-1)
 
 
@@ -122,7 +139,7 @@ def covering_modes(
     )
     gaps = points.unsqueeze(1) - points.unsqueeze(2)
     repeated = (row_norms(solve_lower(factors.unsqueeze(2), gaps)) < 1).triu(1).any(1)
-    distinct = ~repeated & (mass > mass.amax(-1, keepdim=True) + math.log(_NOTABLE))
+    distinct = ~repeated & (mass > mass.amax(-1, keepdim=True) + math.log(NOTABLE))
     distinct[:, 1:] &= multimodal.unsqueeze(-1)
     distinct[:, 0] = True
     modes = distinct.sum(-1)
@@ -130,7 +147,7 @@ def covering_modes(
         multimodal
         & (modes > 1)
         & (modes <= _MOST_COVERED)
-        & ~distinct[:, -2 * _PURSUED - 2 :].any(-1)
+        & ~distinct[:, -2 * PURSUED - 2 :].any(-1)
         if len(finds) > 3
         else multimodal & (modes == 2)
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_snm.estimators.budget import DEFAULT_MEMORY, Budget, Stream
 from torch_snm.estimators.nested.incidence import Probe, scattered
+from torch_snm.estimators.nested.local_modes import heaviest_locals
 from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.estimators.nested.outer_mode import (
     OuterMode,
@@ -21,9 +22,10 @@ from torch_snm.estimators.nested.outer_mode import (
 )
 from torch_snm.estimators.nested.partition import choose_locals
 from torch_snm.estimators.nested.shared_draws import fewest_rows
+from torch_snm.estimators.nested.shared_modes import shared_modes
 from torch_snm.estimators.nested.structure import LARGEST_DENSE, Structure
-from torch_snm.estimators.nested.tails import Tails, long_tails
-from torch_snm.estimators.status import Status
+from torch_snm.estimators.nested.tails import Tails, long_tails, with_modes
+from torch_snm.estimators.status import Flag, Status
 from torch_snm.linalg.elimination import LARGEST_CORE, Elimination, TooDense
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Block, Description
@@ -33,7 +35,8 @@ from torch_snm.targets.graph.terms import Split, Terms
 from torch_snm.targets.protocol import Target
 
 MOST_SHARED = 128
-_MOST_PLANS = 4
+# Each of these changes the mode, which may call for another. Few models need a second.
+_MOST_PLANS, _MOST_RESTARTS = 4, 3
 _FEW_LOCALS, _FEW_LOCATIONS, _FEW_LEVELS = 200, 4, 12
 _FEW_CHILDREN = 4  # As an effect has, among the others of its group.
 _ABSURD = 100.0  # How far below zero a term's log density is, on average.
@@ -60,17 +63,13 @@ class Located(NamedTuple):
     """Which coordinate ``(n,)`` each of the marginal's locals is."""
     outer: OuterMode
     tails: Tails | None
+    flags: int
+    """What became of other modes."""
 
     @property
     def order(self) -> Tensor:
         """The shared coordinates and then the locals, ``(p,)``."""
         return torch.cat([self.field.shared, self.local])
-
-    @property
-    def mode(self) -> Tensor:
-        """The marginal's mode, with the locals at their mode given that; ``(p,)``."""
-        point = self.outer.point
-        return torch.cat([point, self.outer.linear(point[None]).point[0]])[self.order.argsort()]
 
 
 def _require_memory(least: int, budget: Budget) -> None:
@@ -88,6 +87,18 @@ def _scales(start: Tensor, blocks: Sequence[Block]) -> Tensor:
     for block in blocks:
         scales[block.coordinates] = float(block.constrained)
     return scales
+
+
+def _restarted(
+    marginal: Marginal, outer: OuterMode, max_steps: int | None
+) -> tuple[OuterMode, bool]:
+    """The mode with the locals in their heaviest ones, and whether any of those has a rival."""
+    for _ in range(_MOST_RESTARTS):
+        at, rivalled = heaviest_locals(marginal, outer.at)
+        if at is outer.at:
+            return outer, rivalled
+        outer = find_outer_mode(marginal, at, max_steps, near=outer)
+    return outer, True
 
 
 @dataclass
@@ -137,7 +148,9 @@ class LatentField:
         scaled = any(block.constrained for block in blocks)
         return self.has_effects or self.funnel or (scaled and self.is_field)
 
-    def locate(self, start: Tensor, description: Description, budget: Budget) -> Located:
+    def locate(
+        self, target: Target, start: Tensor, description: Description, budget: Budget
+    ) -> Located:
         """Settle the pattern and the order of elimination, and find the marginal's mode."""
         start, field = self.rescaled(start, description.blocks), self
         if description.local is None:
@@ -152,16 +165,24 @@ class LatentField:
                 if field.look_further(start):
                     continue
                 raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-            outer = find_outer_mode(marginal, at, budget.max_steps)
+            outer, flags = find_outer_mode(marginal, at, budget.max_steps), 0
+            order = torch.cat([field.shared, local])
             try:
+                known = target, order, start[field.shared], description.blocks, scales
+                (outer, *rivals), complete = shared_modes(marginal, outer, *known)
+                outer, rivalled = _restarted(marginal, outer, budget.max_steps)
                 outer, around = settle_integrator(marginal, outer, budget.max_steps)
                 if not field.confirm(around, marginal.structure.plan.order):
                     continue
                 tails = long_tails(marginal, outer)
+                if rivalled or (rivals and not complete):
+                    flags = Flag.MULTIMODAL
+                elif rivals:
+                    tails, flags = with_modes(tails, [outer, *rivals]), Flag.MODES_COVERED
             except clock.OutOfTime:
                 tails = None  # The mode is worth returning.
             if tails is None or not field.reorder(tails.squeeze, marginal.structure.plan):
-                return Located(field, marginal, local, outer, tails)
+                return Located(field, marginal, local, outer, tails, flags)
         raise NotNested(
             "Which locals a term reads keeps changing with their values. Use another family."
         )

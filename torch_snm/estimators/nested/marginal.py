@@ -115,6 +115,15 @@ class Marginal:
             self.structure.plan.width + self.split.shared_width
         )
 
+    @property
+    def rows_at_once(self) -> int:
+        structure = self.structure
+        copies = max(self.integrator.points(structure), len(LADDER))
+        width = max(structure.size * copies, structure.plan.width, self.split.shared_width)
+        if structure.stencil is not None:
+            width = max(width, structure.runs * structure.stencil.member.shape[1])
+        return max(1, min(_CHUNK, self.memory // _TEMPORARIES) // width)
+
     def at(
         self, shared: Tensor, guess: Guess, rng: np.random.Generator | None = None
     ) -> Conditionals:
@@ -147,12 +156,7 @@ class Marginal:
         rng: np.random.Generator | None = None,
     ) -> Iterator[Conditionals]:
         """The conditionals at ``shared`` ``(S, d)``, a few rows at a time."""
-        structure = self.structure
-        copies = max(self.integrator.points(structure), len(LADDER))
-        width = max(structure.size * copies, structure.plan.width, self.split.shared_width)
-        if structure.stencil is not None:
-            width = max(width, structure.runs * structure.stencil.member.shape[1])
-        for part in shared.split(max(1, min(_CHUNK, self.memory // _TEMPORARIES) // width)):
+        for part in shared.split(self.rows_at_once):
             yield self.at(part, guess(part), rng)
 
     def __call__(self, shared: Tensor, guess: Callable[[Tensor], Guess]) -> Conditionals:

@@ -53,6 +53,19 @@ class OuterMode:
     def point(self) -> Tensor:
         return self.at.shared[0] + self.shift
 
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's method, up to a constant."""
+        return float(self.at.log_density + self.axes.slogdet().logabsdet)
+
+    def joint_point(self, order: Tensor) -> Tensor:
+        """With the locals at their mode, ``(p,)``. ``order`` lists the shared, then those."""
+        return torch.cat([self.point, self.linear(self.point[None]).point[0]])[order.argsort()]
+
+    def distance(self, shared: Tensor) -> Tensor:
+        """Of ``shared`` ``(..., d)``, in sds."""
+        return ((shared - self.point) @ torch.linalg.inv_ex(self.axes).inverse.mT).norm(dim=-1)
+
     def still(self, shared: Tensor) -> Guess:
         """A guess at the locals that is safe for distant rows of ``shared``."""
         return self.at.guess.repeated(shared)
@@ -218,25 +231,3 @@ def settle_integrator(
             # An expansion that diverges rises without end.
             outer = there if there.reached or not marginal.integrator.noisy else outer
     return outer, around
-
-
-def has_rival(marginal: Marginal, outer: OuterMode, swap: Tensor) -> bool:
-    """Whether a mirror image of the outer mode, or a point far out, is high and beyond a valley.
-
-    ``swap`` ``(d,)`` reverses each shared site, as exchanging two components would.
-    """
-    point, plain = outer.point, marginal.plain
-    flips, alone = 1 - 2 * eye_like(point), swap == torch.arange(len(swap), device=swap.device)
-    others = [-point[None], point[None, swap], (point[swap] * (1 - 2 * alone))[None]]
-    if plain.work * len(point) < 1 << 20:
-        others += [flips * point, point + 7 * outer.axes.mT, point - 7 * outer.axes.mT]
-    points = torch.cat(others)
-    points = points[torch.linalg.solve(outer.axes, (points - point).mT).norm(dim=0) > 4]
-
-    def values(shared: Tensor) -> Tensor:
-        parts = plain.chunks(shared, outer.still)
-        return torch.cat([part.log_density for part in parts]).nan_to_num(-math.inf)
-
-    heights = values(torch.cat([point[None], points]))
-    high = heights[1:] > heights[0] - 6
-    return bool(high.any() and (values((points[high] + point) / 2) < heights[1:][high] - 0.5).any())
