@@ -20,7 +20,7 @@ from torch_snm.fitting.run import gaussian_parts
 from torch_snm.inputs.labels import compare_rows, missing_codes
 from torch_snm.linalg.factors import widen
 from torch_snm.pyro.layout import Layout
-from torch_snm.pyro.model import scoring
+from torch_snm.pyro.model import refusals, scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
 from torch_snm.pyro.model.description import describe
 from torch_snm.pyro.model.execution import without_handlers
@@ -134,6 +134,7 @@ def prepare(
 ) -> Prepared:
     """Inspect ``model``. ``whole`` is the model that it is a blocked view of, if known."""
     check_labels(arguments)
+    refusals.require_own_likelihood(model)
     whole = without_handlers(whole or model, BlockMessenger)
     with _private_randomness(seed):
         found = run_prototype(model, arguments)

@@ -1,6 +1,7 @@
 """Models that cannot be matched. Each error names a site and a remedy."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from pyro.distributions import Delta
@@ -10,7 +11,7 @@ from torch.distributions import constraints
 from torch_snm.inputs.arrays import first_true, locate
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import Arguments, ModelDensity
-from torch_snm.pyro.model.execution import isolated
+from torch_snm.pyro.model.execution import isolated, without_handlers
 from torch_snm.runtime.internals import is_unvalidated
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.graph.interceptor import Interceptor
@@ -19,6 +20,19 @@ _ALL_ROWS = (
     "Matching runs every plate over all its rows. Pass the whole data set, and index it inside "
     "the model: `with pyro.plate(name, n, subsample_size=m) as rows:`."
 )
+
+
+def require_own_likelihood(model: Callable) -> None:
+    """Refuse the processes of ``pyro.contrib.gp`` whose latent values do not reach the data."""
+    owner = getattr(without_handlers(model, object), "__self__", None)
+    kinds = {kind.__name__ for kind in type(owner).__mro__ if "contrib.gp" in kind.__module__}
+    if variational := kinds & {"VariationalGP", "VariationalSparseGP"}:
+        raise ModelError(
+            f"{variational.pop()}.model scores the data at its own guide's params, and not at its "
+            "latent site 'f' or 'u'. Write the process in a model of your own, with the same "
+            "kernel: sample z from a standard normal, and give the likelihood "
+            "torch.linalg.cholesky(kernel(X) + jitter) @ z."
+        )
 
 
 def require_continuous(msg: dict) -> None:
