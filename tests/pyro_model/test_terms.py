@@ -187,6 +187,37 @@ def test_fractions_need_validate_args_false(family, exact):
         fitted(likelihood)
 
 
+@pytest.mark.parametrize("parameter", ["probs", "logits"])
+def test_multinomial_rows_of_any_total(parameter):
+    counts = torch.tensor([[3.0, 1, 6], [0, 0, 0], [9, 0, 12]])
+
+    def model(validate):
+        shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+        given = {parameter: shares if parameter == "probs" else shares.log()}
+        with pyro.plate("rows", 3):
+            pyro.sample("counts", dist.Multinomial(**given, validate_args=validate), obs=counts)
+
+    guide = snm.AutoSkewNormal(model, seed=0)
+    guide.match(False)
+    assert_close(guide.sample_posterior(20_000)["shares"].mean(0), (1 + counts.sum(0)) / 34, 0.004)
+    with pytest.raises(ValueError, match="validate_args=False to allow rows of any total"):
+        guide.match(None)
+
+
+def test_a_param_that_is_a_power_of_zeros_is_learnt():
+    dose = torch.linspace(0, 4, 30)
+
+    def model():
+        size, shape = (
+            pyro.sample("size", dist.LogNormal(0.0, 1.0)),
+            pyro.param("shape", torch.tensor(0.7)),
+        )
+        pyro.sample("y", dist.Normal((size * dose) ** shape, 0.01).to_event(1), obs=dose**0.4)
+
+    snm.AutoSkewNormal(model, seed=0).refine()
+    assert_close(pyro.param("shape").detach(), 0.4, 0.005)
+
+
 def test_reading_probs_keeps_the_logits():
     def likelihood(loc):
         outcome = dist.Bernoulli(logits=loc + 50)

@@ -188,6 +188,15 @@ def test_a_point_that_only_the_record_calls_impossible_is_noticed():
     assert not target.agrees_with_model(points)
 
 
+def test_rounding_that_the_density_itself_has_is_no_disagreement():
+    # Zero but for its rounding, which far from 0 is many nats.
+    noise = unseen(lambda t: (20 * t[0]).exp() - (10 * t[0]).exp().square())
+    target = function_target(lambda t: -t @ t + noise(t), (), torch.zeros(1))
+    points = torch.linspace(2.0, 2.1, 32).view(1, -1, 1)
+    assert (target.value(points) - target.untraced().value(points)).abs().max() > 1
+    assert target.agrees_with_model(points)
+
+
 @pytest.mark.parametrize("how", ["mcmc", "resample"])
 def test_exact_draws_do_not_rest_on_a_wrong_record(how):
     # A fit of another density, so that the draws start where the record is right.

@@ -216,7 +216,7 @@ class FunctionTarget(Target):
             self.declined = reason and (found if isinstance(found, str) else "vmap cannot run it")
         elif isinstance(found, str):
             self.declined = found
-        elif replayed is not None and (expected is None or _agree(replayed, expected)):
+        elif replayed is not None and (expected is None or _close(replayed, expected).all()):
             self.graph, self.declined = found, None
         else:
             self.declined = _DISAGREES
@@ -267,12 +267,21 @@ class FunctionTarget(Target):
 
     def agrees_with_model(self, points: Tensor) -> Tensor:
         if self.is_replayed:
-            reach = torch.linspace(-_REACH / 2, _REACH, points.shape[1]).clamp(min=1).to(points)
-            far = torch.lerp(points.mean(1, keepdim=True), points, reach.unsqueeze(-1))
+            reach = torch.linspace(-_REACH / 2, _REACH, points.shape[1], device=points.device)
+            far = points.mean(1, keepdim=True).lerp(points, reach.clamp(min=1)[:, None].to(points))
             # A lookup by θ may leave its table out there, in the record as in the code.
             with contextlib.suppress(IndexError):
-                return _agree(self.value(far), self.untraced().value(far))
+                return self.untraced()._gives(self.value(far), far)
         return super().agrees_with_model(points)
+
+    def _gives(self, values: Tensor, points: Tensor) -> Tensor:
+        """Whether ``(B,)`` the density has these ``values``, wherever rounding leaves it any."""
+        expected = self.value(points)
+        close = _close(values, expected)
+        for last_digits in () if close.all() else (-8, -4, 4, 8):
+            nudged = points * (1 + last_digits * torch.finfo(points.dtype).eps)
+            close |= ~_close(self.value(nudged), expected, 0.1)
+        return close.all(-1)
 
     def off_kinks(self, start: Tensor) -> Tensor:
         if not self._has_kinks:
@@ -435,9 +444,9 @@ class FunctionTarget(Target):
         return total
 
 
-def _agree(found: Tensor, expected: Tensor) -> Tensor:
-    """Whether ``(B,)`` log densities ``(B, K)`` are equal but for rounding, or both impossible."""
+def _close(found: Tensor, expected: Tensor, share: float = 1.0) -> Tensor:
+    """Where log densities ``(B, K)`` differ by a ``share`` of the negligible, or both are −∞."""
     found, expected = (v.nan_to_num(-math.inf, math.inf, -math.inf) for v in (found, expected))
     depth = expected.amax(-1, keepdim=True) - expected
     allowed = _NEGLIGIBLE * (1 + depth) + torch.finfo(found.dtype).eps ** 0.75 * expected.abs()
-    return ((found == expected) | ((found - expected).abs() < allowed)).all(-1)
+    return (found == expected) | ((found - expected).abs() < share * allowed)

@@ -131,8 +131,8 @@ class LatentField:
             terms = Terms.of(target, start)
         except Untraceable as error:
             raise NotNested(
-                f"The nested fit records the model once, and cannot, since {error}. Replace "
-                "branches on parameters with torch.where, or use another family."
+                f"The nested fit records the model once, and cannot, since {error}. Write that "
+                "step with other torch operations, or use another family."
             ) from None
         if len(start) == 1:
             return None

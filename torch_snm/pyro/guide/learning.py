@@ -52,12 +52,14 @@ class Bound:
         self.origin = torch.cat(
             [widen(leaf.detach()).flatten() for leaf in leaves] + [0 * self.centre] * 2
         )
-        self.vectorised = True
+        self.vectorised, self.guarded = True, False
         self.weights: Tensor | None = None
 
     def _values(self, points: Tensor) -> Tensor:
         def one(theta: Tensor) -> Tensor:
-            with Interceptor(theta, differentiating=True, fills_in_place=True):
+            with Interceptor(
+                theta, differentiating=True, guarded=self.guarded, fills_in_place=True
+            ):
                 return self.density(theta)
 
         if self.vectorised:
@@ -91,6 +93,9 @@ class Bound:
         # The model's own .grad fields are left as they are.
         slopes = torch.autograd.grad(bound, [*self.leaves, shift, stretch], materialize_grads=True)
         gradient = torch.cat([widen(slope).flatten() for slope in slopes])
+        if not self.guarded and bound.isfinite() and not gradient.sum().isfinite():
+            self.guarded = True
+            return self(x)
         return (
             (bound.item(), gradient) if (bound + gradient.sum()).isfinite() else (-math.inf, 0 * x)
         )

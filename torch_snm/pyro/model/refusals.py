@@ -95,6 +95,8 @@ def _require_valid(site: dict, arguments: Arguments, plates: int) -> None:
         remedy = "Recode that value, or drop or mask the row."
         if fn.support.is_discrete and (value % 1 > 0).any() and not is_unvalidated(fn):
             remedy = "Round it, or pass validate_args=False to the distribution to allow fractions."
+        elif isinstance(fn.support, constraints.multinomial) and (value >= 0).all():
+            remedy = "Set total_count, or pass validate_args=False to allow rows of any total."
         elif is_unvalidated(fn):
             remedy += " It has no density there, even with validate_args=False."
         raise ModelError(

@@ -102,6 +102,8 @@ class Tracer(Interceptor):
             self._decline("it assigns to .data, or writes through out=")
         elif call.name in _SHAPED_BY_VALUES or any(node.dtype == torch.bool for node in index):
             self._decline(f"the shape of one of its tensors depends on {subject}")
+        elif call.name == "bool_":
+            self._decline(f"it branches on {subject} in Python, not by torch.where")
         elif not isinstance(result, Tensor) and not tensors_of(result):
             self._decline(f"it calls {call.name.strip('_')} on a value that depends on {subject}")
 
