@@ -27,7 +27,8 @@ def test_psis_agrees_with_arviz(spread):
     with warnings.catch_warnings(action="ignore"):
         import arviz
 
-        log_weights = spread * torch.randn(3, 2000)
+        # Releases round the tail's length, 3√n, differently unless it is whole.
+        log_weights = spread * torch.randn(3, 2500)
         if arviz.__version__.startswith("0."):
             expected, expected_k = arviz.psislw(log_weights.numpy().copy())
         else:
