@@ -102,3 +102,9 @@ def test_counts_with_rounding_error():
     assert_same_fit(rough, laplace(X, [57, 7], trials=[100, 7]))
     with pytest.raises(ValueError, match=r"y is 56\.9999999 at row 0"):
         laplace(X, [56.9999999, 7], trials=100)
+
+
+def test_an_exposure_in_place_of_its_log_is_named():
+    settings = {"likelihood": "poisson", "prior_scale": 5.0, "offset": [2.0, 3e6]}
+    with pytest.raises(ValueError, match=r"offset is 3000000 at row 1.*log of the exposure"):
+        snm.fit_glm([[1.0], [1.0]], [0, 40], **settings)

@@ -42,6 +42,10 @@ def planned(kind):
     return plan, matrix, entries
 
 
+def solve(precision, vector):
+    return precision.colour(precision.pull_back(vector.unsqueeze(1))).squeeze(1)
+
+
 KINDS = [
     "independent",
     "pairs",
@@ -59,7 +63,7 @@ def test_a_sparse_precision_agrees_with_dense_algebra(kind):
     plan, matrix, entries = planned(kind)
     precision, vector = plan.factorise(entries), torch.randn(2, 144)
     assert precision.definite.all()
-    assert_close(precision.solve(vector), torch.linalg.solve(matrix, vector), 1e-9)
+    assert_close(solve(precision, vector), torch.linalg.solve(matrix, vector), 1e-9)
     assert_close(precision.half_log_det(), matrix.logdet() / 2, 1e-9)
     axes = precision.colour(torch.eye(144).expand(2, -1, -1))
     assert_close(axes.mT @ axes, matrix.inverse(), 1e-9)
@@ -72,7 +76,7 @@ def test_an_indefinite_matrix_is_marked_and_still_gives_a_step_uphill(kind):
     entries[0] *= -1
     precision, vector = plan.factorise(entries), torch.randn(2, 144)
     assert precision.definite.tolist() == [False, True]
-    assert ((precision.solve(vector) * vector).sum(-1) > 0).all()
+    assert ((solve(precision, vector) * vector).sum(-1) > 0).all()
 
 
 def test_a_long_series_takes_few_levels_and_links():

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.skew_normal import SkewNormal
@@ -58,19 +58,14 @@ class SkewNormalCopula(Joint):
                 f"has shape {tuple(correlation_tril.shape)}. Pass (..., p) and (..., p, p)."
             )
         batch_shape, _ = self.infer_shapes(marginals.batch_shape, correlation_tril.shape)
-        self._store(batch_shape, marginals, correlation_tril)
+        self._marginals, self._tril = marginals.expand(batch_shape + event), correlation_tril
+        self.correlation_tril = correlation_tril.expand(batch_shape + event + event)
         super().__init__(batch_shape, event, validate_args=validate_args)
-
-    def _store(self, batch_shape: torch.Size, marginals: SkewNormal, tril: Tensor) -> None:
-        self._marginals = marginals.expand(batch_shape + tril.shape[-1:])
-        self._tril = tril
-        self.correlation_tril = tril.expand(batch_shape + tril.shape[-2:])
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "SkewNormalCopula":
         new = self._get_checked_instance(SkewNormalCopula, _instance)
-        batch_shape = torch.Size(batch_shape)
-        new._store(batch_shape, self._marginals, self._tril)
-        Distribution.__init__(new, batch_shape, self.event_shape, validate_args=False)
+        margins = self._marginals.expand((*batch_shape, *self.event_shape))
+        SkewNormalCopula.__init__(new, margins, self._tril, validate_args=False)
         new._validate_args = self._validate_args
         return new
 
@@ -88,19 +83,6 @@ class SkewNormalCopula(Joint):
     def marginals(self) -> SkewNormal:
         """The p margins, as one ``SkewNormal`` with batch shape ``(..., p)``."""
         return self._marginals
-
-    @property
-    def mean(self) -> Tensor:
-        return self._marginals.mean
-
-    @property
-    def variance(self) -> Tensor:
-        return self._marginals.variance
-
-    @property
-    def skewness(self) -> Tensor:
-        """The standardised third moment of each coordinate, ``(..., p)``."""
-        return self._marginals.skewness
 
     @property
     def third_moments(self) -> Tensor:

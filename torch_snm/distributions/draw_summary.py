@@ -10,6 +10,10 @@ from torch_snm.distributions.tabulated import knot_scores
 from torch_snm.linalg.factors import running_sum
 
 _BINS, _REACH = 128, 4.0
+# A quantile with fewer draws than this beyond it is noise, and is extrapolated instead.
+_FEWEST_BEYOND = 8
+# Knots stay this far apart, in median deviations, so that the spline through them rises.
+_LEAST_RISE = 1e-4
 
 
 def summarise_draws(chunks: Iterable[Tensor], pilot: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +44,7 @@ def summarise_draws(chunks: Iterable[Tensor], pilot: Tensor) -> tuple[Tensor, Te
 def _smooth_quantiles(cdf: Tensor, draws: int) -> Tensor:
     """Quantiles at the knots, by a polynomial in the normal score of a degree that draws allow."""
     knots = knot_scores(cdf)
-    reach = -float(torch.special.ndtri(torch.tensor(8 / draws, device="cpu")))
+    reach = -float(torch.special.ndtri(torch.tensor(_FEWEST_BEYOND / draws, device="cpu")))
     scores = knots[knots.abs() <= reach]
     levels = torch.special.ndtr(scores).repeat(len(cdf), 1)
     cell = torch.searchsorted(cdf.contiguous(), levels).clamp(1, _BINS - 1)
@@ -51,7 +55,7 @@ def _smooth_quantiles(cdf: Tensor, draws: int) -> Tensor:
     basis = torch.linalg.vander(scores / reach, N=degree + 1)
     trust = torch.exp(-scores.square() / 4).unsqueeze(-1)
     smooth = raw @ (basis @ torch.linalg.pinv(basis * trust) * trust.mT).mT
-    steps = torch.maximum(smooth.diff(), raw.diff() / 4).clamp(min=1e-4)
+    steps = torch.maximum(smooth.diff(), raw.diff() / 4).clamp(min=_LEAST_RISE)
     extra = (len(knots) - len(scores)) // 2
     steps = torch.cat([steps[:, :1].expand(-1, extra), steps, steps[:, -1:].expand(-1, extra)], 1)
     heights = torch.nn.functional.pad(running_sum(steps), (1, 0))

@@ -1,15 +1,23 @@
 """What every multivariate approximation offers."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 
+class Margins(Distribution):
+    """A joint distribution's p margins, with batch shape ``(..., p)``."""
+
+    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
+    support = constraints.real
+
+
 class Joint(Distribution, TorchDistributionMixin):
     """A reparameterised distribution on p real coordinates, with known margins."""
 
+    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
     support = constraints.real_vector
     has_rsample = True
 

@@ -1,25 +1,22 @@
 """A mixture of a few multivariate skew-normals."""
 
 import copy
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
-from torch_snm.distributions.joint import Joint
+from torch_snm.distributions.joint import Joint, Margins
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.skew_normal import SkewNormal
 from torch_snm.linalg.factors import running_sum, widen
-from torch_snm.special import skew_normal_cdf
 from torch_snm.special.roots import solve_increasing
+from torch_snm.special.skew_normal_cdf import log_cdf, log_pdf, quantile
 
 
-class MixtureMargins(Distribution):
+class MixtureMargins(Margins):
     """Mixtures of ``SkewNormal``s, whose weights and parameters broadcast to ``(..., K)``."""
-
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
-    support = constraints.real
 
     def __init__(self, log_weights: Tensor, components: SkewNormal) -> None:
         self.log_weights, self.components = log_weights, components
@@ -57,17 +54,13 @@ class MixtureMargins(Distribution):
         tail = torch.where(side > 0, value, 1 - value)
         log_tail = tail.masked_fill(tail == 0, 0.5).log()
         loc, scale, slant = side.unsqueeze(-1) * c.loc, widen(c.scale), side.unsqueeze(-1) * c.slant
-        own = loc + scale * skew_normal_cdf.quantile(
-            log_tail.unsqueeze(-1), torch.ones_like(loc), slant
-        )
+        own = loc + scale * quantile(log_tail.unsqueeze(-1), torch.ones_like(loc), slant)
 
         def residual(x: Tensor) -> tuple[Tensor, Tensor]:
             z = (x.unsqueeze(-1) - loc) / scale
-            log_cdf = (self.log_weights + skew_normal_cdf.log_cdf(z, slant)).logsumexp(-1)
-            log_pdf = (
-                self.log_weights + skew_normal_cdf.log_pdf(z, slant) - scale.log()
-            ).logsumexp(-1)
-            return log_cdf - log_tail, (log_pdf - log_cdf).exp()
+            mass = (self.log_weights + log_cdf(z, slant)).logsumexp(-1)
+            density = (self.log_weights + log_pdf(z, slant) - scale.log()).logsumexp(-1)
+            return mass - log_tail, (density - mass).exp()
 
         root = solve_increasing(residual, self._average(own), own.amin(-1), own.amax(-1), steps=20)
         return (side * root.masked_fill(tail == 0, -torch.inf)).to(c.loc.dtype)
@@ -80,8 +73,6 @@ class SkewNormalMixture(Joint):
         log_weights: ``(..., K)``, normalised; very low for an unused component.
         components: with batch shape ``(..., K)``.
     """
-
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
 
     def __init__(self, log_weights: Tensor, components: MultivariateSkewNormal) -> None:
         self.log_weights, self.components = log_weights, components

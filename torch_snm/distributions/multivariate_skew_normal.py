@@ -31,6 +31,7 @@ from torch_snm.linalg.factors import (
 from torch_snm.linalg.rank import has_full_rank
 from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_2_OVER_PI, can_look, log_ndtr
 
+# Up to this many skews, checking a kept noise map costs less than making it again.
 _KEPT_SIZE = 256
 
 
@@ -131,7 +132,7 @@ class MultivariateSkewNormal(Joint):
 
     def to_azzalini(self) -> tuple[Tensor, Tensor, Tensor]:
         """Azzalini's ξ ``(..., p)``, Ω ``(..., p, p)`` and α ``(..., p)``."""
-        return self.loc, self._outer_factor(), self.skew * row_norms(self._tril)
+        return self.loc, self.scale_matrix, self.skew * row_norms(self._tril)
 
     @derived_property
     def _tril(self) -> Tensor:
@@ -145,9 +146,6 @@ class MultivariateSkewNormal(Joint):
 
     @derived_property
     def scale_matrix(self) -> Tensor:
-        return self._outer_factor()
-
-    def _outer_factor(self) -> Tensor:
         return (self._tril @ self._tril.mT).expand(self.loc.shape + self.event_shape)
 
     @property

@@ -2,73 +2,68 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
-from torch_snm.distributions.joint import Joint
+from torch_snm.distributions.joint import Joint, Margins
 
 Members = list[tuple[Tensor, Any]]
 """Flat positions ``(m,)`` in the batch, each with a distribution of batch shape ``(m,)``."""
 
 
-def _merged(members: Members, batch: torch.Size, parts: list[Tensor], trailing: int) -> Tensor:
-    axis = parts[0].dim() - 1 - trailing
-    joined = torch.cat(parts, axis).index_select(axis, torch.cat([m[0] for m in members]).argsort())
-    return joined.unflatten(axis, batch)
+class _Stacked(Distribution):
+    """Gathers its members' results. The last axis of its batch and event is the coordinate."""
+
+    members: Members
+
+    def _merged(self, call: Callable[[Tensor, Any], Tensor], trailing: int = 1) -> Tensor:
+        """``call(positions, member)`` of all, whose results have ``trailing`` axes after ``m``."""
+        order = torch.cat([at for at, _ in self.members]).argsort()
+        joined = torch.cat([call(*member) for member in self.members], -1 - trailing)
+        problems = (self.batch_shape + self.event_shape)[:-1]
+        return joined.index_select(-1 - trailing, order).unflatten(-1 - trailing, problems)
+
+    def _each(self, method: str, value: Tensor, trailing: int = 1) -> Tensor:
+        """Each member's ``method`` of its part of ``value``."""
+        shape = self.batch_shape + self.event_shape
+        value = value.expand(torch.broadcast_shapes(value.shape, shape)).flatten(-len(shape), -2)
+        return self._merged(lambda at, q: getattr(q, method)(value[..., at, :]), trailing)
 
 
-def _each(
-    members: Members, shape: torch.Size, value: Tensor, call: Callable, trailing: int
-) -> Tensor:
-    """``call(member, its part of value)``, for a batch and event that together have ``shape``."""
-    value = value.expand(torch.broadcast_shapes(value.shape, shape)).flatten(-len(shape), -2)
-    return _merged(members, shape[:-1], [call(q, value[..., at, :]) for at, q in members], trailing)
-
-
-class StackedMargins(Distribution):
-    """The members' margins, with batch shape ``(..., p)``."""
-
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
-    support = constraints.real
+class StackedMargins(Margins, _Stacked):
+    """The members' margins."""
 
     def __init__(self, members: Members, shape: torch.Size) -> None:
         self.members = members
         super().__init__(shape, validate_args=False)
 
-    def _moment(self, name: str) -> Tensor:
-        return _merged(
-            self.members, self.batch_shape[:-1], [getattr(q, name) for _, q in self.members], 1
-        )
-
     @property
     def mean(self) -> Tensor:
-        return self._moment("mean")
+        return self._merged(lambda _, q: q.mean)
 
     @property
     def variance(self) -> Tensor:
-        return self._moment("variance")
+        return self._merged(lambda _, q: q.variance)
 
     @property
     def skewness(self) -> Tensor:
-        return self._moment("skewness")
+        return self._merged(lambda _, q: q.skewness)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return _each(self.members, self.batch_shape, value, lambda q, x: q.log_prob(x), 1)
+        return self._each("log_prob", value)
 
     def cdf(self, value: Tensor) -> Tensor:
-        return _each(self.members, self.batch_shape, value, lambda q, x: q.cdf(x), 1)
+        return self._each("cdf", value)
 
     def icdf(self, value: Tensor) -> Tensor:
-        return _each(self.members, self.batch_shape, value, lambda q, x: q.icdf(x), 1)
+        return self._each("icdf", value)
 
 
-class Stack(Joint):
+class Stack(Joint, _Stacked):
     """Each problem follows its member. ``tensors`` is the packed form that they were read from."""
-
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
 
     def __init__(
         self, members: Members, batch_shape: torch.Size, tensors: dict[str, Tensor]
@@ -94,15 +89,10 @@ class Stack(Joint):
 
     @property
     def covariance_matrix(self) -> Tensor:
-        return _merged(
-            self.members, self.batch_shape, [q.covariance_matrix for _, q in self.members], 2
-        )
+        return self._merged(lambda _, q: q.covariance_matrix, trailing=2)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return _merged(
-            self.members, self.batch_shape, [q.rsample(sample_shape) for _, q in self.members], 1
-        )
+        return self._merged(lambda _, q: q.rsample(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        shape = self.batch_shape + self.event_shape
-        return _each(self.members, shape, value, lambda q, x: q.log_prob(x), 0)
+        return self._each("log_prob", value, trailing=0)

@@ -1,11 +1,9 @@
 """Margins that are known by their quantiles."""
 
-from typing import ClassVar
-
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
+from torch_snm.distributions.joint import Margins
 from torch_snm.special.zeta import log_normal_pdf, ndtr
 
 _STEP, _REACH = 0.25, 4.0
@@ -16,14 +14,11 @@ def knot_scores(like: Tensor) -> Tensor:
     return torch.arange(-_REACH, _REACH + _STEP / 2, _STEP, dtype=like.dtype, device=like.device)
 
 
-class TabulatedMargins(Distribution):
+class TabulatedMargins(Margins):
     """A monotone rational-quadratic spline of a normal score, through ``knots`` ``(..., knots)``.
 
     Past the last knots it is straight. ``moments`` holds the mean, variance and skewness.
     """
-
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
-    support = constraints.real
 
     def __init__(self, knots: Tensor, moments: Tensor) -> None:
         self.knots, (self._mean, self._variance, self.skewness) = knots, moments
@@ -55,14 +50,10 @@ class TabulatedMargins(Distribution):
         y = (value - left) / rise
         inside, bulge = y.clamp(0, 1), a + b - 2
         linear = a - inside * bulge
-        t = (
-            2
-            * inside
-            / (linear + (linear.square() + 4 * inside * (1 - linear)).clamp(min=0).sqrt())
-        )
-        slope = (b * t * t + 2 * t * (1 - t) + a * (1 - t) ** 2) / (
-            1 + bulge * t * (1 - t)
-        ).square()
+        discriminant = (linear.square() + 4 * inside * (1 - linear)).clamp(min=0)
+        t = 2 * inside / (linear + discriminant.sqrt())
+        mixed = t * (1 - t)
+        slope = (b * t * t + 2 * mixed + a * (1 - t) ** 2) / (1 + bulge * mixed).square()
         return (cell + t + y - inside) * _STEP - _REACH, slope * rise / _STEP
 
     def log_prob(self, value: Tensor) -> Tensor:

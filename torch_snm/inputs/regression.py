@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,11 @@ from torch_snm.inputs.arrays import (
     result_dtype,
 )
 from torch_snm.inputs.labels import compare_rows, in_column_order, require_quantities
+
+# The exponential of this is near the largest float64.
+_LARGEST_LOG = 700
+# The relative error that a whole count may carry: that of a few sums, and never a visible one.
+_LEAST_SLACK, _MOST_SLACK = 1e-12, 1e-6
 
 
 @dataclass
@@ -93,8 +99,8 @@ def _whole(counts: Tensor) -> Tensor:
     """``counts`` without the rounding error of, say, a share times a size."""
     if not counts.is_floating_point() or torch.equal(nearest := counts.round(), counts):
         return counts
-    slack = min(max(1e-12, 4 * torch.finfo(counts.dtype).eps), 1e-6) * nearest.abs().clamp(min=1)
-    return nearest.where((counts - nearest).abs() <= slack, counts)
+    slack = min(max(_LEAST_SLACK, 4 * torch.finfo(counts.dtype).eps), _MOST_SLACK)
+    return nearest.where((counts - nearest).abs() <= slack * nearest.abs().clamp(min=1), counts)
 
 
 def drop_certain_rows(regression: Regression, likelihood: str) -> None:
@@ -144,16 +150,13 @@ def _faults(data: dict[str, Tensor], likelihood: str) -> Iterator[tuple[str, Ten
     for name in filter(data.__contains__, ("y", "trials", "offset")):
         yield name, data[name].isnan() if name == "offset" else ~data[name].isfinite(), missing
     if "offset" in data:
-        impossible = (
-            "That makes the row's y impossible, as events with no exposure are. Correct it."
-        )
-        yield "offset", data["offset"].isinf(), impossible
+        remedy = "That makes the row's y impossible, as events with no exposure are. Correct it."
+        yield "offset", data["offset"].isinf(), remedy
+        if likelihood == "poisson":
+            remedy = "Its exponential overflows. Pass the log of the exposure, not the exposure."
+            yield "offset", data["offset"] > _LARGEST_LOG, remedy
     if likelihood == "poisson":
-        yield (
-            "y",
-            (y < 0) | (y % 1 != 0) if y.dtype != torch.bool else y != y,
-            "Pass whole counts, from 0.",
-        )
+        yield "y", (y < 0) | (y * 1 % 1 != 0), "Pass whole counts, from 0."
     elif "trials" in data:
         trials, y = data["trials"] * 1, y * 1
         yield "trials", (trials < 0) | (trials % 1 != 0), "Pass whole numbers of trials."
@@ -176,10 +179,7 @@ def find_invalid(regression: Regression, likelihood: str) -> tuple[Tensor, str]:
             if name == "X":
                 place.append(int((~value.isfinite()).byte().argmax()))
                 value = value[place[1]]
-            batch = torch.unravel_index(
-                torch.tensor(problem, device="cpu"), regression.batch or (1,)
-            )
-            index = [*map(int, batch[: len(regression.batch)]), *place]
+            index = [*map(int, np.unravel_index(problem, regression.batch)), *place]
             where = locate(index, len(place), regression.columns)
             digits = str(value.item() * 1).removesuffix(".0")
             first = f"{name} is {digits} at {where}. {remedy}"

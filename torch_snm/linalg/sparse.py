@@ -129,6 +129,3 @@ class SparsePrecision:
                 pulls = -self.links[:, None, links] * take(gradient, skeleton.child[links])
                 gradient.scatter_add_(-1, skeleton.parent[links].expand_as(pulls), pulls)
         return self._by_parts(gradient, self.scale, self.core)
-
-    def solve(self, vector: Tensor) -> Tensor:
-        return self.colour(self.pull_back(vector.unsqueeze(1))).squeeze(1)

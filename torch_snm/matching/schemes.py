@@ -20,12 +20,7 @@ from torch_snm.linalg.factors import (
     solve_lower,
     solve_transposed,
 )
-from torch_snm.matching.shrinkage import (
-    Remedy,
-    covariance_stretch,
-    default_level,
-    weighted_level,
-)
+from torch_snm.matching.shrinkage import Remedy, covariance_stretch, default_level, weighted_level
 from torch_snm.special import kappa
 from torch_snm.special.kappa import Curve
 from torch_snm.special.zeta import SQRT_2_OVER_PI
@@ -37,7 +32,10 @@ OFFSET_LIMIT = 2 / (math.pi - 2)
 
 # Past this, the density is a half-normal to rounding, and s would overflow float32.
 _LARGEST_LOG_S = 69.0
+# A squared length, in sds, that moves nothing by a rounding, and whose powers would underflow.
 _NEGLIGIBLE = 1e-34
+# The paper's w for MM and for MMC.
+_MOMENT_WEIGHT, _OFFSET_WEIGHT = 2000.0, 50.0
 
 
 class Match(NamedTuple):
@@ -122,12 +120,12 @@ def gaussian(mean: Tensor, factor: Tensor) -> Match:
 
 def from_delta(mean: Tensor, factor: Tensor, delta: Tensor, remedy: Remedy) -> Match:
     """The skew-normal with this mean, covariance factor and δ = Σd/√(1 + dᵀΣd)."""
-    # The paper's w = 2000 prices the cube roots of the third moments, not δ.
+    # The paper's w prices the cube roots of the third moments, not δ.
     scaled = THIRD_MOMENT_FACTOR ** (1 / 3)
     if remedy.weight is not None:
         remedy = Remedy(remedy.rule, remedy.weight * scaled)
     direction, level, shrinkage = _make_feasible(
-        delta, factor, kappa.log_m, MOMENT_LIMIT, remedy, 2000 * scaled
+        delta, factor, kappa.log_m, MOMENT_LIMIT, remedy, _MOMENT_WEIGHT * scaled
     )
     log_s = level - torch.log1p(-level.exp() / MOMENT_LIMIT)
     q = _around_mean(mean, factor, direction, log_s)
@@ -152,7 +150,7 @@ def mean_mode_hessian(mean: Tensor, mode: Tensor, factor: Tensor) -> Match:
 def mean_mode_covariance(mean: Tensor, mode: Tensor, factor: Tensor, remedy: Remedy) -> Match:
     """Mean-mode-covariance matching, with A Aᵀ the covariance."""
     direction, level, shrinkage = _make_feasible(
-        mean - mode, factor, kappa.log_g, OFFSET_LIMIT, remedy, 50.0
+        mean - mode, factor, kappa.log_g, OFFSET_LIMIT, remedy, _OFFSET_WEIGHT
     )
     q = _around_mean(mean, factor, direction, kappa.invert(kappa.log_g, level).log_s)
     return Match(q, shrinkage)

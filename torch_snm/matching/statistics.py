@@ -1,5 +1,6 @@
 """The public matching functions: they check the statistics, then call a scheme in float64."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -50,7 +51,8 @@ def _factorise(matrix: Tensor, name: str, dtype: torch.dtype) -> Tensor:
     return factor
 
 
-def _match(scheme: Callable[..., Match], matrix_name: str, *extra: Any, **given: Any) -> Match:
+def _match(scheme: Callable[..., Match], **given: Any) -> Match:
+    matrix_name = "covariance" if "covariance" in given else "neg_hessian"
     tensors = {name: as_tensor(value, name) for name, value in given.items()}
     _require_shapes(tensors, matrix_name)
     for name, tensor in tensors.items():
@@ -58,10 +60,9 @@ def _match(scheme: Callable[..., Match], matrix_name: str, *extra: Any, **given:
     dtype = result_dtype(tensors.values())
     device = next((v.device for v in given.values() if isinstance(v, Tensor)), None)
     wide = {name: widen(tensor).to(device) for name, tensor in tensors.items()}
-    wide[matrix_name] = _factorise(
-        wide[matrix_name], matrix_name, result_dtype([tensors[matrix_name]])
-    )
-    q, shrinkage = scheme(*wide.values(), *extra)
+    precision = result_dtype([tensors[matrix_name]])
+    wide[matrix_name] = _factorise(wide[matrix_name], matrix_name, precision)
+    q, shrinkage = scheme(*wide.values())
     loc, skew, tril = (value.to(dtype) for value in (q.loc, q.skew, q.scale_tril))
     return Match(MultivariateSkewNormal(loc, skew, scale_tril=tril), shrinkage.to(dtype))
 
@@ -90,14 +91,8 @@ def match_moments(
         The distribution with batch shape ``(...)``, and the factor ``(...)`` that was applied to
         the cube roots of the third moments.
     """
-    return _match(
-        schemes.moments,
-        "covariance",
-        Remedy(infeasible, weight),
-        mean=mean,
-        covariance=covariance,
-        third_moments=third_moments,
-    )
+    scheme = functools.partial(schemes.moments, remedy=Remedy(infeasible, weight))
+    return _match(scheme, mean=mean, covariance=covariance, third_moments=third_moments)
 
 
 def match_derivatives(mode: Tensor, neg_hessian: Tensor, third_derivatives: Tensor) -> Match:
@@ -109,11 +104,7 @@ def match_derivatives(mode: Tensor, neg_hessian: Tensor, third_derivatives: Tens
         third_derivatives: ∂³/∂θⱼ³ at the mode, ``(..., p)``.
     """
     return _match(
-        schemes.derivatives,
-        "neg_hessian",
-        mode=mode,
-        neg_hessian=neg_hessian,
-        third_derivatives=third_derivatives,
+        schemes.derivatives, mode=mode, neg_hessian=neg_hessian, third_derivatives=third_derivatives
     )
 
 
@@ -125,9 +116,7 @@ def match_mean_mode_hessian(mean: Tensor, mode: Tensor, neg_hessian: Tensor) -> 
         mode: ``(..., p)``.
         neg_hessian: the negative Hessian of the log density at the mode, ``(..., p, p)``.
     """
-    return _match(
-        schemes.mean_mode_hessian, "neg_hessian", mean=mean, mode=mode, neg_hessian=neg_hessian
-    )
+    return _match(schemes.mean_mode_hessian, mean=mean, mode=mode, neg_hessian=neg_hessian)
 
 
 def match_mean_mode_covariance(
@@ -147,11 +136,5 @@ def match_mean_mode_covariance(
         infeasible: as in :func:`match_moments`. The shrinkage applies to ``mean − mode``.
         weight: the w of the paper's loss; 50 by default.
     """
-    return _match(
-        schemes.mean_mode_covariance,
-        "covariance",
-        Remedy(infeasible, weight),
-        mean=mean,
-        mode=mode,
-        covariance=covariance,
-    )
+    scheme = functools.partial(schemes.mean_mode_covariance, remedy=Remedy(infeasible, weight))
+    return _match(scheme, mean=mean, mode=mode, covariance=covariance)

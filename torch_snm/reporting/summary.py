@@ -13,6 +13,8 @@ from torch_snm.inputs.choices import import_extra
 
 QUANTILES = (0.05, 0.5, 0.95)
 _MOST_ROWS = 60
+# Columns with no unit print to fixed places; the others follow their row's sd.
+_SCALES = {"skewness": 1.0, "accuracy": 10.0}
 
 Table = dict[str, list[float]]
 
@@ -88,13 +90,9 @@ class Summary:
     def _cells(self) -> list[list[str]]:
         rows = [["", *self.columns]]
         for i in self._shown:
-            scales = dict.fromkeys(self.columns, self.columns["sd"][i]) | {
-                "skewness": 1.0,
-                "accuracy": 10.0,
-            }
-            rows.append(
-                [self.names[i], *(_format(v[i], scales[k]) for k, v in self.columns.items())]
-            )
+            sd = self.columns["sd"][i]
+            cells = (_format(v[i], _SCALES.get(k, sd)) for k, v in self.columns.items())
+            rows.append([self.names[i], *cells])
         return rows
 
     def _footer(self) -> list[str]:

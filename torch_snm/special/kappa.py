@@ -21,7 +21,9 @@ _B = SQRT_2_OVER_PI
 # Taylor coefficients at 0 of log(−ζ₂(κ) / (2/π)).
 _C1 = (1 - 2 * _B**2) / _B
 _C2 = (3 * _B**2 - 2 - ((1 - _B**2) / _B) ** 2) / 2
+# Below this κ, the direct form cancels to more than the series leaves out.
 _SERIES_BELOW = 1e-5
+# In log κ, where a central difference has its least error.
 _STEP = 1e-5
 
 
@@ -49,9 +51,8 @@ class Kappa(NamedTuple):
     def log_offset(self) -> Tensor:
         """log(λ² s), the squared distance from mode to mean in the metric of Σ."""
         ratio = self.log_zeta1 + self.gap.log() - 2 * math.log(_B)
-        ratio = torch.where(
-            self.kappa < _SERIES_BELOW, self.kappa * (_C1 + _C2 * self.kappa), ratio
-        )
+        series = self.kappa * (_C1 + _C2 * self.kappa)
+        ratio = torch.where(self.kappa < _SERIES_BELOW, series, ratio)
         return torch.log(_B**2 * self.kappa / self.gap) + 2 * torch.log(-torch.expm1(ratio / 2))
 
 

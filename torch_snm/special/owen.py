@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_snm.special.quadrature import laguerre, legendre
 from torch_snm.special.zeta import SQRT_HALF, can_look, ndtr
 
+# Beyond this a·h, the difference of two T's cancels, and the tail's own integral is smooth.
 _FAR = 2.5
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _SOFT = 4.0
+# At κ = 1 one tail would be flat, and the map would have no inverse.
 _LARGEST_KAPPA = 0.96
 
 

@@ -14,6 +14,8 @@ from torch_snm.targets.protocol import Target
 
 _GRID = 15
 _HALF_WIDTH = 5.5
+# A grid's unit in Laplace sds: wide at first, and never collapsed by a peak between two points.
+_FIRST_SPREAD, _LEAST_SPREAD = 1.5, 0.3
 
 LogMarginal = Callable[[Target, Tensor, Tensor, Tensor], Tensor]
 """Given points ``(M, p)``, their slices' unit normals and the Laplace covariances: ``(M,)``."""
@@ -57,7 +59,8 @@ def _marginal_means(
     grid = torch.linspace(-_HALF_WIDTH, _HALF_WIDTH, _GRID, dtype=mode.dtype, device=mode.device)
     cells = torch.arange(problems * p * _GRID, device=mode.device)
     block = max(1, 8 * target.block // (p * (target.width + p)))
-    centre, spread = torch.zeros_like(mode).unsqueeze(-1), 1.5
+    centre = torch.zeros_like(mode).unsqueeze(-1)
+    spread = centre + _FIRST_SPREAD
     for _ in range(2):
         t = centre + spread * grid
         values = []
@@ -68,7 +71,8 @@ def _marginal_means(
             values.append(log_marginal(target.take(problem), *slices))
         weights = finite_or_zero_density(torch.cat(values)).view_as(t).softmax(-1)
         centre = (weights * t).sum(-1, keepdim=True)
-        spread = (weights * (t - centre).square()).sum(-1, keepdim=True).sqrt().clamp(min=0.3)  # type: ignore[assignment]
+        spread = (weights * (t - centre).square()).sum(-1, keepdim=True).sqrt()
+        spread = spread.clamp(min=_LEAST_SPREAD)
     return mode + centre.squeeze(-1) * sd
 
 

@@ -143,14 +143,10 @@ def covering_modes(
     distinct[:, 1:] &= multimodal.unsqueeze(-1)
     distinct[:, 0] = True
     modes = distinct.sum(-1)
-    covered = (
-        multimodal
-        & (modes > 1)
-        & (modes <= _MOST_COVERED)
-        & ~distinct[:, -2 * PURSUED - 2 :].any(-1)
-        if len(finds) > 3
-        else multimodal & (modes == 2)
-    )
+    covered = multimodal & (modes == 2)
+    if len(finds) > 3:
+        new_of_late = distinct[:, -2 * (PURSUED + 1) :].any(-1)
+        covered = multimodal & (modes > 1) & (modes <= _MOST_COVERED) & ~new_of_late
     order = true_first(distinct)[:, : 2 * _MOST_COVERED]
     log_weights = distinct.gather(1, order).to(start.dtype).log().log_softmax(-1)
     points = points.take_along_dim(order.unsqueeze(-1), 1).nan_to_num(0, 0, 0)

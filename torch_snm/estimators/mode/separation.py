@@ -8,6 +8,8 @@ from torch_snm.targets.glm import GLMTarget
 
 # The prior is wide when one of its standard deviations moves a linear predictor by this much.
 _WIDE = 8.0
+# The directions are only near a separating one, so a row may lose this share of the largest move.
+_HARMLESS = 0.02
 
 
 def is_separated(target: GLMTarget, mode: Tensor, factor: Tensor) -> Tensor:
@@ -26,4 +28,4 @@ def is_separated(target: GLMTarget, mode: Tensor, factor: Tensor) -> Tensor:
         harm = -moves.amin(-1)
     largest = moves.abs_().amax(-1)
     prior_size = (directions * (directions @ target.data["prior_precision"])).sum(-1).sqrt()
-    return ((harm < 0.02 * largest) & (largest > _WIDE * prior_size)).any(-1)
+    return ((harm < _HARMLESS * largest) & (largest > _WIDE * prior_size)).any(-1)
