@@ -16,6 +16,7 @@ slice=(
   tests/estimators/test_mode.py
   tests/families/test_whole_guides.py
   tests/chains/test_mcmc.py
+  tests/pyro_guide/test_guide.py
 )
 
 wanted="$PWD $(date +%F) $(cksum < pyproject.toml)"
@@ -40,5 +41,7 @@ PYTHON
 fi
 [ "${1:-}" = --install ] && exit
 
+# The install compiled nothing, so let Python keep the little that the tests import.
+unset PYTHONDONTWRITEBYTECODE
 $venv/bin/python -c 'import torch; print("torch", torch.__version__)'
 $venv/bin/pytest --quiet --numprocesses 2 "${@:-${slice[@]}}"

@@ -63,7 +63,7 @@ def test_match_includes_the_jacobian_and_the_guide_starts_there(family, rounding
     assert log_evidence - 0.06 < elbo(normal_model, guide, y) < log_evidence + 0.005
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("kind", ["Trace", "TraceGraph", "TraceEnum", "JitTrace", "Renyi"])
 def test_every_safe_elbo_trains_from_a_first_call(kind, family):
@@ -237,7 +237,7 @@ def test_neutra(family, rounding):
     assert trace.log_prob_sum().isfinite()
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 def test_jit_trace_saves_and_loads():
     y, guide, file = torch.randn(20), snm.AutoSkewNormal(normal_model), io.BytesIO()
     guide(y)

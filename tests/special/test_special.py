@@ -35,7 +35,6 @@ def test_repeated_differentiation_under_vmap():
         function = torch.func.grad(function)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # Forward mode scripts its own rules.
 def test_derivatives_past_the_third_agree_with_finite_differences():
     x = torch.tensor([-8.0, -2.0, 0.0, 3.0], requires_grad=True)
     assert torch.autograd.gradcheck(lambda v: snm.zeta(3, v), x, check_forward_ad=True)
@@ -63,7 +62,6 @@ def test_log_ndtr_by_plain_operations_is_as_accurate(x):
         function = torch.func.grad(function)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("x", [-20.0, 0.4])
 def test_forward_mode_nests(x):
     def twice(function, transform=torch.func.jacfwd):

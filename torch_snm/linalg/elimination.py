@@ -17,6 +17,13 @@ LARGEST_CORE = 2500
 _MOST_PAIRS = 20_000_000
 # A core this small is eliminated like the rest, which follows a funnel more faithfully.
 _SMALLEST_CORE = 13
+# Where each coordinate touches this share of the rest, dense algebra is quicker than more levels.
+# In a large graph, it is enough that they do so on average.
+_CROWDED, _LARGE_GRAPH = 0.25, 300
+# A failed pivot is raised by this many of its floors, which damps the step along it.
+_RAISED = 1e10
+# Curvatures that keep a zero matrix invertible: absolute, and relative to a unit diagonal.
+_LEAST_PIVOT, _LEAST_EIGENVALUE = 1e-12, 1e-8
 
 
 class TooDense(Exception):
@@ -54,7 +61,7 @@ def _levels(
         graph = sparse.csr_array(sparse.triu(graph, 1) + sparse.tril(graph, -1))
         size = len(left)
         degree = np.diff(graph.indptr) / max(1, size - 1)
-        crowded = degree.min() > 0.25 or (size > 300 and degree.mean() > 0.25)
+        crowded = (degree.mean() if size > _LARGE_GRAPH else degree.min()) > _CROWDED
         if (size >= _SMALLEST_CORE and crowded) or (not levels and size > 3 and degree.min() == 1):
             break
         chosen = _independent_set(graph, priority[left])
@@ -160,9 +167,8 @@ class Elimination:
         for (own, span), update in zip(s.levels(), self.updates, strict=True):
             pivot = pivots[:, own]
             sound[:, own] = pivot > floor[:, own]
-            pivot.copy_(
-                pivot.where(sound[:, own], (pivot.abs() + 1e10 * floor[:, own]).clamp(min=1e-12))
-            )
+            raised = (pivot.abs() + _RAISED * floor[:, own]).clamp(min=_LEAST_PIVOT)
+            pivot.copy_(pivot.where(sound[:, own], raised))
             raw = links[:, span].clone()
             links[:, span] = ratio = raw / take(pivots, s.child[span])
             if update is None:
@@ -180,7 +186,8 @@ class Elimination:
 
 def _shifted_factor(core: Tensor, size: Tensor) -> Tensor:
     """The covariance factor once the spectrum, in units of ``size``, is shifted above zero."""
-    unit = size.nan_to_num(1, 1, 1).clamp(min=1e-12).rsqrt()
+    unit = size.nan_to_num(1, 1, 1).clamp(min=_LEAST_PIVOT).rsqrt()
     matrix = (core * unit.unsqueeze(-1) * unit.unsqueeze(-2)).nan_to_num(0, 0, 0)
     lowest = torch.linalg.eigvalsh(matrix, "U")[:, :1, None].clamp(max=0)
-    return unit.unsqueeze(-1) * inverse_cholesky(matrix + (1e-8 - 2 * lowest) * eye_like(unit))[0]
+    shifted = matrix + (_LEAST_EIGENVALUE - 2 * lowest) * eye_like(unit)
+    return unit.unsqueeze(-1) * inverse_cholesky(shifted)[0]
