@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -284,6 +285,51 @@ def test_latents_of_rows_go_with_those_rows_data(model, tmp_path):
         assert_close(own.mean(), mean, 0.35)
     with pytest.warns(UserWarning, match="drawn afresh"):
         guide.sample_posterior(2, -x, x + 4)
+
+
+@pytest.mark.cpu_only
+def test_rows_in_a_data_frame():
+    def model(frame):
+        y = torch.tensor(frame["y"].values) if "y" in frame else None
+        in_a_plate(torch.tensor(frame["x"].values), y)
+
+    frame = pd.DataFrame({"x": [0.0, 1.0, 2.0], "y": [4.0, 5.0, 6.0], "name": list("abc")})
+    guide = matched(model, frame)
+    assert_moments(guide.sample_posterior(DRAWS, frame[["x"]])["e"], 2, 0.5**0.5)
+    assert_moments(guide.sample_posterior(DRAWS, frame[["x"]] + 1)["e"], 0, 1)
+
+
+def test_rows_with_a_fixed_count_and_another_mask():
+    def model(x, seen, y=None):
+        with pyro.plate("rows", 3):
+            mean = x + pyro.sample("e", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(mean, 1.0).mask(seen), obs=y)
+
+    x, seen = torch.arange(3.0), torch.tensor([True, True, False])
+    guide = matched(model, x, seen, torch.full((3,), 4.0))
+    assert_moments(guide.sample_posterior(DRAWS, x, ~seen)["e"][:, 0], 2, 0.5**0.5)
+    assert_moments(guide.sample_posterior(DRAWS, -x, seen)["e"], 0, 1)
+
+
+def test_a_latent_for_each_vector_of_observations_is_not_kept_in_silence():
+    def model(x, y=None):
+        with pyro.plate("rows", len(x)):
+            mean = x + pyro.sample("e", dist.Normal(0.0, 1.0))[:, None]
+            pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
+
+    x = series().view(4, 3)
+    with pytest.warns(UserWarning, match="'e' follows the matched rows"):
+        matched(model, x, 2 * x).sample_posterior(2, -x)
+
+
+def test_a_constraint_on_the_sum_of_new_groups_is_warned_of():
+    def model(codes, y=None):
+        x = flat(int(codes.max()) + 1)
+        pyro.factor("sum", -(100 * x.sum()).square())
+        pyro.sample("y", dist.Normal(x[codes], 1.0).to_event(1), obs=y)
+
+    with pytest.warns(UserWarning, match="fixes the sum of 'x'"):
+        matched(model, torch.arange(N) % 3, series()).sample_posterior(100, torch.tensor([3]))
 
 
 def test_coefficients_as_many_as_the_rows_are_kept():

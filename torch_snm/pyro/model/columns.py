@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,9 +64,11 @@ def with_rows(
     """
     index = rows(torch.arange(length, device="cpu"))
 
-    def change(leaf: object) -> object:
+    def change(leaf: Any) -> Any:
         if isinstance(leaf, Tensor) and length in leaf.shape:
             return leaf.index_select(leaf.shape.index(length), index.to(leaf.device))
+        if hasattr(leaf, "take") and leaf.shape[:1] == (length,):  # An array or a frame.
+            return leaf.take(index.numpy(), axis=0)
         return len(index) if counts and isinstance(leaf, int) and leaf == length else leaf
 
     arguments = Arguments(*pytree.tree_map(change, tuple(density.arguments)))

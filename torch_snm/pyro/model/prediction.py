@@ -8,7 +8,7 @@ import contextlib
 from dataclasses import dataclass
 
 import torch
-from pyro.distributions import Independent
+from pyro.distributions import Independent, Unit
 from torch import Tensor
 
 from torch_snm.pyro.layout import Layout, Site, Tie, series_name
@@ -18,6 +18,7 @@ from torch_snm.pyro.model.description import candidates
 from torch_snm.pyro.model.draws import Named, over_draws, precise, warn_of_nan
 from torch_snm.pyro.model.execution import isolated
 from torch_snm.pyro.model.extension import Extension, feasible, joint_draws
+from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.graph.interceptor import Interceptor
 
@@ -25,6 +26,8 @@ from torch_snm.targets.graph.interceptor import Interceptor
 _SPECTRAL = ("_haar", "_dct")
 # A share of their range by which the matched rows' means may move, as a jitter makes them do.
 _UNMOVED = 1e-3
+# A free sum varies more than its entries do. One that varies by this share of that is constrained.
+_FIXED_SUM, _ENOUGH_DRAWS = 0.5, 20
 
 
 @dataclass
@@ -76,14 +79,14 @@ def _kept_entries(site: Site, msg: dict, like: Tensor) -> Tensor:
 
 
 def _rows_by_plates(layout: Layout, sites: dict[str, dict]) -> set[str]:
-    """The latents with a value for each observation, for a guide that has no record of its rows."""
+    """The latents with a value for each observation, by their plates alone."""
     latents = {site.name for site in layout.sites}.union(layout.enumerated)
     observed = {
         frozenset(frame.name for frame in msg["cond_indep_stack"])
         for name, msg in sites.items()
         if name not in latents
         and not scoring.is_deterministic(msg)
-        and not isinstance(msg["fn"], Independent)
+        and not isinstance(msg["fn"], Independent | Unit)
     }
     return {s.name for s in layout.sites if s.plates and {p[0] for p in s.plates} in observed}
 
@@ -171,12 +174,21 @@ def first_run(density: ModelDensity, latents: Named) -> FirstRun:
 
     with Interceptor(like.dtype):
         first = FirstRun(density.execute(choose, like.device, enumerate_sites=False), extension)
-    unknown = _rows_by_plates(layout, first.sites) if layout.ties is None else unknown
-    _require_known_rows(layout, first.sites, unknown)
+    tied = {name for tie in layout.ties or () for name in tie.sites}
+    _require_known_rows(layout, first.sites, unknown | _rows_by_plates(layout, first.sites) - tied)
     for tie in layout.ties or ():
         if not tie.afresh:
             _require_same_past(first, tie, like)
     return first
+
+
+def _warn_of_fixed_sum(name: str, draws: Tensor) -> None:
+    if len(draws) >= _ENOUGH_DRAWS and draws.sum(1).std() < _FIXED_SUM * draws.std(0).mean():
+        warn(
+            f"A constraint fixes the sum of {name!r}, and with it the sum of its new entries. If "
+            "they should be free, apply the constraint to the matched entries only.",
+            UserWarning,
+        )
 
 
 def predict(latents: Named, first: FirstRun, likelihood: bool = False) -> tuple[Named, Named]:
@@ -206,6 +218,8 @@ def predict(latents: Named, first: FirstRun, likelihood: bool = False) -> tuple[
 
     values, terms = over_draws(at, (latents, together))
     warn_of_nan(values)
+    for name in together:
+        _warn_of_fixed_sum(name, values[name].reshape(len(values[name]), -1))
     return values, terms
 
 

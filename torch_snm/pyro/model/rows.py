@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import pyro
 import torch
-from pyro.distributions import Unit
+from pyro.distributions import Independent, Unit
 from torch import Tensor
 
 from torch_snm.pyro.layout import Layout, Tie, series_name
@@ -124,6 +124,7 @@ def _ties(density: ModelDensity, theta: Tensor, step: Tensor, sites: Sites) -> I
     # A constant array cannot tell one set of rows from another.
     arrays = {k: a for k, a in columns.arrays(density).items() if (a != a.flatten()[:1]).any()}
     tables = _table_shapes(sites)
+    plated = _table_shapes({k: s for k, s in sites.items() if not isinstance(s["fn"], Independent)})
     lengths = {len(array) for array in arrays.values()}.union(*tables) - {1}
     axes = {length: _axes(density, theta, sites, length) for length in sorted(lengths)}
     own_prior = not any(is_prior(msg, density.layout.observed) for msg in sites.values())
@@ -145,7 +146,7 @@ def _ties(density: ModelDensity, theta: Tensor, step: Tensor, sites: Sites) -> I
         for name, array in arrays.items():
             observed = any(array is msg["value"] for msg in sites.values())
             # Of a group's arrays, those with an entry for each of its rows may change freely.
-            spans = any(table <= {*array.shape} for table in tables) and not observed
+            spans = any(table <= {*array.shape} for table in plated) and not observed
             n = next((n for n in array.shape[: None if by_row else 1] if n in own), 0)
             if n and (by_row or not spans):
                 found.append(columns.column(name, array))
@@ -181,6 +182,8 @@ def new_and_unknown_rows(density: ModelDensity) -> tuple[set[str], set[str]]:
     arrays, new, unknown = columns.arrays(density) if ties else {}, set[str](), set[str]()
     for tie in ties:
         given = [column for column in tie.columns if column.name in arrays]
+        # The same rows often come with another mask.
+        given = [column for column in given if arrays[column.name].dtype != torch.bool] or given
         changed = [c for c in given if not columns.starts_with(arrays[c.name], c)]
         if tie.afresh and not given:
             unknown.update(tie.sites)
