@@ -243,9 +243,12 @@ class FunctionTarget(Target):
         return reason
 
     def prepared(self, like: Tensor) -> Self:
-        """A copy for points like ``like``. It is traced anew if the graph cannot serve them."""
+        """A copy for points like ``like``. It is traced anew for another device, or other data."""
         other = super().prepared(like)
-        if self._origin is None or self.declined or (self.graph and self.graph.serves(like)):
+        if self._origin is None or self.declined == _DISAGREES:
+            return other
+        moved = like.device != self._origin.device
+        if (self.declined and not moved) or (self.graph and self.graph.serves(like)):
             return other
         if self.batchable or not self._own_data():
             try:
@@ -262,7 +265,7 @@ class FunctionTarget(Target):
 
     def untraced(self) -> Self:
         other = copy.copy(self)
-        other.graph, other.declined = None, self.declined or _DISAGREES
+        other.graph, other.declined = None, _DISAGREES
         return other
 
     def agrees_with_model(self, points: Tensor) -> Tensor:
