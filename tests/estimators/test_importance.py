@@ -12,11 +12,11 @@ from problems import (
 )
 
 import torch_snm as snm
+from torch_snm.estimators.sampling import chained
 from torch_snm.estimators.sampling.binning import bin_numbers, sorted_rows
 from torch_snm.estimators.sampling.importance import importance_round
 from torch_snm.estimators.sampling.moments import Moments, bin_masses
 from torch_snm.estimators.sampling.psis import pareto_smooth
-from torch_snm.estimators.sampling.tempering import tempered_samples
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.likelihoods import probit_total
 
@@ -115,14 +115,14 @@ def test_moments_and_evidence_agree_with_quadrature(method):
     assert_close(fit.log_evidence, log_evidence, 0.01)
 
 
-def test_tempering_recovers_known_moments_from_a_poor_start():
+def test_chains_recover_known_moments_from_a_poor_start():
     target, shape = FunctionTarget(lambda t: (3 * t - t.exp()).sum(), ()), torch.tensor(3.0)
-    start = torch.full((1, 6), -2.0), 2 * torch.eye(6)[None], torch.zeros(1, dtype=torch.long)
-    ((_, sample),) = tempered_samples(target, *start, wanted=20_000, budget=10**6, seed=0)
+    start = torch.full((6,), -2.0), 2 * torch.eye(6)
+    sample = chained.sample(target, *start, wanted=20_000, budget=10**6, seed=0)
     assert_close(sample.moments.mean, shape.digamma(), 0.02)
     assert_close(sample.moments.covariance, shape.polygamma(1) * torch.eye(6), 0.02)
     assert_close(sample.moments.third, shape.polygamma(2), 0.03)
-    assert_close(sample.log_evidence, 6 * shape.lgamma(), 0.3)
+    assert_close(sample.log_evidence, 6 * shape.lgamma(), 0.05)
 
 
 def test_effort_follows_difficulty():

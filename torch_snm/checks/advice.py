@@ -51,7 +51,7 @@ NOTES = {
     Flag.EP_BASE: "EP base",
     Flag.VB_BASE: "Gaussian VB base",
     Flag.RECENTRED: "re-centred rounds",
-    Flag.TEMPERED: "tempering",
+    Flag.TEMPERED: "Hamiltonian chains",
     Flag.COLLAPSED: "locals integrated out",
     Flag.COMPARED: "families compared",
     Flag.MODES_COVERED: "rival modes covered",

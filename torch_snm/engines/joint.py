@@ -22,7 +22,7 @@ _STEPS, _QUICK_STEPS = 200, 25
 
 @dataclass(frozen=True)
 class JointEngine:
-    """Unless ``patient``, it declines problems that would need a Gaussian base or tempering."""
+    """Unless ``patient``, it declines problems that would need a Gaussian base or chains."""
 
     name: str
     patient: bool

@@ -8,7 +8,7 @@ from torch_snm.estimators.draws import stream
 from torch_snm.runtime.clock import Deadline
 
 DEFAULT_EVALUATIONS, DEFAULT_MEMORY = 500_000, 1 << 29
-# The default falls until a fit computes this many elements, but leaves enough for tempering.
+# The default falls until a fit computes this many elements, but leaves enough for chains.
 _WORK, _LEAST_DEFAULT = 1 << 28, 130_000
 # Past this many coordinates a covariance needs all the draws, whatever they cost.
 _MANY_COORDINATES = 128
@@ -19,7 +19,7 @@ class Stream(IntEnum):
 
     ROUNDS = 0
     GAUSSIAN_BASE = 1
-    TEMPERING = 2
+    CHAINS = 2
     JOINT_CHECK = 3
     MULTISTART = 4
     CONTROL_VARIATE = 5

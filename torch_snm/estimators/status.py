@@ -26,7 +26,7 @@ class Flag(IntFlag):
     RECENTRED = 1 << 1
     EP_BASE = 1 << 2
     VB_BASE = 1 << 3
-    TEMPERED = 1 << 4
+    TEMPERED = 1 << 4  # Importance sampling gave way to Hamiltonian chains.
     COLLAPSED = 1 << 5
     COMPARED = 1 << 6
     MODES_COVERED = 1 << 7

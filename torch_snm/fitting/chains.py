@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.chains.diagnostics import Mixing, mixing, worst_mixing
-from torch_snm.estimators.chains.run import Run, collect, spaced
+from torch_snm.estimators.chains.run import TOLERATED_LOSS, TRUSTED_FOR_EACH, Run, collect, spaced
 from torch_snm.estimators.status import Flag
 from torch_snm.families.transport import chain_count, sampler_from, sampler_without_fit
 from torch_snm.fitting.densities import function_target
@@ -33,10 +33,6 @@ _WANTED_SHARE, _LEAST_WANTED = 0.25, 500
 # Below Vehtari's 400 effective draws the diagnostics themselves are unreliable. R-hat is noisy at
 # that size, and reaches this limit by chance in about one coordinate of a hundred.
 _TRUSTED_SIZE, _TRUSTED_R_HAT = 400, 1.03
-# Chains that never left their starts are worth one draw each, so each must be worth several.
-_TRUSTED_FOR_EACH = 5
-# Cutting this much mass off an exponential tail shortens the sd by 8%.
-_TOLERATED_LOSS = 0.01
 # A chain whose moves have less chance than this, over the second half of the run, is stuck.
 _STUCK = 0.01
 # Without a time limit, the batched gradients to spend on each effective draw that is wanted.
@@ -166,7 +162,7 @@ def _verdict(run: Run, fit: Any, num_samples: int) -> Outcome:
     facts = f"the least effective size is {size:,.0f}, for {name}, and R-hat is up to {r_hat:.3f}."
     if chains * moves < num_samples:
         doubts.append("The chains were stopped before they had enough draws, so some are repeated.")
-    if size < max(_TRUSTED_SIZE, _TRUSTED_FOR_EACH * chains) or r_hat > _TRUSTED_R_HAT:
+    if size < max(_TRUSTED_SIZE, TRUSTED_FOR_EACH * chains) or r_hat > _TRUSTED_R_HAT:
         doubts.append(
             f"The chains have not converged: {facts if size else f'{name} has hardly moved.'} "
             "Give mcmc a time_limit, or a longer one, and it runs until then if it must. If that "
@@ -174,7 +170,7 @@ def _verdict(run: Run, fit: Any, num_samples: int) -> Outcome:
             "If it is the scale of group effects, fit with family='auto'."
         )
     stuck = int((run.acceptance[:, moves // 2 :].mean(1) < _STUCK).sum()) * (moves >= _FEWEST_MOVES)
-    if stuck or run.out_of_reach > _TOLERATED_LOSS:
+    if stuck or run.out_of_reach > TOLERATED_LOSS:
         sign = f"{run.out_of_reach:.1%} of the moves with the finest step diverged"
         doubts.append(
             f"{f'{stuck} of the chains got stuck' if stuck else sign}, so the draws may miss a "

@@ -11,6 +11,10 @@ from torch_snm.estimators.chains.kernel import Move
 from torch_snm.estimators.chains.sampler import Sampler
 from torch_snm.runtime import clock
 
+TRUSTED_FOR_EACH = 5
+"""The effective draws that each chain must be worth. One that never left its start is worth 1."""
+TOLERATED_LOSS = 0.01
+"""Of the mass. Cutting this much off an exponential tail shortens the sd by 8%."""
 _WARM_UP_SHARE = 0.4
 _R_HAT = 1.01
 # Each rung of the ladder has steps this many times finer, for one move in so many of the last's.

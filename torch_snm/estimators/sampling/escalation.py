@@ -2,7 +2,7 @@
 
 A problem of few coordinates first gets a few hundred draws with a control variate. Any other, or
 one that needs more, gets a round of plain importance sampling; then a better base, larger
-re-centred rounds and, if the weights still collapse, tempering.
+re-centred rounds and, if the weights still collapse, Hamiltonian chains.
 """
 
 import math
@@ -18,7 +18,7 @@ from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.gaussian.proposal import better_base, shifted_laplace
 from torch_snm.estimators.mode.newton import Mode
-from torch_snm.estimators.sampling import expansion, tempering
+from torch_snm.estimators.sampling import chained, expansion
 from torch_snm.estimators.sampling.adaptive import Assessment, sample_adaptively
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT, importance_round
 from torch_snm.estimators.sampling.moments import Moments, Sample
@@ -31,7 +31,9 @@ from torch_snm.targets.protocol import Target
 
 # Effective size as a share of the draws, below which the next remedy is tried.
 _NEEDS_BASE = 0.1
-_NEEDS_TEMPERING = 0.08
+_NEEDS_CHAINS = 0.08
+# Of the wanted size, for the chains' slowest coordinate: each draw costs ten times as much there.
+_SHARE_FOR_CHAINS = 0.25
 # Below this, Monte Carlo error alone costs about two points of accuracy.
 _TRUSTED_SIZE = 1000
 # A control variate that makes a draw worth fewer than this fits too poorly to be relied on.
@@ -132,13 +134,12 @@ class _Recentred(Record):
         return ((self.efficiency < _NEEDS_BASE) | (self.mode.status != Status.OK)) & (number == 0)
 
     def assess(self, sample: Sample, number: int) -> Assessment:
-        p, most = self.mean.shape[-1], self.budget.evaluations
         heavy = sample.pareto_k > PARETO_K_LIMIT
         enough = (self.size >= self.wanted) & ~heavy
         if not number:
             enough &= self.mode.status == Status.OK
-        collapsed = ((self.efficiency < _NEEDS_TEMPERING) | heavy) & (number >= 2)
-        collapsed &= most - self.spent >= tempering.least_cost(p, most)
+        collapsed = ((self.efficiency < _NEEDS_CHAINS) | heavy) & (number >= 2)
+        collapsed &= self.budget.evaluations - self.spent >= chained.LEAST_COST
         if not self.patient:
             collapsed |= self._needs_base(number)
         return Assessment(enough | self.improper, collapsed)
@@ -213,19 +214,20 @@ def _quick_round(state: _Recentred, draws: int) -> Generator[Drawn, None, Tensor
     return state.index[kept]
 
 
-def _tempered(state: _Recentred) -> Iterator[Drawn]:
+def _by_chains(state: _Recentred, weighted: Sample) -> Iterator[Drawn]:
+    """One problem at a time. One whose chains cannot run keeps its ``weighted`` draws."""
     state.recentre()
-    for index, sample in tempering.tempered_samples(
-        state.target,
-        state.mean,
-        state.factor,
-        state.spent,
-        wanted=state.wanted / 2,  # Each effective draw costs ten times as much here.
-        budget=state.budget.evaluations,
-        seed=state.budget.stream(Stream.TEMPERING),
-    ):
-        sample.flags = sample.flags | state.flags[index]
-        yield Drawn(state.index[index], sample)
+    seed, wanted = state.budget.stream(Stream.CHAINS), _SHARE_FOR_CHAINS * state.wanted
+    for i, spent in enumerate(state.spent.tolist()):
+        one, left, sample = state.take(slice(i, i + 1)), state.budget.evaluations - spent, None
+        if not clock.out_of_time():
+            sample = chained.sample(one.target, one.mean[0], one.factor[0], wanted, left, seed)
+        if sample is None:
+            sample = weighted.take(slice(i, i + 1))
+            sample.flags = sample.flags | Flag.UNRELIABLE_MOMENTS
+        else:
+            sample.flags, sample.evaluations = sample.flags | one.flags, sample.evaluations + spent
+        yield Drawn(one.index, sample)
 
 
 def posterior_samples(
@@ -233,7 +235,7 @@ def posterior_samples(
 ) -> Iterator[Drawn]:
     """Yield groups of problems as they reach ``budget.ess``, or the end of the budget.
 
-    Unless ``patient``, those that need a better base or tempering are given back as collapsed.
+    Unless ``patient``, those that need a better base or chains are given back as collapsed.
     """
     state = _Recentred.at_mode(target, start, mode, budget, patient)
     quick = expansion.draws_needed(start.shape[-1])
@@ -248,7 +250,7 @@ def posterior_samples(
     for group in state.groups(state.cost(2)):
         for some, sample, collapsed in sample_adaptively(group, budget.evaluations):
             if collapsed and patient:
-                yield from _tempered(some)
+                yield from _by_chains(some, sample)
                 continue
             few = sample.size < min(_TRUSTED_SIZE, state.wanted)
             doubtful = few | (sample.pareto_k > PARETO_K_LIMIT)
