@@ -25,7 +25,8 @@ def density_of(log_density):
 
 def moved(log_density, points, step, leaps, moves, metric=None):
     density = density_of(log_density)
-    state = density(points)
+    state, p = density(points), points.shape[-1]
+    metric = metric or LowRankMetric(torch.ones(p), torch.ones(0, p), torch.ones(0), 1, 0)
     for _ in range(moves):
         noise, uniform = torch.randn_like(points), torch.rand_like(state.values)
         result = move(density, state, noise, torch.tensor(step), leaps, uniform, metric)

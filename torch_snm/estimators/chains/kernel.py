@@ -1,16 +1,19 @@
 """One Hamiltonian move of many points at once. Every sampler in the package is built on it."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_snm.estimators.chains.metric import LowRankMetric
 from torch_snm.linalg.factors import select
 from torch_snm.runtime import clock
 
 # Stan's limit on the error in the energy, past which a trajectory has left its orbit for good.
 _DIVERGENT = 1000.0
+# A stable trajectory almost never has so small a chance of acceptance.
+_HOPELESS = 1e-4
 
 
 class State(NamedTuple):
@@ -29,26 +32,19 @@ class State(NamedTuple):
         return State(points, values, gradients, tuple(extras))
 
 
-class Metric(Protocol):
-    """A factor A of the covariance that the moves assume."""
-
-    def colour(self, noise: Tensor) -> Tensor:
-        """A v, for vectors ``(..., p)``."""
-
-    def pull_back(self, gradient: Tensor) -> Tensor:
-        """Aᵀ g."""
-
-
 class Move(NamedTuple):
     """Where the points are after a move, and how it went for each ``(...)``."""
 
     state: State
-    momentum: Tensor
-    """Reversed where the move was rejected, so that a caller may refresh only part of it."""
     chance: Tensor
     divergent: Tensor
     blocked: Tensor
     """Where a sound trajectory met a point at which the density is zero or undefined."""
+
+    @property
+    def hopeless(self) -> Tensor:
+        """Where the trajectory met a curvature that its step cannot follow."""
+        return (self.chance < _HOPELESS) & ~self.blocked
 
 
 def move(
@@ -58,7 +54,7 @@ def move(
     step: Tensor,
     leaps: int,
     uniform: Tensor,
-    metric: Metric | None = None,
+    metric: LowRankMetric,
 ) -> Move:
     """``leaps`` leapfrog steps and a Metropolis test, which leave ``density`` invariant.
 
@@ -73,25 +69,24 @@ def move(
         step: below π, broadcast to ``(...)``.
         leaps: at least 1; each costs one call of ``density``. The time limit cuts them short.
         uniform: on (0, 1), broadcast to ``(...)``.
-        metric: the identity by default.
+        metric: a factor of the covariance that the moves assume.
     """
     drift, half_kick = step.sin().unsqueeze(-1), (step / 2).tan().unsqueeze(-1)
     before = start.values - torch.linalg.vecdot(momentum, momentum) / 2
     state, moving = start, momentum
-    force = metric.pull_back(start.gradients) if metric else start.gradients
+    force = metric.pull_back(start.gradients)
     error = torch.zeros_like(before)
     sound = error == 0
     for _ in clock.countdown(leaps - 1):
         moving = torch.addcmul(moving, half_kick, force)
-        points = torch.addcmul(state.points, drift, metric.colour(moving) if metric else moving)
+        points = torch.addcmul(state.points, drift, metric.colour(moving))
         # A lost trajectory waits at its start, so that the density never sees a NaN.
         state = density(select(sound, points, start.points))
-        force = metric.pull_back(state.gradients) if metric else state.gradients
+        force = metric.pull_back(state.gradients)
         moving = torch.addcmul(moving, half_kick, force)
         latest = torch.add(before - state.values, torch.linalg.vecdot(moving, moving), alpha=0.5)
         error = latest.where(sound, error)
         sound = error.nan_to_num(torch.inf, neginf=torch.inf) < _DIVERGENT
     chance = (-error).clamp(max=0).exp().where(sound, 0)
     accepted, finite = uniform < chance, error.isfinite()
-    momentum = select(accepted, moving, -momentum)
-    return Move(state.where(accepted, start), momentum, chance, ~sound & finite, ~finite)
+    return Move(state.where(accepted, start), chance, ~sound & finite, ~finite)

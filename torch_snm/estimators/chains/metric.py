@@ -37,9 +37,11 @@ class LowRankMetric:
         return torch.addmm(x, x @ self.axes.mT * (self.stretch - 1), self.axes)
 
     def colour(self, noise: Tensor) -> Tensor:
+        """A v, for vectors ``(chains, p)``."""
         return self._stretched(noise) * self.scale
 
     def pull_back(self, gradient: Tensor) -> Tensor:
+        """Aᵀ g."""
         return self._stretched(gradient * self.scale)
 
 

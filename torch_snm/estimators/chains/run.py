@@ -17,11 +17,11 @@ TOLERATED_LOSS = 0.01
 """Of the mass. Cutting this much off an exponential tail shortens the sd by 8%."""
 _WARM_UP_SHARE = 0.4
 _R_HAT = 1.01
+# Between looks at the diagnostics a run grows by what it lacks and a margin, up to this factor.
+_MARGIN, _MOST_GROWTH = 1.15, 1.5
 # Each rung of the ladder has steps this many times finer, for one move in so many of the last's.
 _DIVISION, _RARITY, _DEEPEST = 3, 4, 3
-# A move with less chance than this met a curvature that its step cannot follow.
-_HOPELESS = 1e-4
-# Such moves call for another rung if they are more than this share, and too many to be chance.
+# Hopeless moves call for another rung if they are more than this share, and too many to be chance.
 _RARE, _FEW = 0.005, 2
 
 
@@ -74,7 +74,7 @@ class _Ladder:
         self.moves += 1
         if rung == self.depth:
             self.trials += len(result.chance)
-            self.failures += int(((result.chance < _HOPELESS) & ~result.blocked).sum())
+            self.failures += int(result.hopeless.sum())
         return result
 
 
@@ -122,7 +122,7 @@ def collect(
             _, size, r_hat = worst_mixing(column(0))
             if size >= wanted and r_hat <= _R_HAT:
                 break
-            due = int(made * min(2.0, 1.15 * max(1, wanted / max(size, 1))))
+            due = int(made * min(_MOST_GROWTH, _MARGIN * max(1, wanted / max(size, 1))))
     sums = column(2)
     chance, divergences, counts = sums.diff(dim=1, prepend=sums[:, :1] * 0).mT
     return Run(

@@ -15,6 +15,8 @@ from torch_snm.runtime.capture import Captured
 from torch_snm.targets.protocol import Target
 
 _ACCEPTANCE = 0.8
+# In tuning the step, a hopeless move weighs as much as this many more rejections.
+_HOPELESS_COST = 3.0
 # A quarter of a unit Gaussian's period, after which it has forgotten its start.
 _QUARTER_TURN = math.pi / 2
 _MOST_LEAPS = 256
@@ -119,7 +121,7 @@ class Sampler:
 
     def _tune_step(self, result: Move, gain: float) -> None:
         # No step is short enough to get past a wall, so those trajectories have no say.
-        score = result.chance - _ACCEPTANCE
+        score = result.chance - _ACCEPTANCE - _HOPELESS_COST * result.hopeless.double()
         mean = float(score.masked_fill(result.blocked, 0).mean() - result.blocked.all().double())
         self.step = min(_QUARTER_TURN, self.step * math.exp(gain * max(mean, -_ACCEPTANCE)))
 
