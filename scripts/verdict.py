@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pyro
 import torch
-from study import catalogue, multilevel_catalogue, report, scoring
+from study import catalogue, hard_models, multilevel_catalogue, report, scoring
 from study.backends import for_pyro
 
 import torch_snm as snm
@@ -43,6 +43,10 @@ def _problems(options: argparse.Namespace) -> Iterator[tuple]:
         if (wanted is None or name in wanted) and name not in catalogue.problems():
             reference, _ = multilevel_catalogue.reference(name)
             yield name, for_pyro(case.model, case.data), reference, lambda draws: draws
+    for name, hard in hard_models.cases().items():
+        if wanted is None or name in wanted:
+            reference, _ = hard_models.reference(name)
+            yield name, for_pyro(hard.model, hard.data), reference, lambda draws: draws
 
 
 def _spread(columns: torch.Tensor, limits: torch.Tensor) -> torch.Tensor:

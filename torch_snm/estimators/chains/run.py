@@ -58,12 +58,13 @@ class _Ladder:
     """
 
     def __init__(self) -> None:
-        self.depth = self.moves = self.trials = self.failures = 0
+        self.depth = self.moves = self.failures = 0
+        self.trials = 0.0
 
     @property
     def failing(self) -> float:
         """The share of the moves on the last rung that were hopeless."""
-        return self.failures / self.trials if self.failures > _FEW else 0.0
+        return min(1, self.failures / self.trials) if self.failures > _FEW else 0.0
 
     def advance(self, sampler: Sampler, limit: float) -> Move:
         if self.failing > _RARE and self.depth < _DEEPEST:
@@ -73,7 +74,9 @@ class _Ladder:
         result = sampler.advance(limit, _DIVISION**rung)
         self.moves += 1
         if rung == self.depth:
-            self.trials += len(result.chance)
+            # A trajectory that is cut short has the less chance of meeting trouble.
+            length = sampler.most_leaps / (sampler.leaps_needed * _DIVISION**rung)
+            self.trials += len(result.chance) * min(1, length)
             self.failures += int(result.hopeless.sum())
         return result
 

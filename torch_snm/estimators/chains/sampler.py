@@ -17,8 +17,12 @@ from torch_snm.targets.protocol import Target
 _ACCEPTANCE = 0.8
 # In tuning the step, a hopeless move weighs as much as this many more rejections.
 _HOPELESS_COST = 3.0
+# If the other moves are accepted this often, a minority of hopeless ones is left to finer steps.
+_NEARLY_EXACT, _MINORITY = 0.97, 0.25
 # A quarter of a unit Gaussian's period, after which it has forgotten its start.
 _QUARTER_TURN = math.pi / 2
+# On the hard benchmark models, this share of it gives the most effective draws for each gradient.
+_LENGTH = 0.8
 _MOST_LEAPS = 256
 _FIRST_WINDOW, _WINDOW_GROWTH = 6, 1.5
 # The draws, and their elements, that a window keeps for the metric.
@@ -87,6 +91,11 @@ class Sampler:
     def log_density(self) -> Tensor:
         return self.state.extras[1]
 
+    @property
+    def leaps_needed(self) -> float:
+        """For a trajectory that all but forgets its start, in the widest direction."""
+        return _LENGTH * _QUARTER_TURN * max(1, self.metric.spread) / self.step
+
     def _enter(self, transport: Transport, theta: Tensor) -> None:
         evaluate = functools.partial(_through, self.target, transport)
         work = len(theta) * self.target.cost + transport.work(len(theta))
@@ -109,21 +118,23 @@ class Sampler:
             ratio = trial.values - self.state.values + jump[1] + trial.gradients.sum(-1) * 0
             self.state = trial.where(torch.rand_like(ratio).log() < ratio, self.state)
         jitter, uniform, shared = torch.rand_like(noise[:, 0].expand(3, -1))
-        step = self.step / division
-        leaps = min(_QUARTER_TURN * max(1, self.metric.spread) / step, self.most_leaps)
+        leaps = min(self.leaps_needed * division, self.most_leaps)
         leaps = max(1, round(min(leaps * (0.5 + float(shared[0])), limit - self.gradients)))
         # Single precision is plenty for noise, and several times faster to draw.
         momentum = torch.randn_like(noise, dtype=torch.float32).to(noise.dtype)
-        steps = step * (0.7 + 0.6 * jitter)
+        steps = self.step / division * (0.7 + 0.6 * jitter)
         result = move(self._density, self.state, momentum, steps, leaps, uniform, self.metric)
         self.state = result.state
         return result
 
     def _tune_step(self, result: Move, gain: float) -> None:
         # No step is short enough to get past a wall, so those trajectories have no say.
-        score = result.chance - _ACCEPTANCE - _HOPELESS_COST * result.hopeless.double()
-        mean = float(score.masked_fill(result.blocked, 0).mean() - result.blocked.all().double())
-        self.step = min(_QUARTER_TURN, self.step * math.exp(gain * max(mean, -_ACCEPTANCE)))
+        parts = torch.stack([result.chance, result.hopeless, ~result.blocked]).sum(1)
+        chance, hopeless = (parts[:2] / parts[2].clamp(min=1)).tolist()
+        score = chance - _ACCEPTANCE - _HOPELESS_COST * hopeless
+        if hopeless < _MINORITY:
+            score = max(score, chance / (1 - hopeless) - _NEARLY_EXACT)
+        self.step = min(_QUARTER_TURN, self.step * math.exp(gain * max(score, -_ACCEPTANCE)))
 
     def _replace_lost(self, acceptance: Tensor) -> Tensor:
         """Put lost chains where others are. Returns which ``(chains,)`` were sound.

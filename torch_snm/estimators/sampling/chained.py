@@ -25,7 +25,7 @@ from torch_snm.targets.protocol import Target
 LEAST_COST = 60_000
 """Evaluations below which chains are not worth starting."""
 # There are as many chains as leave each this many gradients, up to where no more are free.
-_GRADIENTS, _MOST_CHAINS = 600, 512
+_GRADIENTS, _MOST_CHAINS = 600, 256
 # The draws to keep for each effective one that is wanted, for each coordinate, and for each chain.
 _FOR_EACH_WANTED, _FOR_EACH_COORDINATE, _FEWEST_MOVES = 3, 16, 16
 # The start is rounded to this many binary digits of each coordinate's conditional sd.
