@@ -160,11 +160,12 @@ def _verdict(run: Run, fit: Any, num_samples: int) -> Outcome:
     (chains, moves), (index, size, r_hat) = run.acceptance.shape, worst_mixing(run.draws)
     name, doubts = fit.names[index], []
     facts = f"the least effective size is {size:,.0f}, for {name}, and R-hat is up to {r_hat:.3f}."
+    facts = facts if size else f"they made too few moves to measure, at least in {name}."
     if chains * moves < num_samples:
         doubts.append("The chains were stopped before they had enough draws, so some are repeated.")
     if size < max(_TRUSTED_SIZE, TRUSTED_FOR_EACH * chains) or r_hat > _TRUSTED_R_HAT:
         doubts.append(
-            f"The chains have not converged: {facts if size else f'{name} has hardly moved.'} "
+            f"The chains have not converged: {facts} "
             "Give mcmc a time_limit, or a longer one, and it runs until then if it must. If that "
             f"does not help, check that {name} is identified, with one mode and a proper prior. "
             "If it is the scale of group effects, fit with family='auto'."

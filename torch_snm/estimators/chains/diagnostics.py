@@ -85,7 +85,8 @@ def worst_mixing(draws: Tensor) -> tuple[int, float, float]:
     Ranking is costly, so only the quantities on which the chains differ most are ranked.
     """
     parts = draws.split(max(1, _CHUNK // draws.shape[:2].numel()), -1)
-    suspects = torch.cat([_disagreement(part) for part in parts]).argsort()[-_SUSPECTS:]
+    suspects = torch.cat([_disagreement(part) for part in parts]).argsort(descending=True)
+    suspects = suspects[:_SUSPECTS]
     r_hat, bulk, tail = mixing(draws[..., suspects])
     size, index = bulk.minimum(tail).nan_to_num(0).min(0)
     return int(suspects[index]), float(size), float(r_hat.nan_to_num(math.inf, math.inf).max())
