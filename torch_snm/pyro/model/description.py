@@ -1,6 +1,5 @@
 """A model's sites as blocks, and a sample of what its user will report, for the verdict."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ from torch.distributions import Categorical, Distribution, constraints
 
 from torch_snm.inputs.choices import require_choice
 from torch_snm.linalg.factors import widen
-from torch_snm.pyro.layout import Layout
+from torch_snm.pyro.layout import Layout, series_name
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.supports import base_support
@@ -131,7 +130,7 @@ def _in_series(blocks: dict[str, Block]) -> tuple[Block, ...]:
     """With sites that a loop has numbered, such as x_0, x_1, …, joined into one block."""
     series: dict[tuple, list[Block]] = {}
     for name, block in blocks.items():
-        series.setdefault((re.sub(r"\d+", "*", name), block.constrained), []).append(block)
+        series.setdefault((series_name(name), block.constrained), []).append(block)
     joined: list[Block] = []
     for (name, constrained), parts in series.items():
         coordinates = np.concatenate([part.coordinates for part in parts])
