@@ -30,7 +30,7 @@ def _moves(marginal: Marginal, at: Conditionals) -> Tensor:
     sums = add_at(int(site.max()) + 1, site, torch.stack([peak**0, peak, peak**2]))
     count, total, squares = take(sums, site)
     spread = (squares / count - (total / count).square()).clamp(min=0).sqrt()
-    signs = torch.arange(1, len(peak) + 1).to(peak).square().sin().sign()
+    signs = torch.arange(1, len(peak) + 1, device=peak.device).to(peak).square().sin().sign()
     return signs * spread.maximum(_LEAST_REACH * at.peak_sd[0])
 
 

@@ -120,7 +120,7 @@ def _starts(
     ends = torch.cat([scattered, above, guesses[hopeful]])
     if not len(ends):
         return ends, hopeful
-    shares = torch.linspace(0, 1, _STEPS + 1).to(ends)[1:, None]
+    shares = torch.linspace(0, 1, _STEPS + 1, device=ends.device).to(ends)[1:, None]
     paths = point.lerp(ends.unsqueeze(1), shares)
     path = marginal.heights(paths.flatten(0, 1), outer.still).view(len(ends), -1)
     height, step = _beyond_valleys(torch.cat([top.expand(len(ends), 1), path], 1))[:, 1:].max(-1)
