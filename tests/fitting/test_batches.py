@@ -228,7 +228,7 @@ def test_long_work_shows_progress_only_on_a_terminal(enabled, terminal, monkeypa
     assert "2/4" in written if enabled and terminal else not written
 
 
-def test_problems_whose_data_steer_the_code_are_fitted_one_at_a_time():
+def test_problems_whose_data_steer_the_code_are_run_one_at_a_time():
     def log_density(theta, centre):
         return -(theta - (centre if centre > 0 else -centre)).square().sum() / 2
 

@@ -93,8 +93,7 @@ def deadly_at_13(parent, shared, theta, centre):
 def fit_centres(folder, executor, centres, **options):
     density = functools.partial(deadly_at_13, os.getpid(), Shared(folder))
     start = torch.zeros(len(centres), 1)
-    with pytest.warns(RuntimeWarning, match="slow loop"):  # It branches on each problem's data.
-        fits = snm.fit(density, start, args=(centres,), executor=executor, seed=0, **options)
+    fits = snm.fit(density, start, args=(centres,), executor=executor, seed=0, **options)
     assert not (folder / "ran in the caller").exists()
     assert fits.status.tolist() == [snm.Status.WORKER_LOST * (c == 13) for c in centres.tolist()]
     assert_close(fits.distribution.mean[fits.converged, 0], centres[fits.converged] + 1, 1e-3)

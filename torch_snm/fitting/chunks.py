@@ -42,7 +42,9 @@ def _solve_span(job: Job, span: slice, options: Options) -> Parts:
 def _solve_here(job: Job, options: Options) -> Parts:
     require_present(torch.device(options.device or job.start.device))
     size, job.target.block = chunk_sizes(job, options)
-    for span in spans(len(job.start), size if job.target.batchable else 1):
+    # Alone, a problem can be recorded, which is worth it only if there are draws to take.
+    alone = not job.target.batchable and job.draws(options)
+    for span in spans(len(job.start), 1 if alone else size):
         if span.start and job.deadline is not None and job.deadline.has_passed():
             rest = slice(span.start, len(job.start))
             yield rest, job.take(rest).unsolved(options, Status.OK, Flag.CUT_SHORT)
