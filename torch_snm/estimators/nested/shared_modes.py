@@ -155,9 +155,11 @@ def shared_modes(
             mirrored |= bool(is_image)
             continue
         rival = find_outer_mode(marginal, marginal(point[None], outer.still), None)
-        if rival.reached and all(rival.distance(mode.point) > _APART for mode in found):
+        gaps = (max(rival.distance(mode.point), mode.distance(rival.point)) for mode in found)
+        if min(gaps) > _APART:
             found, mirrored = [*found, rival], mirrored or bool(is_image)
     # The bonus keeps the first mode when another is its mirror image.
-    found.sort(key=lambda mode: -mode.log_mass - _RISE * (mode is outer))
+    found.sort(key=lambda mode: (not mode.reached, -mode.log_mass - _RISE * (mode is outer)))
     notable = [mode for mode in found if mode.log_mass > found[0].log_mass + math.log(NOTABLE)]
-    return Modes(notable, len(found) <= 2 and not mirrored)
+    complete = len(found) <= 2 and not mirrored and all(mode.reached for mode in found)
+    return Modes(notable or [outer], complete)
