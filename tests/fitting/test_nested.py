@@ -356,7 +356,7 @@ def test_the_shelf_of_a_variance_that_may_be_zero_is_found(seed):
     assert draws.max() < 4
 
 
-def test_a_discrimination_for_each_item_does_not_lead_the_search_astray():
+def test_discriminations_are_shared_so_that_abilities_are_independent():
     ability, difficulty = torch.randn(60, 1), torch.linspace(-1.5, 1.5, 10)
     y = torch.bernoulli((ability - difficulty).sigmoid())
 
@@ -366,14 +366,15 @@ def test_a_discrimination_for_each_item_does_not_lead_the_search_astray():
             own = pyro.sample("ability", dist.Normal(0.0, 1.0))
         pyro.factor("y", dist.Bernoulli(logits=slope * (own - difficulty)).log_prob(y).sum())
 
-    draws = matched(model, local=["slope_raw", "ability"]).sample_posterior(DRAWS)
+    guide = matched(model)
+    assert "60 local (ability), independent" in structure(guide)
     # Draws from the prior, weighted by quadrature over each ability.
     tau, z = 0.5 * torch.randn(20_000).abs(), torch.linspace(-4, 4, 25)
     logits = (tau[:, None, None] * torch.randn(20_000, 1, 10)).exp() * (z[:, None] - difficulty)
     table = logits @ y.T - (softplus(logits).sum(-1) + z**2 / 2).unsqueeze(-1)
     exact = grid_summary(tau, table.logsumexp(1).sum(-1).softmax(0))
     assert tau.mean() - exact[0] > 0.5 * exact[1], "the prior must not pass for the posterior"
-    assert_moments(draws["tau"], exact, 0.15)
+    assert_moments(guide.sample_posterior(DRAWS)["tau"], exact, 0.15)
 
 
 def test_too_little_memory_is_refused_with_a_value_that_does():

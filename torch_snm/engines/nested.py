@@ -20,6 +20,7 @@ from torch_snm.engines.refereed import refereed
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.nested.field import LatentField, NestedFailure, NotNested
+from torch_snm.estimators.nested.search import locate
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag, Status
@@ -112,7 +113,7 @@ def _needs_referee(fit: NestedFit, report: Report) -> bool:
 def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterator[Candidate]:
     request = problem.request
     own = budget if request.may_nest else budget.less(budget.evaluations // 2)
-    located = field.locate(problem.target, problem.start[0], problem.description, own)
+    located = locate(field, problem.target, problem.start[0], problem.description, own)
     mode, fit = located.outer.joint_point(located.order)[None], None
     try:
         fit = fit_nested(located, problem, own)

@@ -12,8 +12,9 @@ from torch_snm.distributions.nested import Nested
 from torch_snm.engines.protocol import Problem
 from torch_snm.engines.selection import LARGEST_MIXTURE, choose
 from torch_snm.estimators.budget import Budget
-from torch_snm.estimators.nested.field import Located, NestedFailure, NotNested
+from torch_snm.estimators.nested.field import NestedFailure, NotNested
 from torch_snm.estimators.nested.marginal import Conditionals
+from torch_snm.estimators.nested.search import Located
 from torch_snm.estimators.nested.shared_draws import draw_shared, least_budget, regression_weights
 from torch_snm.estimators.nested.surrogate import PASSES, fit_conditional, regress
 from torch_snm.estimators.sampling.moments import Sample

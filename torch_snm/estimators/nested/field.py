@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,36 +9,33 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torch_snm.estimators.budget import DEFAULT_MEMORY, Budget, Stream
+from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.nested.incidence import Probe, scattered
-from torch_snm.estimators.nested.local_modes import heaviest_locals
-from torch_snm.estimators.nested.marginal import Conditionals, Marginal
-from torch_snm.estimators.nested.outer_mode import (
-    OuterMode,
-    find_outer_mode,
-    first_conditional,
-    settle_integrator,
-)
+from torch_snm.estimators.nested.local_modes import looks_concave
+from torch_snm.estimators.nested.marginal import LARGEST_GROUP, Conditionals, Marginal
 from torch_snm.estimators.nested.partition import choose_locals
-from torch_snm.estimators.nested.shared_draws import fewest_rows
-from torch_snm.estimators.nested.shared_modes import shared_modes
 from torch_snm.estimators.nested.structure import LARGEST_DENSE, Structure
-from torch_snm.estimators.nested.tails import Tails, long_tails, with_modes
-from torch_snm.estimators.status import Flag, Status
+from torch_snm.estimators.status import Status
 from torch_snm.linalg.elimination import LARGEST_CORE, Elimination, TooDense
 from torch_snm.runtime import clock
 from torch_snm.targets.description import Block, Description
+from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.graph.graph import Untraceable
 from torch_snm.targets.graph.terms import Split, Terms
 from torch_snm.targets.protocol import Target
 
 MOST_SHARED = 128
-# Each of these changes the mode, which may call for another. Few models need a second.
-_MOST_PLANS, _MOST_RESTARTS = 4, 3
-_FEW_LOCALS, _FEW_LOCATIONS, _FEW_LEVELS = 200, 4, 12
+# Up to this many locals, quadrature gains little; and how many intercepts may then join them.
+_FEW_LOCALS, _FEW_LOCATIONS = 200, 4
+# A factor of so few levels can stand in for an intercept.
+_FEW_LEVELS = 12
 _FEW_CHILDREN = 4  # As an effect has, among the others of its group.
-_ABSURD = 100.0  # How far below zero a term's log density is, on average.
+# Of two sets in a product, the smaller is shared if the larger has this many times its entries, and
+# if the shared coordinates stay few enough for a search by differences.
+_MUCH_LARGER, _FEW_SHARED = 4, 32
+# So short a site is more likely a few scales than one parameter for each item.
+_SIZES_OF_SCALES = {1, 2, 3}
 
 
 class NotNested(ValueError):
@@ -52,53 +48,6 @@ class NestedFailure(Exception):
     def __init__(self, status: Status, coordinate: int = 0) -> None:
         super().__init__(status.name)
         self.status, self.coordinate = status, coordinate
-
-
-class Located(NamedTuple):
-    """A field's marginal density, with its mode and its long tails."""
-
-    field: "LatentField"
-    marginal: Marginal
-    local: Tensor
-    """Which coordinate ``(n,)`` each of the marginal's locals is."""
-    outer: OuterMode
-    tails: Tails | None
-    flags: int
-    """What became of other modes."""
-
-    @property
-    def order(self) -> Tensor:
-        """The shared coordinates and then the locals, ``(p,)``."""
-        return torch.cat([self.field.shared, self.local])
-
-
-def _require_memory(least: int, budget: Budget) -> None:
-    """Refuse a ``memory`` that is too small. The default gives way to the model's size."""
-    if DEFAULT_MEMORY != budget.memory < least:
-        raise NotNested(
-            f"The nested fit needs about {least / 2**20:,.1f} MB of working memory, and memory "
-            f"allows {budget.memory / 2**20:,.1f} MB. Pass memory={least:_} or more."
-        )
-
-
-def _scales(start: Tensor, blocks: Sequence[Block]) -> Tensor:
-    """``(p,)``: 1 at constrained coordinates, and else 0."""
-    scales = torch.zeros_like(start)
-    for block in blocks:
-        scales[block.coordinates] = float(block.constrained)
-    return scales
-
-
-def _restarted(
-    marginal: Marginal, outer: OuterMode, max_steps: int | None
-) -> tuple[OuterMode, bool]:
-    """The mode with the locals in their heaviest ones, and whether any of those has a rival."""
-    for _ in range(_MOST_RESTARTS):
-        at, rivalled = heaviest_locals(marginal, outer.at)
-        if at is outer.at:
-            return outer, rivalled
-        outer = find_outer_mode(marginal, at, max_steps, near=outer)
-    return outer, True
 
 
 @dataclass
@@ -141,51 +90,13 @@ class LatentField:
         partition = choose_locals(terms, start, description.blocks)
         if not partition.local:
             return None
-        return replace(cls.of(terms, start, partition.local), funnel=partition.funnel)
+        field = replace(cls.of(terms, start, partition.local), funnel=partition.funnel)
+        return field.with_products_split(start, description.blocks)
 
     def is_hierarchy(self, blocks: Sequence[Block]) -> bool:
         """Whether the locals are effects, coefficients in a funnel, or a process with a scale."""
         scaled = any(block.constrained for block in blocks)
         return self.has_effects or self.funnel or (scaled and self.is_field)
-
-    def locate(
-        self, target: Target, start: Tensor, description: Description, budget: Budget
-    ) -> Located:
-        """Settle the pattern and the order of elimination, and find the marginal's mode."""
-        start, field = self.rescaled(start, description.blocks), self
-        if description.local is None:
-            field = field.with_locations(start, description.blocks)
-        clock.stage("finding the shared mode")
-        for _ in range(_MOST_PLANS):
-            marginal, local = field.marginal(budget)
-            _require_memory(8 * marginal.row_memory * fewest_rows(len(field.shared)), budget)
-            scales = _scales(start, description.blocks)[field.shared]
-            at = first_conditional(marginal, start[field.shared], start[local], scales)
-            if at is None:
-                if field.look_further(start):
-                    continue
-                raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-            outer, flags = find_outer_mode(marginal, at, budget.max_steps), 0
-            order = torch.cat([field.shared, local])
-            try:
-                known = target, order, start[field.shared], description.blocks, scales
-                (outer, *rivals), complete = shared_modes(marginal, outer, *known)
-                outer, rivalled = _restarted(marginal, outer, budget.max_steps)
-                outer, around = settle_integrator(marginal, outer, budget.max_steps)
-                if not field.confirm(around, marginal.structure.plan.order):
-                    continue
-                tails = long_tails(marginal, outer)
-                if rivalled or (rivals and not complete):
-                    flags = Flag.MULTIMODAL
-                elif rivals:
-                    tails, flags = with_modes(tails, [outer, *rivals]), Flag.MODES_COVERED
-            except clock.OutOfTime:
-                tails = None  # The mode is worth returning.
-            if tails is None or not field.reorder(tails.squeeze, marginal.structure.plan):
-                return Located(field, marginal, local, outer, tails, flags)
-        raise NotNested(
-            "Which locals a term reads keeps changing with their values. Use another family."
-        )
 
     @classmethod
     def of(cls, terms: Terms, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
@@ -224,6 +135,40 @@ class LatentField:
         return n >= 8 and (
             sum(split.sizes) <= 6 * n or split.shared_width >= max(n * n, split.width + 1)
         )
+
+    def with_products_split(self, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
+        """Where terms multiply two sets of locals, as abilities and items, with the smaller shared.
+
+        Together they are far from Gaussian. Given the smaller, the larger has one mode, and falls
+        into groups that are small enough for quadrature.
+        """
+        most = max(len(block.coordinates) for block in self.blocks)
+        kept = [block for block in self.blocks if _MUCH_LARGER * len(block.coordinates) > most]
+        local = torch.as_tensor(np.concatenate([b.coordinates for b in kept]), device=start.device)
+        moved = self.local[~torch.isin(self.local, local)]
+        if not 0 < len(moved) <= _FEW_SHARED - len(self.shared):
+            return self
+        shared = torch.cat([self.shared, moved])
+        split, step = Split(self.terms, shared, local), generic_direction(start).sign()
+
+        def concave_in(moving: Tensor) -> bool:
+            def terms(line: Tensor) -> Tensor:
+                points = start.repeat(len(line), 1).index_add_(1, moving, line * step[moving])
+                return split.given(points[:, shared]).terms(points[:, None, local])[:, 0]
+
+            return looks_concave(terms, start)
+
+        # An item's other parameters may be shared already, and still be a factor of the product.
+        sizes = {len(block.coordinates) for block in self.blocks} - _SIZES_OF_SCALES
+        alike = [b.coordinates for b in blocks if len(b.coordinates) in sizes]
+        factors = np.unique(np.concatenate([self.local.cpu().numpy(), *alike]))
+        if concave_in(torch.as_tensor(factors, device=start.device)) or not concave_in(local):
+            return self
+        other = LatentField.of(self.terms, start, kept)
+        if other.reads is None:
+            return self
+        group = connected_components(other.reads.T @ other.reads, directed=False)[1]
+        return other if np.bincount(group).max() <= LARGEST_GROUP else self
 
     def with_locations(self, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
         """With intercepts and the like among the locals too, where that is cheap and helps.
@@ -282,24 +227,6 @@ class LatentField:
         label = torch.as_tensor(2 * site[order] + late, device=local.device)
         split, seed = Split(self.terms, self.shared, local), budget.stream(Stream.NESTED)
         return Marginal(split, structure, label, seed, budget.memory // 8), local
-
-    def rescaled(self, start: Tensor, blocks: Sequence[Block]) -> Tensor:
-        """``start``, with the shared scales raised together if the data are absurd under them.
-
-        So far out, the marginal density's rounding would drown its differences.
-        """
-        split, scales = Split(self.terms, self.shared, self.local), _scales(start, blocks)
-        scales[self.local] = 0
-
-        def level(point: Tensor) -> float:
-            given = split.given(point[None, self.shared])
-            total = given.offset + given.terms(point[None, None, self.local]).sum()
-            return float(total.nan_to_num(-torch.inf))
-
-        best, absurd = level(start), _ABSURD * sum(split.sizes)
-        while best < -absurd and (trial := level(start + scales)) > best / 2:
-            start, best = start + scales, trial
-        return start
 
     def look_further(self, start: Tensor) -> bool:
         """Whether long steps add to the pattern. In large units, rounding hides short ones."""

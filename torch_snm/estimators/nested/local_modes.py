@@ -1,6 +1,7 @@
 """Dispersed restarts of the locals, whose first mode given the shared ones may not be the best."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -34,11 +35,10 @@ def _moves(marginal: Marginal, at: Conditionals) -> Tensor:
     return signs * spread.maximum(_LEAST_REACH * at.peak_sd[0])
 
 
-def _looks_concave(marginal: Marginal, at: Conditionals, move: Tensor) -> bool:
-    """Whether every term is, on a line through the mode. Then there can be no other mode."""
-    line = constant([-t for t in reversed(_LINE)] + [0.0] + _LINE, move).unsqueeze(-1)
-    terms = marginal.split.given(at.shared).terms((at.peak + line * move).unsqueeze(0))[0]
-    slopes = terms.diff(dim=0) / line.diff(dim=0)
+def looks_concave(terms: Callable[[Tensor], Tensor], like: Tensor) -> bool:
+    """Whether each of ``terms`` ``(K, T)`` is, as a function of places ``(K, 1)`` on a line."""
+    line = constant([-t for t in reversed(_LINE)] + [0.0] + _LINE, like).unsqueeze(-1)
+    slopes = terms(line).diff(dim=0) / line.diff(dim=0)
     return not (slopes.diff(dim=0) > _CONVEX * (1 + slopes[1:].abs())).any()
 
 
@@ -74,8 +74,9 @@ def heaviest_locals(marginal: Marginal, at: Conditionals) -> tuple[Conditionals,
     Independent groups each take their own best mode, and so do the leaves of a larger group.
     """
     structure, move = marginal.structure, _moves(marginal, at)
-    if _looks_concave(marginal, at, move):
-        return at, False
+    given = marginal.split.given(at.shared)
+    if looks_concave(lambda line: given.terms((at.peak + line * move)[None])[0], move):
+        return at, False  # There can be no other mode.
     lengths = constant(_STARTS, move)
     starts = torch.cat([at.peak + torch.cat([lengths, -lengths]).outer(move), -at.peak])
     parts = [at]

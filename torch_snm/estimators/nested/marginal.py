@@ -21,6 +21,8 @@ from torch_snm.targets.graph.terms import Split
 
 # Nodes an axis to choose among, for groups of one, two and three locals.
 _NODES = {1: (7, 11, 15, 23, 35, 63), 2: (5, 7, 11, 15, 21), 3: (5, 7, 9)}
+LARGEST_GROUP = max(_NODES)
+"""The most locals in a group that quadrature takes."""
 _LEAF_NODES = 11
 # Elements in one temporary; how many of those are alive; and how many copies of the kept rows.
 _CHUNK, _TEMPORARIES, _COPIES = 1 << 21, 40, 8
