@@ -58,7 +58,7 @@ def _by_backward_pass(call: Call, wanted: list[Tensor]) -> dict[Node, Tensor]:
     marks = [flags.double().masked_fill(flags, math.nan) for flags in wanted]
     if call.name in _PRODUCTS and len(call.inputs) == 1:
         # A constant's zeros count, so send weights that no constant will cancel.
-        ranks = ones(wanted[0].numel()).cumsum(0).view_as(wanted[0])
+        ranks = torch.ones_like(wanted[0]).flatten().cumsum(0).double().view_as(wanted[0])
         marks = [wanted[0] * (2 + ranks.square().sin())]
     outputs = tensors_of(call.func(*args, **kwargs))
     slopes = torch.autograd.grad(outputs, list(inputs.values()), marks, materialize_grads=True)
