@@ -484,6 +484,20 @@ def test_a_vague_prior_on_a_scale_does_not_decide_the_start(prior, centred):
     assert_moments(matched(model).sample_posterior(DRAWS)["tau"], grid_summary(tau, weights))
 
 
+def test_a_vague_precision_and_a_vague_mean_are_as_good_as_flat_priors(float32_default):
+    y = 50 + 8 * torch.randn(20) + torch.randn(5, 20)
+
+    def model():
+        mu, precision = pyro.sample("mu", dist.Normal(0.0, 1e3)), dist.Gamma(1e-3, 1e-3)
+        u = effects("u", 20, mu, pyro.sample("precision", precision).rsqrt(), centred=True)
+        pyro.factor("y", dist.Normal(u, 1.0).log_prob(y).sum())
+
+    log_tau, means = torch.linspace(1, 3.5, 500), y.mean(0)
+    spread = (2 * log_tau).exp() + 1 / 5
+    exact = grid_summary(log_tau, (-19 / 2 * (spread.log() + means.var() / spread)).softmax(0))
+    assert_moments(-matched(model).sample_posterior(DRAWS)["precision"].log() / 2, exact)
+
+
 def test_the_conditional_is_bounded_beyond_the_draws_that_it_was_fitted_to():
     q = matched(group_means, *group_data(6, 48, 0.0), 6, True).fit.distribution
     bounded = q.conditional

@@ -15,7 +15,7 @@ from torch_snm.distributions.nested import Nested
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode
-from torch_snm.estimators.nested.shared_draws import Draws
+from torch_snm.estimators.nested.shared_draws import NEGLIGIBLE, Draws
 from torch_snm.estimators.nested.surrogate import from_each
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Moments, Sample
@@ -31,8 +31,11 @@ from torch_snm.targets.protocol import Target
 _WATCHED, _WORST = 48, 8
 # The most coordinates among which thin and wide directions are sought.
 _MOST_FOR_AXES = 64
-# Elements of the model's work that one check may spend.
-_WORK = 1 << 21
+# Elements of the model's work that one check may spend, within these numbers of draws.
+_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1 << 21, 128, 2048
+# One draw in a tail that the proposal barely reached must not stand for the fit, so its weight
+# is held to this multiple of the largest true one. Under the second, of the mean, it is left out.
+_HEAVIEST, _LIGHTEST = 3.0, 0.05
 # Below this effective size the shared moments are noisy; above the second, a Pareto k is no worry.
 _LEAST_SIZE, _AMPLE_SIZE = 400, 2000
 # The share of q(g) that may lie where the locals have no mode.
@@ -118,7 +121,7 @@ def _of_shared(fit: NestedFit, watch: _Watch, own: Tensor, most: int) -> tuple[E
     sample = fit.draws.sample
     chosen = torch.randperm(own.shape[1], device=own.device)[:most]
     # Draws that neither weighting counts may lie where the polynomials mean nothing.
-    chosen = chosen[(own + sample.weights)[0, chosen] > 1e-4 / own.shape[1]]
+    chosen = chosen[(own + sample.weights)[0, chosen] > NEGLIGIBLE / own.shape[1]]
     truth, own = (w[:, chosen] / w[:, chosen].sum() for w in (sample.weights, own))
     values, resolution = watch.in_pieces(fit, sample.points[0, chosen])
     errors = compare(values, truth, own, torch.ones_like(own[:, :1]), resolution)
@@ -191,12 +194,14 @@ def check_nested(
     """The report on a fit that is to be cast to ``dtype``."""
     quantities = nested_quantities(fit, target, description, budget.seed)
     q, sample, watch = fit.q, fit.draws.sample, _Watch(fit, quantities)
-    d, p, most = len(fit.outer.axes), len(q.order), min(2048, max(128, _WORK // target.width))
+    d, p = len(fit.outer.axes), len(q.order)
+    most = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _WORK // target.width))
     log_fit = fit.shared.family.rough_log_prob(fit.shared.answer.distribution, sample.points)
     own = (log_fit - sample.log_proposal).softmax(-1)
-    # One draw in a tail that the proposal barely reached must not stand for the whole fit.
-    own = torch.nn.functional.normalize(own.clamp(max=3 * sample.weights.max()), p=1, dim=-1)
-    likely = own[0] > 0.05 / own.shape[1]
+    own = torch.nn.functional.normalize(
+        own.clamp(max=_HEAVIEST * sample.weights.max()), p=1, dim=-1
+    )
+    likely = own[0] > _LIGHTEST / own.shape[1]
     final_k = pareto_smooth((sample.weights / own)[:, likely].log())[1]
     with seeded(budget.stream(Stream.NESTED_CHECK), q.like.device):
         watched, sd = _of_shared(fit, watch, own, most)

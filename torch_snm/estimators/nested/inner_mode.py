@@ -22,6 +22,10 @@ _PATIENT_STEPS, _BOLD_STEPS, _MOST_STEPS = 8, 10, 40
 _SAFE_STEP, _SETTLED_STEP = 0.8, 2.0
 # The sd found, over the sd that sized the differences, must lie in this range for them to be sound.
 _FINE_RANGE, _ROUGH_RANGE = (0.1, 30.0), (0.3, 5.0)
+# A failed line search, or differences on a wrong scale, change a length by at most this factor.
+_JUMP = 1e3
+# A group whose steps have been cut to this share has no way up.
+_NO_REACH = 1e-14
 
 
 @dataclass
@@ -57,7 +61,7 @@ def _line_search(
     # A group that is already at its mode differs only by rounding, and should take its step.
     values[:, 1] += 1e-12 * values[:, 0].abs().nan_to_num(0, 0)
     length = ladder[values.argmax(1)]
-    following = (reach * torch.where(length > 0, 10 * length, 1e-3)).clamp(max=1)
+    following = (reach * torch.where(length > 0, 10 * length, 1 / _JUMP)).clamp(max=1)
     return step * take(length, structure.group), following
 
 
@@ -82,7 +86,7 @@ def find_inner_modes(
         diagonal = plan.diagonal(entries)
         finite = (value + gradient.sum(-1) + diagonal.sum(-1)).isfinite()
         # Differences over a wrong scale are worthless, but tell which way the right one lies.
-        ratio = (diagonal.abs().rsqrt() / sd).nan_to_num(1e-3).clamp(1e-3, 1e3)
+        ratio = (diagonal.abs().rsqrt() / sd).nan_to_num(1 / _JUMP).clamp(1 / _JUMP, _JUMP)
         scaled = (ratio.amin(-1) > low) & (ratio.amax(-1) < high) | (structure.stencil is None)
         ratio = ratio.sqrt() if settling else ratio  # A wall makes them overshoot.
         sd = torch.maximum(sd * ratio, 1e-11 * point.abs())
@@ -98,7 +102,7 @@ def find_inner_modes(
         else:
             for whole, part in zip(final, parts, strict=True):
                 whole[rows] = part
-        hopeless = ~value.isfinite() | (reach.amin(-1) < 1e-14)
+        hopeless = ~value.isfinite() | (reach.amin(-1) < _NO_REACH)
         (going,) = (~found & ~hopeless).nonzero(as_tuple=True)
         if not len(going) or number == _MOST_STEPS:
             break

@@ -25,6 +25,10 @@ _DAMPINGS = [0.0, 0.02, 0.1, 0.4, 1.5, 6.0, 40.0]
 _MOST_STEPS, _MOST_RESCALINGS = 60, 8
 # Curvatures along an axis that is far too long for differences, and far too short.
 _STEEP, _FAINT = 400.0, 1e-3
+# A faint curvature is the axis's fault only with a slope below this; else the density is a ramp.
+_LEVEL = 0.05
+# An axis whose curvature has a log this near to 0 is still about one sd long.
+_WHITE = 0.25
 # Curvatures between these are near enough to 1 for a quadratic to be trusted over one axis.
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 5.0
 # Newton decrements: one that the draws will mend, with more for each axis; and one of a few sds.
@@ -85,7 +89,7 @@ def _along_axes(marginal: Marginal, s: OuterMode) -> tuple[Tensor, Tensor] | Non
         (up, down), (ahead, behind) = values.chunk(2), peaks.chunk(2)
         slope, second = (up - down) / (2 * _SPAN), (2 * s.at.log_density - up - down) / _SPAN**2
         size = second.abs().nan_to_num(math.inf, math.inf)
-        faint = (size < _FAINT) & (slope.abs() < 0.05) & (attempt < 3)
+        faint = (size < _FAINT) & (slope.abs() < _LEVEL) & (attempt < 3)
         if not ((size > _STEEP) | faint).any():
             s.drift = torch.linalg.solve(2 * moves, ahead - behind)
             return slope, second
@@ -121,7 +125,7 @@ def _climb(marginal: Marginal, s: OuterMode, max_steps: int, settled: bool) -> N
             return
         slope, second = measured
         # Axes that still look white probably are, and the cross terms cost d times as much.
-        white = (step or settled) and bool((second.log().abs() < 0.25).all())
+        white = (step or settled) and bool((second.log().abs() < _WHITE).all())
         whole = cheap or not (white or (d > _MANY_AXES and step % 3))
         curvature = _curvature(marginal, s, slope, second, cheap) if whole else second.diag_embed()
         spectrum, vectors = torch.linalg.eigh(curvature)
@@ -177,7 +181,7 @@ def first_conditional(
     coordinates that ``scales`` ``(d,)`` marks are moved together.
     """
     start = Guess(local.unsqueeze(0), 0.1 * (1 + local.abs()).unsqueeze(0))
-    if len(marginal.ladder) > 3:  # Groups of one or two, for which few nodes cost little.
+    if marginal.structure.rank.max() < 2:  # In groups of one or two, a few nodes cost little.
         marginal.integrator = Quadrature(marginal.ladder[0])
     at = _best_start(marginal, shared, start, scales)
     if at is None and marginal.ladder:

@@ -41,6 +41,12 @@ _ODD, _EVEN, _UNEVEN, _VERY_UNEVEN = 0.85, 0.8, 0.7, 0.4
 _PEAKLESS = 0.1
 # How closely the smoothed expansion must follow its draws: in nats, and in the locals' moments.
 _MASS_PRECISION, _MOMENT_PRECISION = 0.01, 0.02
+# As a share of the mean weight, that of a draw so far out that no fit need hold there.
+NEGLIGIBLE = 1e-4
+# Effective draws for each coordinate, below which clusters would follow their noise.
+_FOR_CLUSTERS = 20
+# Where they are cheap: the most draws to correct in a round, and the range of a trial's fresh ones.
+_MOST_CORRECTED, _FEWEST_FRESH, _MOST_FRESH = 256, 16, 128
 # Of a strict budget. The rest is for trying the polynomials at draws that they have not seen.
 _SHARE_OF_BUDGET = 0.8
 
@@ -64,7 +70,7 @@ class Draws:
 
 def regression_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
     """The rows worth fitting, and weights for them that give the tails more than their share."""
-    (rows,) = (weights > 1e-4 * weights.mean()).nonzero(as_tuple=True)
+    (rows,) = (weights > NEGLIGIBLE * weights.mean()).nonzero(as_tuple=True)
     return rows, torch.nn.functional.normalize(weights[rows].sqrt(), p=1, dim=0)
 
 
@@ -114,7 +120,8 @@ class _SharedProposer:
         self.allowed = budget.allows(sys.maxsize, _SHARE_OF_BUDGET)
         d, self.work = len(outer.axes), marginal.plain.work
         self.room = max(fewest_rows(d), min(_MOST_ROWS, marginal.memory // marginal.row_memory))
-        self.quota = self.noisy * max(_fewest_corrected(d), min(256, 2 * _CHEAP // marginal.work))
+        affordable = min(_MOST_CORRECTED, 2 * _CHEAP // marginal.work)
+        self.quota = self.noisy * max(_fewest_corrected(d), affordable)
         free = min(_LARGEST_ROUND // 4, power_of_two(1 + _CHEAP // 4 // self.work))
         self.sizes = [max(_USUAL_ROUND, power_of_two(12 * d), free)]
         if self.cost(0) > self.allowed:
@@ -232,7 +239,7 @@ class _SharedProposer:
             weights.square() @ at.misfit[used] / weights.square().sum(),
             torch.cat(self.pool.values, 1)[0].isnan(),
             lambda shared: completed(plain(shared, outer.linear)),
-            max(16, min(128, _CHEAP // self.work)),
+            max(_FEWEST_FRESH, min(_MOST_FRESH, _CHEAP // self.work)),
         )
 
 
@@ -241,7 +248,7 @@ def _next_proposal(last: Proposal, sample: Sample, size: int) -> Proposal:
     draws, d = sample.points.shape[1:]
     efficiency = float(sample.ess) / draws
     widening, df = 1 + (1 - efficiency) / math.sqrt(d), d + 4 if efficiency < _UNEVEN else last.df
-    if draws > last.size and efficiency < _VERY_UNEVEN and sample.ess > 20 * d:
+    if draws > last.size and efficiency < _VERY_UNEVEN and sample.ess > _FOR_CLUSTERS * d:
         clusters = fit_clusters(sample.points, sample.weights, 4, skewed=False)
         return Proposal(
             dataclasses.replace(clusters, factors=clusters.factors * math.sqrt(widening)), df, size

@@ -105,31 +105,30 @@ def _starts(
     start: Tensor,
     scales: Tensor,
     mirrors: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The best few points ``(K, d)`` beyond valleys, and which are on the way to ``mirrors``."""
+) -> tuple[Tensor, bool]:
+    """The best few points ``(K, d)`` beyond valleys, and whether one of ``mirrors`` is too."""
     point, along = outer.point, eye_like(scales)[scales > 0]
     scattered = _while_held(held, outer, start, marginal.seed)
     sd = along @ outer.axes.norm(dim=-1, keepdim=True)
     above = (point + _ABOVE * sd * along)[sd[:, 0] > _WIDE]
     guesses = torch.cat([mirrors, start[None], point - _SWITCHED_OFF * along])
     (far,) = (outer.distance(guesses) > _APART).nonzero(as_tuple=True)
-    top, heights = marginal.heights(torch.cat([point[None], guesses[far]]), outer.still).split(
-        [1, len(far)]
-    )
+    heights = marginal.heights(torch.cat([point[None], guesses[far]]), outer.still)
+    top, heights = heights.tensor_split([1])
     hopeful = far[heights > top - _HOPEFUL]
     ends = torch.cat([scattered, above, guesses[hopeful]])
     if not len(ends):
-        return ends, hopeful
+        return ends, False
     shares = torch.linspace(0, 1, _STEPS + 1, device=ends.device).to(ends)[1:, None]
     paths = point.lerp(ends.unsqueeze(1), shares)
     path = marginal.heights(paths.flatten(0, 1), outer.still).view(len(ends), -1)
     height, step = _beyond_valleys(torch.cat([top.expand(len(ends), 1), path], 1))[:, 1:].max(-1)
     # A scattered start has climbed only a little, so it may be far below the mode that it leads to.
     height[len(scattered) :].masked_fill_(height[len(scattered) :] < top - _HOPEFUL, -math.inf)
+    mirrored = height[len(ends) - len(hopeful) :][hopeful < len(mirrors)].isfinite().any()
     height, best = height.topk(min(PURSUED, len(height)))
     best = best[height.isfinite()]
-    mirrored = torch.nn.functional.pad(hopeful < len(mirrors), (len(ends) - len(hopeful), 0))
-    return paths[best, step[best]], mirrored[best]
+    return paths[best, step[best]], bool(mirrored)
 
 
 def shared_modes(
@@ -147,17 +146,14 @@ def shared_modes(
     """
     held = _Held(target, outer.joint_point(order), order[: len(start)])
     mirrors = _mirror_images(held, blocks, singly=marginal.work * len(start) < _CHEAP)
-    found, mirrored = [outer], False
-    for point, is_image in zip(
-        *_starts(marginal, outer, held, start, scales, mirrors), strict=True
-    ):
+    (starts, mirrored), found = _starts(marginal, outer, held, start, scales, mirrors), [outer]
+    for point in starts:
         if clock.out_of_time() or any(mode.distance(point) < _APART for mode in found[1:]):
-            mirrored |= bool(is_image)
             continue
         rival = find_outer_mode(marginal, marginal(point[None], outer.still), None)
         gaps = (max(rival.distance(mode.point), mode.distance(rival.point)) for mode in found)
         if min(gaps) > _APART:
-            found, mirrored = [*found, rival], mirrored or bool(is_image)
+            found.append(rival)
     # The bonus keeps the first mode when another is its mirror image.
     found.sort(key=lambda mode: (not mode.reached, -mode.log_mass - _RISE * (mode is outer)))
     notable = [mode for mode in found if mode.log_mass > found[0].log_mass + math.log(NOTABLE)]

@@ -16,13 +16,15 @@ from torch_snm.runtime import clock
 
 # The error to aim for, in conditional sds. A dense core's errors add up, so it counts for more.
 _TOLERANCE, _MOST_CORE_WEIGHT = 0.04, 30.0
-# Columns of each kind that choose the monomials; and the least from one site, while sites are few.
+# Columns of each kind that choose the monomials; and the least from one site.
 _WATCHED, _FROM_A_SITE = 32, 4
 # For speed and memory: candidate monomials weighed at a time, and columns solved at a time.
 _SHORTLIST, _PIECE = 96, 2048
 _MOST_MONOMIALS, _HIGHEST_DEGREE, _MOST_COEFFICIENTS = 200, 12, 1 << 24
 # A larger basis must cut the error to this share, or it counts as one of two strikes.
 _PROGRESS = 0.97
+# A row of more leverage than this decides its own fit, and its left-out error is all noise.
+_MOST_LEVERAGE = 0.9
 # With fewer monomials than this, and log sds that vary less, a fit holds this much further out.
 _FEW_MONOMIALS, _STEADY, _TRUSTED_REACH = 4, 0.15, 3
 # The first draws that try the fit are pushed out by this factor, so that it holds past the rarest.
@@ -75,7 +77,7 @@ def _flat_core(core: Tensor) -> Tensor:
 def from_each(site: Tensor, count: int) -> Tensor:
     """About ``count`` positions in ``site`` ``(n,)``, spread evenly over each of its labels."""
     order, sizes = site.argsort(stable=True), site.unique(return_counts=True)[1].tolist()
-    share = max(1, min(_FROM_A_SITE, 4 * count // max(1, len(sizes))), count // max(1, len(sizes)))
+    share = max(_FROM_A_SITE, count // max(1, len(sizes)))
     return torch.cat([order[:0], *(own[:: -(-len(own) // share)] for own in order.split(sizes))])
 
 
@@ -155,7 +157,7 @@ def _choose_basis(
             own = (scaled[0] - linear @ first) / scaled[1] - fitter.features @ second
             residuals = torch.cat([residuals, own], 1)
         residuals = residuals * root
-        leverage = fitter.q.square().sum(1, keepdim=True).clamp(max=0.9)
+        leverage = fitter.q.square().sum(1, keepdim=True).clamp(max=_MOST_LEVERAGE)
         errors = (residuals / (1 - leverage)).square().sum(0)
         error = float(errors.topk(1 + len(errors) // 4).values.mean().sqrt())
         strikes = strikes + 1 if best is not None and error > _PROGRESS * best[0] else 0
