@@ -244,13 +244,103 @@ def test_what_cannot_be_extended_is_refused(states, message):
         guide.sample_posterior(50, torch.arange(N + AHEAD))
 
 
-def test_a_likelihood_in_a_factor_is_warned_of():
-    def model(codes, y):
-        pyro.factor("y", -(y - flat(int(codes.max()) + 1)[codes]).square().sum())
+def survival(mean, y):
+    pyro.factor("y", (mean - y * mean.exp()).sum())
 
-    guide = matched(model, torch.arange(N) % 3, series())
-    with pytest.warns(UserWarning, match="'x' are drawn given every factor"):
-        guide.sample_posterior(2, torch.tensor([3]), torch.zeros(1))
+
+def squares(mean, y):
+    with pyro.plate("rows", len(y)):
+        pyro.factor("y", dist.Normal(mean, NOISE).log_prob(y))
+
+
+def partly_censored(mean, y):
+    pyro.sample("y", dist.Normal(mean, NOISE).mask(y < 2).to_event(1), obs=y)
+    pyro.factor("censored", torch.special.log_ndtr((mean[y >= 2] - 2) / NOISE).sum())
+
+
+def residuals(mean, y):
+    pyro.sample("y", dist.Normal(0 * y, NOISE).to_event(1), obs=y - mean)
+
+
+def row_by_row(mean, y):
+    for i, value in enumerate(y):
+        pyro.factor(f"y_{i}", -(mean[i] - value).square())
+
+
+@pytest.mark.parametrize("likelihood", [survival, squares, partly_censored, residuals, row_by_row])
+def test_a_likelihood_in_a_factor_does_not_inform_a_new_group(likelihood):
+    def model(codes, x, y):
+        b = pyro.sample("b", dist.Normal(0.0, 100.0).expand([2]).to_event(1))
+        with pyro.plate("groups", int(codes.max()) + 1):
+            u = pyro.sample("u", dist.Normal(0.0, 2.0).expand([2]).to_event(1))
+        likelihood((b + u[codes])[:, 0] + (b + u[codes])[:, 1] * x, y)
+
+    guide = matched(model, torch.arange(N) % 3, torch.arange(N).cos(), series())
+    new = torch.arange(N + 2) % 4, torch.ones(N + 2), torch.full((N + 2,), 9.0)
+    assert_moments(guide.sample_posterior(DRAWS, *new)["u"][:, 3], 0, 2)
+    guide._layout = dataclasses.replace(guide._layout, ties=None, observed=None)
+    assert_moments(guide.sample_posterior(DRAWS, *new)["u"][:, 3], 0, 2)
+
+
+@pytest.mark.parametrize("states", [by_factor, by_innovations, by_loop])
+def test_a_likelihood_in_a_factor_does_not_inform_a_forecast(states):
+    def model(y):
+        squares(pyro.deterministic("level", states(len(y), 1.0)), y)
+
+    y = torch.cat([series(), torch.full((AHEAD,), 50.0)])
+    draws = matched(model, y[:N]).sample_posterior(DRAWS, y)
+    assert_moments(draws["level"][:, N:], *kalman(y[:N], 1.0))
+
+
+def test_a_prior_that_reads_the_times_is_no_likelihood():
+    def model(t, y):
+        x = pyro.sample("x", dist.Normal(0 * t, 1.0).to_event(1))
+        pyro.factor("f1", dist.Normal(0.0, t.diff().sqrt()).log_prob(x.diff()).sum())
+        pyro.factor("f2", -(y - x).square().sum())
+
+    t = torch.arange(N + 1.0).square() / 23  # The last step is 1.
+    y = torch.cat([series(), torch.tensor([50.0])])
+    x = matched(model, t[:N], series()).sample_posterior(DRAWS, t, y)["x"]
+    assert_moments(x[:, N] - x[:, N - 1] / 2, 0, 0.5**0.5)
+
+
+def test_a_factor_of_prior_and_likelihood_together_is_warned_of():
+    def model(y):
+        x = flat(len(y))
+        pyro.factor("both", -(y - x).square().sum() - x.diff().square().sum())
+
+    with pytest.warns(UserWarning, match="'x' are drawn given a factor that may hold data"):
+        matched(model, series()).sample_posterior(2, torch.cat([series(), series()]))
+
+
+def test_latents_of_rows_whose_likelihood_is_a_factor():
+    def model(y):
+        squares(pyro.sample("e", dist.Normal(0 * y, NOISE).to_event(1)), y)
+
+    guide = matched(model, series())
+    assert_moments(guide.sample_posterior(DRAWS, series())["e"], series() / 2, NOISE / 2**0.5)
+    assert_moments(guide.sample_posterior(DRAWS, -series())["e"], 0, NOISE)
+
+
+def test_a_measurement_that_new_rows_ignore_is_warned_of():
+    def model(w, y=None):
+        with pyro.plate("rows", len(w)):
+            x = pyro.sample("x", dist.Normal(0.0, 2.0))
+            pyro.sample("w", dist.Normal(x, NOISE), obs=w)
+            pyro.sample("y", dist.Normal(2 * x, NOISE), obs=y)
+
+    guide = matched(model, series(), 2 * series())
+    assert_moments(guide.sample_posterior(DRAWS, -series(), series())["x"], 0, 2)
+    with pytest.warns(UserWarning, match="'x' is drawn from its prior.*outcome masked"):
+        guide.sample_posterior(2, -series())
+
+
+def test_new_rows_in_a_parallel_predictive():
+    x = torch.linspace(0, 1, 5)
+    predictive = infer.Predictive(
+        in_a_plate, guide=matched(in_a_plate, x, x + 4), num_samples=DRAWS, parallel=True
+    )
+    assert_moments(predictive(-x)["y"], -x, 2**0.5)
 
 
 def in_a_plate(x, y=None):

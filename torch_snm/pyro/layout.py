@@ -108,7 +108,7 @@ class Layout:
     ties: tuple[Tie, ...] | None = None
     """None where the match's rows were not recorded, as in older files."""
     observed: tuple[str, ...] | None = None
-    """The :func:`series_name` of each site that held data, if that was recorded."""
+    """The :func:`series_name` of each site or factor that held data, if that was recorded."""
 
     @property
     def dim(self) -> int:

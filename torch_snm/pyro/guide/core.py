@@ -260,14 +260,16 @@ class GuideCore(AutoContinuous):
         return draws.values_and_jacobians(self._density(args, kwargs), theta)
 
     def _constrained(self, latent: Tensor, args: tuple, kwargs: dict) -> Iterator[tuple]:
-        """Each site with its value and log Jacobian, shaped for the plates."""
+        """Each site that the guide gives, with its value and log Jacobian shaped for the plates."""
         layout, batch = self._require_layout(), latent.shape[:-1]
+        omitted = self._of_new_rows(args, kwargs) if _is_predicting() else set()
         if not layout.dependent:
             for site, free in layout.split(latent):
-                yield site, *draws.value_and_jacobian(site, _in_plates(free, batch, site))
+                if site.name not in omitted:
+                    yield site, *draws.value_and_jacobian(site, _in_plates(free, batch, site))
             return
         found = self._on_moving_supports(latent.reshape(-1, layout.dim), args, kwargs)
-        for site in layout.sites:
+        for site in (site for site in layout.sites if site.name not in omitted):
             flat = (part[site.name] for part in found)
             yield site, *(_in_plates(v.reshape(batch + v.shape[1:]), batch, site) for v in flat)
 
@@ -315,12 +317,9 @@ class GuideCore(AutoContinuous):
         """Draw every latent site, after matching if that has not been done."""
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
-        omitted = self._of_new_rows(args, kwargs) if _is_predicting() else set()
         latent = self.sample_latent(*args, **kwargs)
         plates, values = self._create_plates(*args, **kwargs), {}
         for site, value, jacobian in self._constrained(latent, args, kwargs):
-            if site.name in omitted:
-                continue
             with ExitStack() as stack:
                 for name, _, _ in site.plates:
                     stack.enter_context(plates[name])

@@ -5,11 +5,10 @@ or a joint prior ties them to other entries. Those are drawn together from their
 conditional, which the gradient and Hessian of the prior terms give.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
 import torch
-from pyro.distributions import Unit
 from torch import Tensor
 from torch.func import grad, jacrev
 
@@ -19,6 +18,7 @@ from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.model.draws import Named, precise, stacked
 from torch_snm.pyro.model.execution import isolated
+from torch_snm.pyro.model.terms import Sites, is_factor, is_prior
 from torch_snm.pyro.supports import base_support, bijection
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.differences import generic_direction
@@ -29,6 +29,8 @@ from torch_snm.targets.graph.interceptor import Interceptor
 _MOST_JOINT = 2000
 # How far, in standard deviations, the gradient at a draw may stray from a Gaussian's.
 _GAUSSIAN = 0.01
+# Entries vary as much as their prior says. At this share of its variance, it is only a base.
+_VAGUE = 0.1
 
 
 def feasible(msg: dict, like: Tensor, size: float = 0.1) -> Tensor:
@@ -67,9 +69,7 @@ class Extension:
         padding = [n for a, b in zip(shape, old.shape, strict=True) for n in (a - b, 0)][::-1]
         return torch.where(self.kept[name], torch.nn.functional.pad(old, padding), new())
 
-    def run(
-        self, draw: Named, new: Callable[[dict], Tensor], others: dict[str, dict] | None = None
-    ) -> dict[str, dict]:
+    def run(self, draw: Named, new: Callable[[dict], Tensor], others: Sites | None = None) -> Sites:
         """Every site. Given ``others``, omitted observations are theirs and none is enumerated."""
 
         def choose(msg: dict) -> Tensor | None:
@@ -80,7 +80,7 @@ class Extension:
         device = next(iter(draw.values())).device
         return self.density.execute(choose, device, enumerate_sites=others is None)
 
-    def log_prior(self, sites: dict[str, dict], whole: Collection[str]) -> Tensor | int:
+    def log_prior(self, sites: Sites, whole: Collection[str]) -> Tensor | int:
         """The terms of the sites ``whole``, and those of other latents that have a kept entry."""
         total = []
         with isolated():
@@ -94,61 +94,97 @@ class Extension:
         return sum(total)
 
 
-def like_a_prior(site: dict) -> bool:
-    """Whether an observed site holds zeros or a function of the latents, as a prior written so."""
-    value = site["value"]
-    return value.requires_grad or (scoring.unwrap(site)[0].has_rsample and not value.any())
+def _slopes(total: Tensor | int, named: Named) -> Tensor:
+    """The gradient of ``total`` in all of ``named``, flat, and itself differentiable."""
+    values = [*named.values()]
+    total = total + 0 * values[0].sum()
+    slopes = torch.autograd.grad(total, values, create_graph=True, materialize_grads=True)
+    return torch.cat([slope.flatten() for slope in slopes])
 
 
-def is_prior(site: dict, observed: tuple[str, ...] | None) -> bool:
-    """Whether the site is a term of the prior, though no latent. ``observed`` is the layout's."""
-    if not scoring.is_data(site):
-        return isinstance(scoring.unwrap(site)[0], Unit)
-    if observed is None:
-        return site["value"].requires_grad
-    return series_name(site["name"]) not in observed and like_a_prior(site)
+def _total(sites: Sites, names: Iterable[str]) -> Tensor | int:
+    return sum(scoring.log_prob(sites[name]).sum() for name in names if name in sites)
 
 
-def _tied(extension: Extension, draw: Named, first: dict[str, dict]) -> tuple[list[str], set[str]]:
+def _stand_in_for_a_prior(sites: Sites, old: Named, new: Named, recorded: bool) -> set[str]:
+    """The terms that tie ``new`` entries to ``old`` ones, of a site whose own prior is vague.
+
+    Where the match's terms were not ``recorded``, ties alone tell a prior from a likelihood.
+    """
+    found = set()
+    terms = [
+        name
+        for name, site in sites.items()
+        if is_factor(site) or (scoring.is_data(site) and site["value"].requires_grad)
+    ]
+    for series in {*map(series_name, new)} & {*map(series_name, old)} if terms else ():
+        kept = {name: value for name, value in old.items() if series_name(name) == series}
+        added = {name: value for name, value in new.items() if series_name(name) == series}
+        x = torch.cat([value.flatten() for value in kept.values()])
+        if recorded and (_slopes(_total(sites, kept), kept) * (x.mean() - x)).mean() > _VAGUE:
+            continue
+        for name in terms:
+            slopes = _slopes(_total(sites, [name]), added)
+            if _slopes(slopes @ generic_direction(slopes), kept).nan_to_num().any():
+                found.add(name)
+    return found
+
+
+def _tied(extension: Extension, draw: Named, first: Sites) -> tuple[list[str], set[str]]:
     """The sites whose new entries are tied, and the other sites that count as prior terms."""
     old = {name: value.clone().requires_grad_() for name, value in draw.items()}
     new = {name: first[name]["value"].clone().requires_grad_() for name in extension.kept}
-    like, observed = next(iter(old.values())), extension.density.layout.observed
+    like, layout = next(iter(old.values())), extension.density.layout
+
+    def moved_by(total: Tensor | int) -> list[str]:
+        slopes = _slopes(total, new).split([value.numel() for value in new.values()])
+        return [name for name, slope in zip(new, slopes, strict=True) if slope.any()]
+
     with torch.enable_grad(), Interceptor(like, differentiating=True):
         sites = extension.run(old, lambda msg: new[msg["name"]].clone(), first)
-
-    def moved_by(whole: set[str]) -> list[str]:
-        with torch.enable_grad(), Interceptor(like, differentiating=True):
-            total = extension.log_prior(sites, whole) + 0 * like.sum()
-        slopes = torch.autograd.grad(
-            total, [*new.values()], retain_graph=True, materialize_grads=True
-        )
-        return [name for name, s in zip(new, slopes, strict=True) if name in whole or s.any()]
-
-    priors = {name for name, site in sites.items() if is_prior(site, observed)}
-    tied: list[str] = []
-    while (found := moved_by({*priors, *tied})) != tied:
-        tied = found
-    if tied and observed == () and tied != moved_by(set()):
+        priors = {name for name, site in sites.items() if is_prior(site, layout.observed)}
+        others = {name: site for name, site in sites.items() if name not in priors}
+        with isolated():
+            mixed = _stand_in_for_a_prior(others, old, new, layout.observed is not None)
+            # If no term was seen to hold data, any may.
+            doubtful = moved_by(_total(sites, mixed if layout.observed else priors))
+            unheeded = moved_by(_total(sites, _given_beside_omitted(first, layout.observed)))
+        tied: list[str] = []
+        priors |= mixed
+        while found := {*moved_by(extension.log_prior(sites, {*priors, *tied}))} - {*tied}:
+            tied += sorted(found)
+    if doubtful and layout.observed is not None:
         warn(
-            f"The new entries of {tied[0]!r} are drawn given every factor, though the model's data "
-            "are in one. Leave a likelihood's factor out of the model when predicting.",
+            f"The new entries of {doubtful[0]!r} are drawn given a factor that may hold data as "
+            "well as their prior. If it does, give the likelihood a site of its own.",
+            UserWarning,
+        )
+    of_rows = [name for tie in layout.ties or () if tie.afresh for name in tie.sites]
+    if unheeded := [name for name in unheeded if name in of_rows]:
+        warn(
+            f"The new rows' {unheeded[0]!r} is drawn from its prior, and ignores those rows' "
+            "observations. To use them, match with the new rows included and their outcome masked.",
             UserWarning,
         )
     return tied, priors
+
+
+def _given_beside_omitted(sites: Sites, observed: tuple[str, ...] | None) -> list[str]:
+    """The observations, if others are left out to be predicted, as beside a noisy predictor."""
+    held = {k: s["is_observed"] for k, s in sites.items() if series_name(k) in (observed or ())}
+    return [] if all(held.values()) else [name for name, given in held.items() if given]
 
 
 def _refusal(tied: list[str], cause: str) -> ModelError:
     return ModelError(
         f"A factor or a joint prior ties the new entries of {', '.join(map(repr, tied))} to "
         f"others, and {cause}. Build the site from independent innovations, as with cumsum, or "
-        "match a model that has the new entries from the start. If the factor is a likelihood, "
-        "leave it out when predicting."
+        "match a model that has the new entries from the start."
     )
 
 
 @torch.inference_mode(False)
-def joint_draws(extension: Extension, latents: Named, first: dict[str, dict]) -> Named:
+def joint_draws(extension: Extension, latents: Named, first: Sites) -> Named:
     """Values ``(n, *shape)`` for the new entries of the sites that are tied, given ``latents``."""
     if not extension.kept:
         return {}

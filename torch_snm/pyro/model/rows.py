@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import pyro
 import torch
-from pyro.distributions import Independent, Unit
+from pyro.distributions import Independent
 from torch import Tensor
 
 from torch_snm.pyro.layout import Layout, Tie, series_name
@@ -19,8 +19,9 @@ from torch_snm.pyro.model import columns, scoring
 from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.model.description import candidates
 from torch_snm.pyro.model.execution import isolated
-from torch_snm.pyro.model.extension import feasible, is_prior, like_a_prior
+from torch_snm.pyro.model.extension import feasible
 from torch_snm.pyro.model.independence import are_coupled, differ, rows_of
+from torch_snm.pyro.model.terms import Sites, is_factor, is_prior, observed_names
 from torch_snm.runtime.randomness import seeded
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import ModelError
@@ -29,7 +30,6 @@ from torch_snm.targets.graph.interceptor import Interceptor
 IMPUTED = "_unobserved"
 """How Pyro's name for the missing part of a site with an ``obs_mask`` ends."""
 
-Sites = dict[str, dict]
 _HOLD = "To keep it, draw with the matched arguments, and give the others to Predictive alone."
 
 
@@ -39,12 +39,13 @@ def _extents(sites: Sites) -> dict[str, tuple[int, ...]]:
     return {name: (count[series_name(name)], *msg["value"].shape) for name, msg in sites.items()}
 
 
-def _table_shapes(sites: Sites) -> set[frozenset[int]]:
+def _table_shapes(sites: Sites, observed: tuple[str, ...] | None) -> set[frozenset[int]]:
     """For each observed site, the lengths of the axes along which its observations lie."""
     shapes = set()
     for name, (count, *shape) in _extents(sites).items():
-        if scoring.is_data(sites[name]):
-            batch = shape[: len(shape) - len(scoring.unwrap(sites[name])[0].event_shape)]
+        site = sites[name]
+        if scoring.is_data(site) or (is_factor(site) and not is_prior(site, observed)):
+            batch = shape[: len(shape) - len(scoring.unwrap(site)[0].event_shape)]
             lengths = [n for n in batch if n > 1] or [n for n in (count, *shape) if n > 1][:1]
             shapes.add(frozenset(lengths))
     return shapes - {frozenset()}
@@ -109,7 +110,7 @@ def _defines(
             prior = [
                 scoring.log_prob(msg).sum()
                 for name, msg in runs[0].items()
-                if name in axes or isinstance(scoring.unwrap(msg)[0], Unit)
+                if name in axes or is_factor(msg)
             ]
             before, after = (candidates(run, density.layout) for run in runs)
         effects = [(after[key] - value).flatten() for key, value in before.items() if key[1]]
@@ -123,8 +124,8 @@ def _defines(
 def _ties(density: ModelDensity, theta: Tensor, step: Tensor, sites: Sites) -> Iterator[Tie]:
     # A constant array cannot tell one set of rows from another.
     arrays = {k: a for k, a in columns.arrays(density).items() if (a != a.flatten()[:1]).any()}
-    tables = _table_shapes(sites)
-    plated = _table_shapes({k: s for k, s in sites.items() if not isinstance(s["fn"], Independent)})
+    in_plates = {k: s for k, s in sites.items() if not isinstance(s["fn"], Independent)}
+    tables, plated = (_table_shapes(some, density.layout.observed) for some in (sites, in_plates))
     lengths = {len(array) for array in arrays.values()}.union(*tables) - {1}
     axes = {length: _axes(density, theta, sites, length) for length in sorted(lengths)}
     own_prior = not any(is_prior(msg, density.layout.observed) for msg in sites.values())
@@ -166,8 +167,7 @@ def with_ties(density: ModelDensity, theta: Tensor, step: Tensor) -> Layout:
     with seeded(0, theta.device):
         with torch.enable_grad(), Interceptor(theta.dtype):
             sites = density.run(theta.clone().requires_grad_(), enumerate_sites=False)[0]
-        data = (k for k, msg in sites.items() if scoring.is_data(msg) and not like_a_prior(msg))
-        layout = dataclasses.replace(layout, observed=tuple(sorted({*map(series_name, data)})))
+        layout = dataclasses.replace(layout, observed=observed_names(density, sites, theta))
         several = layout.dim > len({series_name(site.name) for site in layout.sites})
         ties = _ties(dataclasses.replace(density, layout=layout), theta, step, sites)
         return dataclasses.replace(layout, ties=tuple(ties) if several else ())
