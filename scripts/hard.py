@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import numpyro.infer
 import pyro.infer
+from pyro.infer.autoguide import init_to_value
 from study import hard_models, nuts, report, scoring  # noqa: F401  (nuts turns on float64.)
 from study.backends import for_numpyro, for_pyro
 
@@ -51,9 +52,15 @@ def _numpyro(case: hard_models.Case, draws: int, seed: int) -> tuple[dict, int]:
     return {name: np.asarray(value) for name, value in mcmc.get_samples().items()}, steps
 
 
-def _pyro_gradient_seconds(model: Callable) -> float:
-    runs = []
-    kernel = pyro.infer.NUTS(lambda: (runs.append(1), model()), max_tree_depth=4)
+def _pyro_gradient_seconds(model: Callable, draws: dict) -> float:
+    # Left to itself Pyro draws from each prior, and some here are improper.
+    runs, start = [], init_to_value(values={name: value[0] for name, value in draws.items()})
+    kernel = pyro.infer.NUTS(
+        lambda: (runs.append(1), model()),
+        max_plate_nesting=1,
+        init_strategy=start,
+        max_tree_depth=3,
+    )
     mcmc = pyro.infer.MCMC(kernel, num_samples=5, warmup_steps=10, disable_progbar=True)
     return report.timed(mcmc.run)[1] / len(runs)
 
@@ -79,7 +86,7 @@ def _row(name: str, draws: int, reference_draws: int, seed: int, ratios: list[fl
         f"{matching:.1f} + {sampling:.1f}",
         seconds,
         f"{ratios[-1]:.2f}",
-        f"{gradients * _pyro_gradient_seconds(model):,.0f}",
+        f"{gradients * _pyro_gradient_seconds(model, chains.get_samples()):,.0f}",
     ]
 
 
