@@ -105,6 +105,7 @@ def test_paper_tables_quick_mode_resumes_from_its_cache(data_folder):
         ("refine", "Parameters"),
         ("multilevel", "eight schools"),
         ("verdict", "wrong with no warning"),
+        ("hard", "geometric mean"),
         ("costly", "capture-recapture"),
         ("speed", "An SVI step"),
         ("limits", "MB |"),
