@@ -313,6 +313,34 @@ def test_a_factor_of_prior_and_likelihood_together_is_warned_of():
         matched(model, series()).sample_posterior(2, torch.cat([series(), series()]))
 
 
+def test_a_walk_with_known_inputs_is_still_extended():
+    def model(push, y=None):
+        x = pyro.sample("x", dist.Normal(0 * push, 30.0).to_event(1))
+        pyro.factor("steps", dist.Normal(push[1:], 0.1).log_prob(x.diff()).sum())
+        pyro.sample("y", dist.Normal(x, NOISE).to_event(1), obs=y)
+
+    push = 3 + torch.arange(N + 1).sin()
+    with pytest.warns(UserWarning, match="may hold data"):
+        x = matched(model, push[:N], push[:N].cumsum(0)).sample_posterior(DRAWS, push)["x"]
+    assert_moments(x[:, N] - x[:, N - 1], push[N], 0.1)
+
+
+def test_a_prior_that_looks_like_a_likelihood_is_warned_of():
+    def model(guess, codes, y=None):
+        pyro.factor("near", -((x := flat(len(guess))) - guess).square().sum())
+        pyro.sample("y", dist.Normal(x[codes], NOISE).to_event(1), obs=y)
+
+    guide = matched(model, torch.arange(3.0), torch.arange(N) % 3, series())
+    with pytest.warns(UserWarning, match="very vague prior, because 'near' reads the data"):
+        guide.sample_posterior(2, torch.arange(4.0), torch.tensor([3]))
+
+
+def test_rows_that_were_matched_with_a_constant_covariate():
+    guide = matched(in_a_plate, torch.zeros(N), series())
+    assert_moments(guide.sample_posterior(DRAWS, torch.zeros(N))["e"], series() / 2, 0.5**0.5)
+    assert_moments(guide.sample_posterior(DRAWS, series())["e"], 0, 1)
+
+
 def test_latents_of_rows_whose_likelihood_is_a_factor():
     def model(y):
         squares(pyro.sample("e", dist.Normal(0 * y, NOISE).to_event(1)), y)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.func import grad, jacrev
 
 from torch_snm.linalg.factors import solve_lower, solve_transposed
-from torch_snm.pyro.layout import series_name
+from torch_snm.pyro.layout import Layout, series_name
 from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.model.draws import Named, precise, stacked
@@ -29,8 +29,8 @@ from torch_snm.targets.graph.interceptor import Interceptor
 _MOST_JOINT = 2000
 # How far, in standard deviations, the gradient at a draw may stray from a Gaussian's.
 _GAUSSIAN = 0.01
-# Entries vary as much as their prior says. At this share of its variance, it is only a base.
-_VAGUE = 0.1
+# Below these shares of its variance, a site's own prior may be a mere base, or surely is one.
+_VAGUE, _FLAT = 0.1, 0.003
 
 
 def feasible(msg: dict, like: Tensor, size: float = 0.1) -> Tensor:
@@ -106,10 +106,19 @@ def _total(sites: Sites, names: Iterable[str]) -> Tensor | int:
     return sum(scoring.log_prob(sites[name]).sum() for name in names if name in sites)
 
 
-def _stand_in_for_a_prior(sites: Sites, old: Named, new: Named, recorded: bool) -> set[str]:
-    """The terms that tie ``new`` entries to ``old`` ones, of a site whose own prior is vague.
+def _share_of_prior(sites: Sites, kept: Named) -> Tensor:
+    """The variance between successive entries, as a share of what their own prior expects.
 
-    Where the match's terms were not ``recorded``, ties alone tell a prior from a likelihood.
+    It is about 1 if that prior is all they have, by Stein's identity.
+    """
+    x = torch.cat([value.flatten() for value in kept.values()])
+    return -(_slopes(_total(sites, kept), kept).diff() * x.diff()).mean() / 2
+
+
+def _stand_in_for_a_prior(sites: Sites, old: Named, new: Named, layout: Layout) -> set[str]:
+    """The terms that read data, but tie ``new`` entries to ``old`` ones on a vague base.
+
+    Where the match's terms were not recorded, ties alone tell a prior from a likelihood.
     """
     found = set()
     terms = [
@@ -117,16 +126,21 @@ def _stand_in_for_a_prior(sites: Sites, old: Named, new: Named, recorded: bool) 
         for name, site in sites.items()
         if is_factor(site) or (scoring.is_data(site) and site["value"].requires_grad)
     ]
-    for series in {*map(series_name, new)} & {*map(series_name, old)} if terms else ():
+    for series in sorted({*map(series_name, new)} & {*map(series_name, old)}) if terms else ():
         kept = {name: value for name, value in old.items() if series_name(name) == series}
         added = {name: value for name, value in new.items() if series_name(name) == series}
-        x = torch.cat([value.flatten() for value in kept.values()])
-        if recorded and (_slopes(_total(sites, kept), kept) * (x.mean() - x)).mean() > _VAGUE:
-            continue
-        for name in terms:
+        share = 0 if layout.observed is None else _share_of_prior(sites, kept)
+        for name in () if share > _VAGUE else terms:
             slopes = _slopes(_total(sites, [name]), added)
             if _slopes(slopes @ generic_direction(slopes), kept).nan_to_num().any():
                 found.add(name)
+            elif share < _FLAT and slopes.any() and len(layout.observed or ()) > 1:
+                warn(
+                    f"The new entries of {series!r} are drawn from a very vague prior, because "
+                    f"{name!r} reads the data and counts as likelihood. If it is their prior, "
+                    "make it the site's own distribution.",
+                    UserWarning,
+                )
     return found
 
 
@@ -145,7 +159,7 @@ def _tied(extension: Extension, draw: Named, first: Sites) -> tuple[list[str], s
         priors = {name for name, site in sites.items() if is_prior(site, layout.observed)}
         others = {name: site for name, site in sites.items() if name not in priors}
         with isolated():
-            mixed = _stand_in_for_a_prior(others, old, new, layout.observed is not None)
+            mixed = _stand_in_for_a_prior(others, old, new, layout)
             # If no term was seen to hold data, any may.
             doubtful = moved_by(_total(sites, mixed if layout.observed else priors))
             unheeded = moved_by(_total(sites, _given_beside_omitted(first, layout.observed)))

@@ -121,12 +121,15 @@ def _defines(
     return True  # The model insists on its order.
 
 
+def _varies(array: Tensor) -> bool:
+    return bool((array != array.flatten()[:1]).any())
+
+
 def _ties(density: ModelDensity, theta: Tensor, step: Tensor, sites: Sites) -> Iterator[Tie]:
-    # A constant array cannot tell one set of rows from another.
-    arrays = {k: a for k, a in columns.arrays(density).items() if (a != a.flatten()[:1]).any()}
+    arrays = columns.arrays(density)
     in_plates = {k: s for k, s in sites.items() if not isinstance(s["fn"], Independent)}
     tables, plated = (_table_shapes(some, density.layout.observed) for some in (sites, in_plates))
-    lengths = {len(array) for array in arrays.values()}.union(*tables) - {1}
+    lengths = {len(array) for array in arrays.values() if _varies(array)}.union(*tables) - {1}
     axes = {length: _axes(density, theta, sites, length) for length in sorted(lengths)}
     own_prior = not any(is_prior(msg, density.layout.observed) for msg in sites.values())
     alike = collections.defaultdict(list)
@@ -149,7 +152,7 @@ def _ties(density: ModelDensity, theta: Tensor, step: Tensor, sites: Sites) -> I
             # Of a group's arrays, those with an entry for each of its rows may change freely.
             spans = any(table <= {*array.shape} for table in plated) and not observed
             n = next((n for n in array.shape[: None if by_row else 1] if n in own), 0)
-            if n and (by_row or not spans):
+            if n and (by_row or not spans) and (afresh or _varies(array)):
                 found.append(columns.column(name, array))
                 if not (afresh or observed) and _defines(density, theta, step, along[n], array, n):
                     defining.append(name)
@@ -185,6 +188,8 @@ def new_and_unknown_rows(density: ModelDensity) -> tuple[set[str], set[str]]:
         # The same rows often come with another mask.
         given = [column for column in given if arrays[column.name].dtype != torch.bool] or given
         changed = [c for c in given if not columns.starts_with(arrays[c.name], c)]
+        # A constant array tells other rows by changing, but says nothing by staying the same.
+        given = [c for c in given if c in changed or _varies(arrays[c.name][*map(slice, c.shape)])]
         if tie.afresh and not given:
             unknown.update(tie.sites)
         if not changed:
