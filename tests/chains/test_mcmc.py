@@ -11,6 +11,7 @@ from problems import assert_close, funnel
 
 import torch_snm as snm
 from torch_snm.estimators.chains import sampler
+from torch_snm.estimators.chains.maps import Affine
 from torch_snm.estimators.chains.run import collect
 from torch_snm.families.transport import sampler_from
 from torch_snm.fitting import chains as fitting_chains
@@ -258,3 +259,12 @@ def test_a_traced_density_is_not_called_for_each_gradient(laplace):
     chains.target.value_and_gradient = lambda x: calls.append(1) or evaluate(x)
     assert collect(chains, 100, 100).gradients == 100
     assert len(calls) < 10
+
+
+def test_a_map_that_overflows_at_the_starts_is_passed_over():
+    ones = torch.ones(3, dtype=torch.float64)
+    target = function_target(log_gammas, (), ones).prepared(ones)
+    maps = [Affine(0 * ones, 1e-320 * ones), Affine(0 * ones, ones)]
+    chains = sampler.Sampler(target, maps, torch.randn(100, 3, dtype=ones.dtype), 0 * ones)
+    assert chains.transport is maps[1]
+    assert chains.state.gradients.isfinite().all()

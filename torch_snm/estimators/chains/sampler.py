@@ -76,10 +76,13 @@ class Sampler:
     def __init__(
         self, target: Target, transports: Sequence[Transport], starts: Tensor, centre: Tensor
     ) -> None:
-        self.target, self.transports = target, transports
+        starts = _finite_starts(target, starts, centre)
+        # A nested fit's recursion may overflow at extreme scales, and cannot carry chains there.
+        usable = [each for each in transports if each.inverse(starts).norm().isfinite()]
+        self.target, self.transports = target, usable or transports
         self.gradients = 0
         """Batched evaluations so far."""
-        self._enter(transports[0], _finite_starts(target, starts, centre))
+        self._enter(self.transports[0], starts)
         self.metric = learn_metric(self.state.points, self.state.gradients)
         self.step, self.most_leaps = 0.5, 4
 
