@@ -13,7 +13,7 @@ def banana(t):
     return -(t[0] ** 2) / 2 - 2 * (t[1] - t[0] ** 2) ** 2
 
 
-@pytest.mark.parametrize("budget", [300, 2000, 30_000])
+@pytest.mark.parametrize("budget", [300, 1000, 6000, 30_000])
 @pytest.mark.parametrize("family", ["msn", "copula", "mixture", "auto"])
 @pytest.mark.parametrize("density", [banana, funnel])
 def test_draws_stay_within_the_budget(density, family, budget, monkeypatch, recwarn):

@@ -85,7 +85,8 @@ def test_a_batch_gives_each_problem_the_route_of_a_single_match():
             u = pyro.sample("u", dist.Normal(0.0, 1.0))
         pyro.sample("y", dist.Normal(design @ u, tau).to_event(1), obs=y)
 
-    designs = torch.stack([torch.randn(160, 8), torch.eye(8).repeat(20, 1)])
+    designs = torch.eye(8).repeat(2, 20, 1)
+    designs[0, 0] = 1  # One row that reads every effect.
     y = torch.randn(2, 160)
     fits = snm.AutoSkewNormal(model, family="auto", seed=0).match_batch(designs, y)
     assert [fit.family == "nested" for fit in fits] == [False, True]

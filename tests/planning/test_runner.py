@@ -48,6 +48,16 @@ def test_modes_that_one_engine_saw_are_not_forgotten_by_the_next():
     ]
 
 
+@pytest.mark.parametrize("seen", [Flag.MULTIMODAL, Flag.MODES_COVERED])
+def test_the_modes_of_a_losing_engine_count_against_the_winner(seen):
+    loser = BAD | {"flags": seen}
+    kept, *_ = run([POOR, loser], [loser, GOOD])
+    assert [(winner, Flag.MULTIMODAL in flags) for winner, flags, _ in kept] == [
+        (0, True),
+        (1, True),
+    ]
+
+
 def test_every_attempt_is_told():
     kept, *_ = run([DECLINED, GOOD], [POOR, PASSED], [FAILED, PASSED])
     assert [story for *_, story in kept] == [
@@ -62,9 +72,10 @@ def test_a_problem_that_every_engine_declines_is_an_error_with_the_remedy():
 
 
 def test_an_engine_gets_what_the_others_left_of_a_strict_budget():
-    _, engines, _ = run([DECLINED, PASSED], [POOR, POOR], [BAD, BAD], budget=Budget(300, True))
+    kept, engines, _ = run([DECLINED, PASSED], [POOR, POOR], [BAD, BAD], budget=Budget(300, True))
     assert engines[1].calls == [([1], 300), ([0], 200)]
     assert engines[2].calls == [([1], 200)]
+    assert "c (too little budget left)" in kept[0][2]
 
 
 def test_an_engine_that_is_stopped_loses_only_what_it_had_not_finished():
@@ -80,4 +91,5 @@ def test_no_second_fit_starts_after_the_deadline():
     with clock.until(clock.Deadline(0.0, 1e12)):
         kept, engines, _ = run([POOR, DECLINED], [GOOD, GOOD])
     assert engines[1].calls[0][0] == [1]
+    assert "b (out of time)" in kept[0][2]
     assert all(Flag.CUT_SHORT in flags for _, flags, _ in kept)

@@ -11,6 +11,7 @@ from multilevel_problems import group_data, group_means, matched
 from problems import binary_data, fit_probit, funnel
 
 import torch_snm as snm
+from torch_snm.engines import nested
 from torch_snm.runtime import clock, progress
 
 
@@ -74,6 +75,22 @@ def test_time_may_run_out_at_any_step(name, grace, monkeypatch, request, recwarn
         if used < total:
             assert (fit.flags & snm.Flag.CUT_SHORT).any()
             assert recwarn.pop(snm.ApproximationWarning)
+
+
+@pytest.mark.parametrize("family", ["msn", "mixture", "nested"])
+def test_a_nested_fit_that_is_stopped_keeps_its_mode(family, monkeypatch):
+    def stopped(*_):
+        while True:
+            clock.heartbeat()
+
+    data = *group_data(70, 700), 70
+    whole = matched(group_means, *data).fit.distribution
+    monkeypatch.setattr(nested, "fit_nested", stopped)
+    with pytest.warns(snm.ApproximationWarning, match="cut short"):
+        fit = matched(group_means, *data, family=family, time_limit=5000).fit
+    assert fit.family == family
+    assert ((fit.distribution.mean - whole.mean).abs() < whole.stddev).all()
+    assert "cut short" in fit.summary().diagnostics["tried"]
 
 
 def test_a_batch_keeps_the_fits_that_it_had_time_for():

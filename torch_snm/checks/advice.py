@@ -14,7 +14,10 @@ from torch_snm.families.table import NESTED
 _NOTABLE_SPREAD, _NOTABLE_SHIFT = 0.08, 0.1
 _MISFIT = POOR | Flag.POOR_JOINT
 _DOUBTS = {
-    Flag.CUT_SHORT: "The fit was cut short by time_limit, and is only the best so far. Raise it.",
+    Flag.CUT_SHORT: (
+        "The fit was cut short by time_limit. It is only the best so far, which may be no more "
+        "than the starting point. Raise the limit."
+    ),
     Flag.SEPARATED: (
         "The data show separation, so only the prior bounds some coefficients. Use a smaller "
         "prior_scale, or drop the separating predictor."

@@ -10,6 +10,7 @@ from torch_snm.checks.comparison import Errors, compare
 from torch_snm.checks.flat import FamilyFit, is_lost_in
 from torch_snm.checks.quantities import Quantities, principal_axes
 from torch_snm.checks.report import Diagnostics, Report, poor_flags
+from torch_snm.checks.watch import Watch
 from torch_snm.distributions.conditional import SkewedGaussian
 from torch_snm.distributions.nested import Nested
 from torch_snm.estimators.budget import Budget, Stream
@@ -94,42 +95,30 @@ class NestedFit:
         return f"{shared}; {structure.size:,} local ({listed}), {ties}, {how}"
 
 
-class _Watch:
-    """Evaluates the shared coordinates, some of the locals, and the other quantities."""
-
-    def __init__(self, fit: NestedFit, quantities: Quantities) -> None:
-        order, d = fit.q.order, len(fit.outer.axes)
-        worst = fit.draws.misfit.topk(min(_WORST, len(order) - d)).indices
-        some = torch.cat([from_each(fit.marginal.site, _WATCHED), worst])
-        self.coordinates = torch.cat([order[:d], order[d:][some]]).unique()
-        self.quantities, self.p = quantities, len(order)
-
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        values, resolution = self.quantities(points.unsqueeze(0))
-        columns = torch.cat(
-            [self.coordinates, torch.arange(self.p, len(resolution), device=points.device)]
-        )
-        return values[..., columns], resolution[columns]
-
-    def in_pieces(self, fit: NestedFit, shared: Tensor) -> tuple[Tensor, Tensor]:
-        pieces = [self(fit.q.given(part)[0]) for part in shared.split(max(1, _WORK // self.p))]
-        return torch.cat([values for values, _ in pieces], 1), pieces[0][1]
+def _watch(fit: NestedFit, quantities: Quantities) -> Watch:
+    """Of the shared coordinates, some of the locals, and the other quantities."""
+    order, d = fit.q.order, len(fit.outer.axes)
+    worst = fit.draws.misfit.topk(min(_WORST, len(order) - d)).indices
+    some = torch.cat([from_each(fit.marginal.site, _WATCHED), worst])
+    return Watch(torch.cat([order[:d], order[d:][some]]).unique(), quantities, len(order))
 
 
-def _of_shared(fit: NestedFit, watch: _Watch, own: Tensor, most: int) -> tuple[Errors, Tensor]:
+def _of_shared(fit: NestedFit, watch: Watch, own: Tensor, most: int) -> tuple[Errors, Tensor]:
     """What the error of q(g), whose weights are ``own``, does to each quantity; and their sds."""
     sample = fit.draws.sample
     chosen = torch.randperm(own.shape[1], device=own.device)[:most]
     # Draws that neither weighting counts may lie where the polynomials mean nothing.
     chosen = chosen[(own + sample.weights)[0, chosen] > NEGLIGIBLE / own.shape[1]]
     truth, own = (w[:, chosen] / w[:, chosen].sum() for w in (sample.weights, own))
-    values, resolution = watch.in_pieces(fit, sample.points[0, chosen])
-    errors = compare(values, truth, own, torch.ones_like(own[:, :1]), resolution)
-    centred = values[0] - truth[0] @ values[0]
+    parts = sample.points[0, chosen].split(max(1, _WORK // watch.p))
+    pieces = [watch(fit.q.given(part)[0]) for part in parts]
+    values, resolution = torch.cat([values for values, _ in pieces]), pieces[0][1]
+    errors = compare(values[None], truth, own, torch.ones_like(own[:, :1]), resolution)
+    centred = values - truth[0] @ values
     return errors, ((truth @ centred.square()) + resolution.square()).sqrt()
 
 
-def _of_polynomials(fit: NestedFit, watch: _Watch, sd: Tensor, most: int) -> Errors:
+def _of_polynomials(fit: NestedFit, watch: Watch, sd: Tensor, most: int) -> Errors:
     """The same noise through the fitted conditionals and the true ones, at held-out draws."""
     parts = [(rows.take(slice(max(8, most // 16))), mass) for rows, mass in fit.unseen]
     at = Conditionals.join([rows for rows, _ in parts])
@@ -141,13 +130,11 @@ def _of_polynomials(fit: NestedFit, watch: _Watch, sd: Tensor, most: int) -> Err
     copies = max(1, min(4, most // (8 * len(weights))))
     noise = torch.randn(len(weights), copies, mean.shape[1], dtype=mean.dtype, device=mean.device)
     noise = torch.cat([noise, -noise], 1)
-    true = SkewedGaussian(precision, 0 * mean, at.moments[:, 2]).from_noise(noise) + mean.unsqueeze(
-        1
-    )
+    true = SkewedGaussian(precision, 0 * mean, at.moments[:, 2]).from_noise(noise) + mean[:, None]
     fitted = fit.q.conditional(at.shared).from_noise(noise) + fit.q.conditional.base
     shared = at.shared.unsqueeze(1).expand(-1, 2 * copies, -1)
     true, fitted = (
-        watch(fit.q.assemble(shared, b).flatten(0, 1))[0][0] / sd for b in (true, fitted)
+        watch(fit.q.assemble(shared, b).flatten(0, 1))[0] / sd for b in (true, fitted)
     )
     weights = (weights / weights.sum()).repeat_interleave(2 * copies) / (2 * copies)
     gap, centred = (fitted - true).nan_to_num(0), (true - weights @ true).nan_to_num(0)
@@ -193,7 +180,7 @@ def check_nested(
 ) -> Report:
     """The report on a fit that is to be cast to ``dtype``."""
     quantities = nested_quantities(fit, target, description, budget.seed)
-    q, sample, watch = fit.q, fit.draws.sample, _Watch(fit, quantities)
+    q, sample, watch = fit.q, fit.draws.sample, _watch(fit, quantities)
     d, p = len(fit.outer.axes), len(q.order)
     most = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _WORK // target.width))
     log_fit = fit.shared.family.rough_log_prob(fit.shared.answer.distribution, sample.points)
@@ -210,11 +197,7 @@ def check_nested(
     # Locals that were not watched are taken to be like those that were.
     is_local = torch.isin(watch.coordinates, q.order[d:])
     typical = watched.accuracy[:, : len(is_local)][:, is_local].mean()
-    errors = Errors.of_accuracy(typical.repeat(1, p + watched.accuracy.shape[1] - len(is_local)))
-    columns = torch.cat(
-        [watch.coordinates, torch.arange(p, errors.accuracy.shape[1], device=q.order.device)]
-    )
-    errors.place(columns, watched)
+    errors = watch.for_all(watched, typical)
     errors.place(
         q.order[:d], fit.shared.errors.columns(slice(d)).worse(errors.columns(q.order[:d]))
     )

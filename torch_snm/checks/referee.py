@@ -3,13 +3,14 @@
 The chains start at draws of the fit. They stay in a right fit, and drift out of a wrong one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors, compare
 from torch_snm.checks.quantities import Quantities
+from torch_snm.checks.watch import PIECE, Watch
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.chains.run import Run, collect
@@ -31,7 +32,7 @@ _WORK, _FEWEST_GRADIENTS, _MOST_GRADIENTS = 1 << 30, 300, 1500
 _USELESS_GRADIENTS = 100
 # Coordinates to compare in full: some from every site, and those whose moments are furthest off.
 _FROM_SITES, _FURTHEST = 256, 64
-_OWN_DRAWS, _PIECE = 4096, 1 << 22
+_OWN_DRAWS, _FEWEST_AT_ONCE = 4096, 256
 # The fit's draws come in mirrored pairs, each of which tells of a spread only once.
 _MIRRORED_NOISE = 2
 # The share of a Gaussian's mass that a shift of one sd misplaces.
@@ -55,30 +56,13 @@ def _autocorrelation_times(values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Watch:
-    """Takes points ``(N, p)`` to the ``coordinates`` and then the other quantities."""
-
-    coordinates: Tensor
-    quantities: Quantities
-
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        p, parts = points.shape[-1], []
-        for piece in points.split(max(1, _PIECE // p)):
-            values, resolution = self.quantities(piece[None])
-            others = torch.arange(p, len(resolution), device=points.device)
-            columns = torch.cat([self.coordinates, others])
-            parts.append(values[0][:, columns])
-        return torch.cat(parts), resolution[columns]
-
-
-@dataclass(frozen=True)
 class Referee:
     """A run of chains, against which any fit of the same problem can be judged."""
 
     run: Run
     draws: Tensor | None
     """θ ``(N, p)``, if there was room for it."""
-    watch: _Watch
+    watch: Watch
     values: Tensor
     """``(chains, moves, m)``: what is watched."""
     seed: int
@@ -99,7 +83,7 @@ class Referee:
         gradients = budget.allows(wanted * chains, 0.9) // chains
         if gradients < _USELESS_GRADIENTS:
             return None
-        watch = _Watch(_from_every_site(blocks, centre), quantities)
+        watch = Watch(_from_every_site(blocks, centre), quantities, len(centre))
         whole = 2 * _MOVES * chains * len(centre) * centre.element_size() <= budget.memory // 2
         keep = None if whole else lambda theta: watch(theta)[0]
         seed = budget.stream(Stream.REFEREE)
@@ -108,11 +92,11 @@ class Referee:
         if not whole:
             return cls(run, None, watch, run.draws, seed)
         draws = run.draws.flatten(0, 1)
-        own = even_draws(q, max(256, min(_OWN_DRAWS, _PIECE // len(centre))), seed)
+        own = even_draws(q, max(_FEWEST_AT_ONCE, min(_OWN_DRAWS, PIECE // len(centre))), seed)
         gap = ((draws.mean(0) - own.mean(0)) / own.std(0)).abs() / 2
         gap = gap + (draws.std(0) / own.std(0)).log().abs()
         furthest = gap.topk(min(_FURTHEST, len(gap))).indices
-        watch = _Watch(torch.cat([watch.coordinates, furthest]).unique(), quantities)
+        watch = replace(watch, coordinates=torch.cat([watch.coordinates, furthest]).unique())
         return cls(run, draws, watch, watch(draws)[0].view(*run.draws.shape[:2], -1), seed)
 
     @property
@@ -127,7 +111,7 @@ class Referee:
     def judge(self, q: Joint) -> Errors:
         """The errors ``(1, p + m)`` of ``q``. Coordinates that are not watched get the average."""
         p, theirs = q.event_shape[0], self.values.flatten(0, 1)
-        size = min(_OWN_DRAWS, max(256, _PIECE // p))
+        size = min(_OWN_DRAWS, max(_FEWEST_AT_ONCE, PIECE // p))
         pieces = [
             self.watch(even_draws(q, size, stream(self.seed, number)))
             for number in range(_OWN_DRAWS // size)
@@ -146,10 +130,5 @@ class Referee:
         # An error below the chains' noise cannot be seen, so none that small is claimed.
         unseen = _MISPLACED_BY_SHIFT * (times / len(theirs)).sqrt()
         watched.accuracy = 1 - (1 - watched.accuracy).hypot(unseen).clamp(max=1)
-        count = len(self.watch.coordinates)
-        total = p + len(resolution) - count
-        errors = Errors.of_accuracy(watched.accuracy[:, :count].mean().repeat(1, total))
-        errors.proven = 0 * errors.proven
-        others = torch.arange(p, total, device=values.device)
-        errors.place(torch.cat([self.watch.coordinates, others]), watched)
-        return errors
+        typical = watched.accuracy[:, : len(self.watch.coordinates)].mean()
+        return self.watch.for_all(watched, typical)

@@ -86,14 +86,19 @@ class AtMode(Record):
         return estimate(request.method, request.families[0], given)
 
 
+def as_family(problem: Problem, mean: Tensor, factor: Tensor) -> Estimate:
+    """Gaussians of ``mean`` ``(B, p)`` and ``factor`` ``(B, p, p)``, in the family asked for."""
+    request, gaussian = problem.request, Estimate(*schemes.gaussian(mean, factor))
+    return request.families[0].from_match(gaussian, lambda: torch.zeros_like(mean), request.remedy)
+
+
 def unfinished(at: AtMode) -> Candidate:
     """With no time for more: the Gaussian at the search's last point, unchecked."""
     mode, request = at.mode, at.problem.request
     sd = diagonal(mode.neg_hessian).abs().rsqrt().nan_to_num(1, 1)
     factor = select(mode.definite, mode.factor, sd.diag_embed())
-    gaussian, family = Estimate(*schemes.gaussian(mode.point, factor)), request.families[0]
-    answer = family.from_match(gaussian, lambda: torch.zeros_like(sd), request.remedy)
-    status = check_parameters(family, answer, request.dtype).status
+    answer = as_family(at.problem, mode.point, factor)
+    status = check_parameters(request.families[0], answer, request.dtype).status
     status = status.where(mode.status != Status.NON_FINITE_START, mode.status)
     return at.candidate(Report(status, torch.full_like(status, Flag.CUT_SHORT)), answer)
 

@@ -57,11 +57,11 @@ class JointEngine:
         problem, target = at.problem, at.problem.target
         own = budget.less(flat.reserve(problem, budget)).at_cost(target.cost, problem.dimension)
         own = dataclasses.replace(own, ess=budget.ess or problem.request.families[0].wanted_size)
-        for index, sample, collapsed in posterior_samples(
+        for index, sample, degenerate in posterior_samples(
             target, problem.start, at.mode, own, self.patient
         ):
-            if collapsed:
-                reason = "It found no mode, or its weights collapsed."
+            if degenerate:
+                reason = "It found no mode, or its weights were degenerate."
                 yield Declined(problem.index[index], reason, sample.evaluations)
             else:
                 yield from flat.from_draws(at.take(index), sample, budget)

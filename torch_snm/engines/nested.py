@@ -9,21 +9,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torch_snm.checks.nested import NestedFit, check_nested, joint_sample
 from torch_snm.checks.report import CURABLE, Report
+from torch_snm.distributions.nested import Nested
 from torch_snm.engines import flat
 from torch_snm.engines.flat import AtMode
 from torch_snm.engines.nested_fit import fit_nested, laplace_fit
 from torch_snm.engines.protocol import Candidate, Declined, Problem
-from torch_snm.engines.refereed import refereed
+from torch_snm.engines.refereed import Refereed, refereed
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.nested.field import LatentField, NestedFailure, NotNested
-from torch_snm.estimators.nested.search import locate
+from torch_snm.estimators.nested.search import find_modes
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag, Status
+from torch_snm.families.protocol import Estimate
 from torch_snm.families.table import NESTED
 from torch_snm.runtime import clock
 
@@ -36,6 +39,8 @@ _STEPS_FROM_CENTRE = 12
 # Draws for a flat family, and those of the pilot that shows whether their weights hold.
 _FLAT_DRAWS, _PILOT_DRAWS = 1 << 14, 512
 _PILOT_EFFICIENCY, _LEAST_EFFICIENCY = 0.3, 0.25
+# Enough for margins to about 5%, once time is up.
+_ROUGH_DRAWS = 256
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class NestedEngine:
             if design in plain:
                 continue
             if i and clock.out_of_time():
-                return
+                raise clock.OutOfTime
             one = problem.take(slice(i, i + 1))
             try:
                 if (field := self._field(one)) is None:
@@ -59,6 +64,8 @@ class NestedEngine:
                 else:
                     yield from _candidates(one, field, budget)
             except NestedFailure as failure:
+                if clock.missed():  # The model may be sound, and the search only unfinished.
+                    raise clock.OutOfTime from None
                 status, culprit = failure.status, failure.coordinate
                 yield Candidate.without_fit(one, status, Flag.COLLAPSED, culprit)
             except NotNested as error:
@@ -87,18 +94,18 @@ class NestedEngine:
 
 
 def _designs(problem: Problem) -> list[tuple]:
-    """For each problem, a rough measure of how its data tie latents to rows.
+    """For each problem, what in its data decides how many latents one term can read.
 
-    That is the number of levels of each index, and of zeros in each matrix, to a factor of two.
-    Problems that are alike in these need not all be traced to learn that they are no hierarchy.
+    That is the most nonzeros in a row and in a column of each matrix, and the number of levels of
+    each index. Problems that share these need not all be traced to learn that they are flat.
     """
     counts = [torch.ones_like(problem.index)]
     for tensor in problem.target.data.values():
         if len(tensor) > 1 and tensor.dim() > 2:
-            counts.append((tensor == 0).flatten(1).sum(1))
+            counts += [(tensor != 0).sum(axis).flatten(1).amax(1) for axis in (-1, -2)]
         elif len(tensor) > 1 and tensor.dim() == 2 and not tensor.is_floating_point():
             counts.append((tensor.long().sort().values.diff() != 0).sum(1))
-    return list(map(tuple, torch.stack(counts, 1).log2().floor().tolist()))
+    return list(map(tuple, torch.stack(counts, 1).tolist()))
 
 
 def _needs_referee(fit: NestedFit, report: Report) -> bool:
@@ -113,36 +120,54 @@ def _needs_referee(fit: NestedFit, report: Report) -> bool:
 def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterator[Candidate]:
     request = problem.request
     own = budget if request.may_nest else budget.less(budget.evaluations // 2)
-    located = locate(field, problem.target, problem.start[0], problem.description, own)
+    located = find_modes(field, problem.target, problem.start[0], problem.description, own)
     mode, fit = located.outer.joint_point(located.order)[None], None
     try:
         fit = fit_nested(located, problem, own)
-        report = check_nested(fit, problem.target, problem.description, request.dtype, own)
-    except clock.OutOfTime:
-        if request.may_nest:
-            q, zero = laplace_fit(located) if fit is None else fit.q, 0 * problem.index
-            report = Report(zero + Status.OK, zero + (Flag.COLLAPSED | Flag.CUT_SHORT))
-            yield Candidate(problem.index, mode, report, q, torch.ones_like(mode[:, 0]))
-        raise
-    chain_starts = None
-    if _needs_referee(fit, report):
-        try:
-            fit, report, chain_starts = refereed(fit, report, problem, own)
-        except clock.OutOfTime:
-            report = report.flagged(Flag.CUT_SHORT)
-    if request.may_nest:
-        yield Candidate(
-            problem.index,
-            mode,
-            report.flagged((not request.must_nest) * Flag.COMPARED),
-            fit.q,
-            fit.shared.answer.shrinkage,
-            structure=fit.structure,
-            chain_starts=chain_starts,
-        )
+        fit, report, chain_starts = _checked(fit, problem, own)
+        if not request.may_nest:
+            yield from _flat_candidates(fit, report, problem, budget.less(own.evaluations))
+            return
+    except (clock.OutOfTime, NestedFailure):
+        if not clock.missed():
+            raise
+        yield _unfinished(laplace_fit(located) if fit is None else fit.q, mode, problem)
         return
-    # The user named a flat family, so the nested fit only supplies its draws.
-    budget = budget.less(own.evaluations)
+    yield Candidate(
+        problem.index,
+        mode,
+        report.flagged((not request.must_nest) * Flag.COMPARED),
+        fit.q,
+        fit.shared.answer.shrinkage,
+        structure=fit.structure,
+        chain_starts=chain_starts,
+    )
+
+
+def _checked(fit: NestedFit, problem: Problem, budget: Budget) -> Refereed:
+    report = check_nested(fit, problem.target, problem.description, problem.request.dtype, budget)
+    if not _needs_referee(fit, report):
+        return Refereed(fit, report)
+    try:
+        return refereed(fit, report, problem, budget)
+    except clock.OutOfTime:
+        return Refereed(fit, report.flagged(Flag.CUT_SHORT))
+
+
+def _unfinished(q: Nested, mode: Tensor, problem: Problem) -> Candidate:
+    """With no time for more: ``q`` unchecked, or for a flat family its rough margins."""
+    zero, answer = 0 * problem.index, Estimate(q, torch.ones_like(mode[:, 0]))
+    if not problem.request.may_nest:
+        draws = NESTED.even_draws(q, _ROUGH_DRAWS, 0)
+        answer = flat.as_family(problem, draws.mean(0)[None], draws.std(0).diag_embed()[None])
+    report = Report(zero + Status.OK, zero + (Flag.COLLAPSED | Flag.CUT_SHORT))
+    return Candidate(problem.index, mode, report, answer.distribution, answer.shrinkage)
+
+
+def _flat_candidates(
+    fit: NestedFit, report: Report, problem: Problem, budget: Budget
+) -> Iterator[Candidate]:
+    """The user named a flat family, so the nested fit only supplies its draws."""
     sample = _draws(fit, report, problem, budget.less(flat.reserve(problem, budget)))
     centred = dataclasses.replace(problem, start=sample.moments.mean)
     steps = _STEPS_FROM_CENTRE * (4 if problem.dimension <= SMALL else 1)

@@ -1,5 +1,6 @@
 """Choosing among the flat families: the simplest that leaves little to gain, or else the best."""
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.checks.report import loss
 from torch_snm.estimators.batches import positions
 from torch_snm.estimators.sampling.moments import Sample
+from torch_snm.estimators.status import Flag
 from torch_snm.families.protocol import FlatFamily
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.runtime import clock
@@ -59,11 +61,11 @@ def choose(
     """
     size, p = sample.moments.mean.shape
     best, winner = torch.full_like(sample.ess, torch.inf), torch.zeros_like(sample.flags)
-    depth = torch.zeros_like(winner)
+    depth, spent = torch.zeros_like(winner), sample.evaluations
     tried: list[FamilyFit] = []
 
-    def record(index: Tensor, errors: Errors, number: int) -> None:
-        losses = loss(errors, p)
+    def record(index: Tensor, errors: Errors, drawn: Tensor, number: int) -> None:
+        losses = loss(errors, p, drawn & Flag.UNRELIABLE_MOMENTS)
         better = losses < best[index] - _WORTHWHILE
         best[index] = losses.where(better, best[index])
         winner[index] = winner[index].masked_fill(better, number)
@@ -80,19 +82,22 @@ def choose(
         own, judge = sample, reference
         if more_draws is not None and dear:
             own, judge = more_draws(index)
+            spent = spent.index_copy(0, index, own.evaluations)
             # The earlier fits are judged again on the same held-out draws.
             best[index] = torch.inf
             for number, earlier in enumerate(tried):
                 again = earlier.where(wanting[earlier.index])
                 errors = judge.judge(again.family, again.answer.distribution, seed)
                 earlier.errors.put(torch.searchsorted(earlier.index, index), errors)
-                record(index, errors, number)
+                record(index, errors, sample.flags[index], number)
         elif len(index) < size:
             own, judge = sample.take(index), reference.take(index)
         fit = judged(family, family.from_draws(own, remedy, calibrated=True), own, judge, seed)
         fit.index, depth[index] = index, rank + 1
-        record(index, fit.errors, len(tried))
+        record(index, fit.errors, own.flags, len(tried))
         tried.append(fit)
     for number, fit in enumerate(tried):
         if len((won := fit.where(winner[fit.index] == number)).index):
+            if spent is not sample.evaluations:
+                won.sample = dataclasses.replace(won.sample, evaluations=spent[won.index])
             yield won, depth[won.index]

@@ -96,7 +96,7 @@ def solve_all(job: Job, options: Options) -> Columns:
     require_memory(job, options)
     total = len(job.start)
     if total == 1 and options.executor is None:
-        with clock.showing(Progress(options.budget, EVALUATIONS, options.progress)):
+        with clock.showing(Progress(options.evaluations, EVALUATIONS, options.progress)):
             return _join(_solve_here(job, options), total)
     run = _solve_here if options.executor is None else _solve_elsewhere
     with clock.showing(Progress(total, " problems", options.progress)) as progress:

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch_snm.checks.quantities import quantity_names
 from torch_snm.engines.methods import ADJUSTMENTS, GLM_METHODS
 from torch_snm.engines.protocol import Problem, Request
-from torch_snm.estimators.batches import Record
+from torch_snm.estimators.batches import Record, positions
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.status import Status
 from torch_snm.families.table import NESTED, from_tensors
-from torch_snm.fitting.columns import Columns, Form
+from torch_snm.fitting.columns import Columns, Form, place
 from torch_snm.fitting.options import MAX_DIMENSION, Options
 from torch_snm.linalg.factors import widen
 from torch_snm.planning.plan import PLAN
@@ -67,14 +67,14 @@ class Job(Record):
         return self.form(options).placeholder(self.start) | verdict
 
 
-def _rests_on_the_model(columns: Columns, problem: Problem, budget: Budget) -> bool:
-    """Whether any record that stood in for the model agrees with it, where the fits lie."""
+def _misrecorded(columns: Columns, problem: Problem, budget: Budget) -> Tensor:
+    """The problems whose record, if one stood in for the model, differs from it at the fit."""
     if not problem.target.is_replayed:
-        return True
+        return problem.index[:0]
     size = _COMPARED if problem.request.draws else _COMPARED_WITHOUT_DRAWS
     with seeded(budget.stream(Stream.TRACE_CHECK), problem.start.device):
         draws = from_tensors(columns).sample((size,))
-    return bool(problem.target.agrees_with_model(draws.transpose(0, 1)).all())
+    return positions(~problem.target.agrees_with_model(draws.transpose(0, 1)))
 
 
 @torch.inference_mode(False)
@@ -98,8 +98,12 @@ def solve(job: Job, options: Options) -> Columns:
     budget, form = options.as_budget(job.deadline), job.form(options)
     with clock.until(budget.deadline):
         columns = form.columns(run_plan(PLAN, problem, budget))
-        if not _rests_on_the_model(columns, problem, budget):
-            problem = replace(problem, target=target.untraced())
-            columns = form.columns(run_plan(PLAN, problem, budget), _RECORD_LEFT)
+        if len(wrong := _misrecorded(columns, problem, budget)):
+            some = problem.take(wrong)
+            some = replace(some, index=problem.index[: len(wrong)], target=some.target.untraced())
+            again = form.columns(run_plan(PLAN, some, budget), _RECORD_LEFT)
+            if len(wrong) == len(start):
+                columns.clear()
+            place(columns, wrong, again, len(start))
     home, dtype = job.start.device, job.start.dtype
     return {k: v.to(home, dtype if v.is_floating_point() else v.dtype) for k, v in columns.items()}

@@ -50,7 +50,7 @@ def least_memory(job: Job, options: Options) -> int:
         return _BYTES * elements  # It may need no dense matrix.
     elements += _MATRICES * p * p
     if job.draws(options):
-        elements += _DRAWS * (p + 2) * round_size(p, 2, options.budget)
+        elements += _DRAWS * (p + 2) * round_size(p, 2, options.evaluations)
     return _BYTES * elements
 
 

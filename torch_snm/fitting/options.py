@@ -28,7 +28,7 @@ class Options:
     family: str = "msn"
     seed: int | None = None
     ess: int | None = None
-    budget: int = DEFAULT_EVALUATIONS
+    budget: int | None = None
     check: bool = False
     max_steps: int | None = None
     infeasible: str = "shrink"
@@ -74,10 +74,14 @@ class Options:
         return cls(**given)
 
     def as_budget(self, deadline: Deadline | None) -> Budget:
-        strict = self.budget != DEFAULT_EVALUATIONS
+        strict, seed = self.budget is not None, self.seed or 0
         return Budget(
-            self.budget, strict, self.ess, self.max_steps, self.memory, self.seed or 0, deadline
+            self.evaluations, strict, self.ess, self.max_steps, self.memory, seed, deadline
         )
+
+    @property
+    def evaluations(self) -> int:
+        return self.budget or DEFAULT_EVALUATIONS
 
     @property
     def flat_families(self) -> tuple[FlatFamily, ...]:

@@ -26,13 +26,7 @@ def run_plan(plan: Sequence[Step], problem: Problem, budget: Budget) -> Standing
     for step in plan:
         if (wanted := step.when(problem, standings)) is False:
             continue
-        waiting = ~standings.acceptable & wanted
-        if (
-            clock.has_deadline()
-            and count(waiting & standings.usable) != [0]
-            and clock.out_of_time()
-        ):
-            waiting = standings.cut_short(waiting)
+        waiting = _affordable(step.engine, ~standings.acceptable & wanted, standings, budget)
         try:
             with clock.enforced():
                 for part, left in _by_spending(problem, standings, waiting, budget):
@@ -44,14 +38,26 @@ def run_plan(plan: Sequence[Step], problem: Problem, budget: Budget) -> Standing
     return standings
 
 
+def _affordable(engine: Engine, waiting: Tensor, standings: Standings, budget: Budget) -> Tensor:
+    """``waiting``, less those that have a usable fit and too little left for another."""
+    fitted = waiting & standings.usable
+    if clock.has_deadline() and count(fitted) != [0] and clock.out_of_time():
+        standings.interrupt(engine, fitted)
+        return waiting & ~fitted
+    if not budget.strict:
+        return waiting
+    # With under half of the budget left, a second fit would be worse than the first.
+    spent = fitted & (2 * standings.evaluations > budget.evaluations)
+    standings.pass_over(engine, spent, "too little budget left")
+    return waiting & ~spent
+
+
 def _by_spending(
     problem: Problem, standings: Standings, waiting: Tensor, budget: Budget
 ) -> Iterator[tuple[Problem, Budget]]:
     """The ``waiting`` problems, in groups that have the same budget left."""
     spent = standings.evaluations.clone()  # It grows while the groups are fitted.
     if budget.strict:
-        # With under half of the budget left, a second fit would be worse than the first.
-        waiting = waiting & ~(standings.usable & (2 * spent > budget.evaluations))
         for amount in spent[waiting].unique().tolist():
             yield problem.where(waiting & (spent == amount)), budget.less(amount)
     elif len((part := problem.where(waiting)).index):

@@ -12,6 +12,8 @@ from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.table import FLAT, name_of
 from torch_snm.runtime import clock
 
+_RIVAL_MODES = Flag.MULTIMODAL | Flag.MODES_COVERED
+
 
 class _Attempt(NamedTuple):
     engine: str
@@ -59,11 +61,9 @@ class Standings:
             cause = outcome.reason.split(". ")[0].rstrip(".")
             self._note(index, engine, f"declined: {cause[0].lower()}{cause[1:]}")
             return
-        # Modes that one engine has seen do not go away because the next one misses them.
-        missed = self._multimodal[index] & (outcome.report.flags & Flag.MODES_COVERED == 0)
-        candidate = outcome.flagged(missed * Flag.MULTIMODAL)
+        self._multimodal[index] |= outcome.report.flags & _RIVAL_MODES != 0
+        candidate = self._with_known_modes(outcome)
         report = candidate.report
-        self._multimodal[index] = report.flags & Flag.MULTIMODAL != 0
         self._late[index] |= clock.missed()
         if report.diagnostics is not None:
             self.evaluations[index] += report.diagnostics.evaluations
@@ -76,6 +76,11 @@ class Standings:
         if len(won.index):
             self._keep(engine, won)
 
+    def _with_known_modes(self, candidate: Candidate) -> Candidate:
+        """Modes that one engine has seen do not go away because another misses them."""
+        uncovered = candidate.report.flags & Flag.MODES_COVERED == 0
+        return candidate.flagged((self._multimodal[candidate.index] & uncovered) * Flag.MULTIMODAL)
+
     def _keep(self, engine: Engine, candidate: Candidate) -> None:
         index, report = candidate.index, candidate.report
         self._candidates.append(candidate)
@@ -87,16 +92,15 @@ class Standings:
         if report.diagnostics is not None:
             self.worst_accuracy[index] = report.diagnostics.errors.accuracy.amin(-1)
 
-    def cut_short(self, waiting: Tensor) -> Tensor:
-        """Time is up, so those with a fit keep it. Returns the others that are ``waiting``."""
-        self._late |= waiting
-        return waiting & ~self.usable
+    def pass_over(self, engine: Engine, skipped: Tensor, reason: str) -> None:
+        """``engine`` would have got the ``skipped`` problems, but for ``reason``."""
+        self._note(self.problem.index[skipped], engine, reason)
 
     def interrupt(self, engine: Engine, waiting: Tensor) -> None:
-        """``engine`` was stopped while it had some of the ``waiting`` problems."""
+        """Time ran out before ``engine`` had finished some of the ``waiting`` problems."""
         unfinished = waiting & ~self.tried(engine)
         self._late |= unfinished
-        self._note(self.problem.index[unfinished], engine, "out of time")
+        self.pass_over(engine, unfinished, "out of time")
 
     def _note(self, index: Tensor, engine: Engine, outcome: str) -> None:
         for position in index.tolist():
@@ -106,7 +110,8 @@ class Standings:
         report, q = candidate.report, candidate.distribution
         family = "" if q is None else name_of(q)
         compared = 0 * report.status if candidate.compared is None else candidate.compared
-        facts = torch.stack([candidate.index, better, report.status, report.flags, compared], 1)
+        flagged = report.flags | clock.missed() * Flag.CUT_SHORT
+        facts = torch.stack([candidate.index, better, report.status, flagged, compared], 1)
         for position, led, status, flags, count in facts.tolist():
             outcome = advice.in_brief(status, flags, family, tuple(FLAT)[:count])
             self._attempts[position].append(_Attempt(engine.name, outcome, led))
@@ -135,4 +140,4 @@ class Standings:
                 raise ValueError(self._refusal)
             found.append(Candidate.without_fit(self.problem.where(unanswered), Status.OK))
         late = (self._late | unanswered) * Flag.CUT_SHORT
-        return [candidate.flagged(late[candidate.index]) for candidate in found]
+        return [self._with_known_modes(one).flagged(late[one.index]) for one in found]

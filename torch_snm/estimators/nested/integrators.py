@@ -68,7 +68,7 @@ class Laplace(Integrator):
 
 
 @dataclass(frozen=True)
-class Gaussian(Integrator):
+class Conjugate(Integrator):
     """For terms that are quadratic in the locals, where one Newton step is exact."""
 
     name = "Gaussian"

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.nested.inner_mode import Guess
-from torch_snm.estimators.nested.integrators import Gaussian, Laplace, Quadrature
+from torch_snm.estimators.nested.integrators import Conjugate, Laplace, Quadrature
 from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.linalg.factors import eye_like
 from torch_snm.runtime import clock
@@ -190,7 +190,7 @@ def first_conditional(
         marginal.integrator = Laplace() if marginal.integrator == rough else rough
         at = _best_start(marginal, shared, start, scales)
     if at is not None and marginal.is_gaussian(at):
-        marginal.integrator = Gaussian()
+        marginal.integrator = Conjugate()
     return at
 
 
@@ -224,7 +224,7 @@ def settle_integrator(
     rough, around = marginal.integrator, marginal(_probes(outer), outer.linear)
     (sound,) = around.log_density.isfinite().nonzero(as_tuple=True)
     around = around.take(sound) if len(sound) else outer.at
-    if rough == Gaussian() and marginal.is_gaussian(around):
+    if rough == Conjugate() and marginal.is_gaussian(around):
         return outer, around
     marginal.integrator = marginal.cheapest_integrator(around)
     if marginal.runs != rough.runs(marginal.structure):  # Else it is the same quadrature.

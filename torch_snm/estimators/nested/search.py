@@ -92,7 +92,7 @@ def _rescaled(target: Target, start: Tensor, scales: Tensor) -> Tensor:
     return start
 
 
-def locate(
+def find_modes(
     field: LatentField, target: Target, start: Tensor, description: Description, budget: Budget
 ) -> Located:
     """Settle the pattern and the order of elimination, and find the marginal's modes."""

@@ -16,7 +16,7 @@ class Assessment(NamedTuple):
     """Where ``(B,)`` the draws are enough, and where more of the same kind would not help."""
 
     enough: Tensor
-    collapsed: Tensor
+    degenerate: Tensor
 
 
 class Proposer(Protocol):
@@ -40,18 +40,18 @@ _P = TypeVar("_P", bound=Proposer)
 
 
 def sample_adaptively(proposer: _P, evaluations: int) -> Iterator[tuple[_P, Sample, bool]]:
-    """Yield groups of problems as they stop, with their sample and whether its weights collapsed.
+    """Yield groups of problems as they stop, with their sample and whether that is degenerate.
 
     After the first round, none starts that would pass ``evaluations`` or the time limit.
     """
     for number in itertools.count():
         sample = proposer.draw(number)
         clock.tick(proposer.cost(number))
-        done, collapsed = proposer.assess(sample, number)
+        done, degenerate = proposer.assess(sample, number)
         done = done | (sample.evaluations + proposer.cost(number + 1) > evaluations)
         if clock.has_deadline() and count(~done) != [0] and clock.out_of_time():
             done = torch.ones_like(done)
-        groups = done, collapsed & ~done, ~collapsed & ~done
+        groups = done, degenerate & ~done, ~degenerate & ~done
         *stopped, going = (
             _part(proposer, sample, mask, size) if size else None
             for mask, size in zip(groups, count(*groups), strict=True)

@@ -18,7 +18,7 @@ from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.gaussian.proposal import better_base, shifted_laplace
 from torch_snm.estimators.mode.newton import Mode
-from torch_snm.estimators.sampling import chained, expansion
+from torch_snm.estimators.sampling import chained, control_variate
 from torch_snm.estimators.sampling.adaptive import Assessment, sample_adaptively
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT, importance_round
 from torch_snm.estimators.sampling.moments import Moments, Sample
@@ -138,11 +138,11 @@ class _Recentred(Record):
         enough = (self.size >= self.wanted) & ~heavy
         if not number:
             enough &= self.mode.status == Status.OK
-        collapsed = ((self.efficiency < _NEEDS_CHAINS) | heavy) & (number >= 2)
-        collapsed &= self.budget.evaluations - self.spent >= chained.LEAST_COST
+        degenerate = ((self.efficiency < _NEEDS_CHAINS) | heavy) & (number >= 2)
+        degenerate &= self.budget.evaluations - self.spent >= chained.LEAST_COST
         if not self.patient:
-            collapsed |= self._needs_base(number)
-        return Assessment(enough | self.improper, collapsed)
+            degenerate |= self._needs_base(number)
+        return Assessment(enough | self.improper, degenerate)
 
     def adapt(self, sample: Sample, number: int) -> None:
         self.recentre()
@@ -188,11 +188,11 @@ class _Recentred(Record):
 
 
 class Drawn(NamedTuple):
-    """The ``sample`` of the problems at ``positions``; of no use if the weights ``collapsed``."""
+    """The ``sample`` of the problems at ``positions``; of no use if it is ``degenerate``."""
 
     positions: Tensor
     sample: Sample
-    collapsed: bool = False
+    degenerate: bool = False
 
 
 def _quick_round(state: _Recentred, draws: int) -> Generator[Drawn, None, Tensor]:
@@ -235,11 +235,11 @@ def posterior_samples(
 ) -> Iterator[Drawn]:
     """Yield groups of problems as they reach ``budget.ess``, or the end of the budget.
 
-    Unless ``patient``, those that need a better base or chains are given back as collapsed.
+    Unless ``patient``, those that need a better base or chains are given back as degenerate.
     """
     state = _Recentred.at_mode(target, start, mode, budget, patient)
-    quick = expansion.draws_needed(start.shape[-1])
-    if quick < state.cost(0) and state.wanted <= expansion.MOST_WORTH * quick:
+    quick = control_variate.draws_needed(start.shape[-1])
+    if quick < state.cost(0) and state.wanted <= control_variate.MOST_WORTH * quick:
         left = []
         for group in state.groups(quick, _CACHED if start.is_cpu else math.inf):
             left.append((yield from _quick_round(group, quick)))
@@ -248,12 +248,12 @@ def posterior_samples(
         state = state.take(index)
         state.spent = state.spent + quick
     for group in state.groups(state.cost(2)):
-        for some, sample, collapsed in sample_adaptively(group, budget.evaluations):
-            if collapsed and patient:
+        for some, sample, degenerate in sample_adaptively(group, budget.evaluations):
+            if degenerate and patient:
                 yield from _by_chains(some, sample)
                 continue
             few = sample.size < min(_TRUSTED_SIZE, state.wanted)
             doubtful = few | (sample.pareto_k > PARETO_K_LIMIT)
             sample.flags = sample.flags | doubtful * Flag.UNRELIABLE_MOMENTS
             sample.status = sample.status.masked_fill(some.improper, Status.IMPROPER)
-            yield Drawn(some.index, sample, collapsed)
+            yield Drawn(some.index, sample, degenerate)

@@ -8,7 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from torch_snm.estimators.draws import student_draws
-from torch_snm.estimators.sampling.expansion import expand
+from torch_snm.estimators.sampling.control_variate import expand
 from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, bin_masses, histogram
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.status import Flag, Status

@@ -135,7 +135,7 @@ class AutoSkewNormal(ReadableGuide):
     def _working(self) -> Iterator[None]:
         """The time limit and the progress bar of a whole call, its look at the model included."""
         options = self._settings.options
-        bar = Progress(options.budget, " evaluations", options.progress)
+        bar = Progress(options.evaluations, " evaluations", options.progress)
         with clock.until(clock.deadline_in(options.time_limit)), clock.showing(bar):
             clock.stage("reading the model")
             yield
@@ -195,9 +195,9 @@ class AutoSkewNormal(ReadableGuide):
         """
         matching.check_labels(Arguments(args, kwargs))
         stacked = Arguments(args, kwargs).converted()
-        return matching.fit_stack(
-            self._require_model(), stacked, self._settings.init, self._options()
-        )
+        model, options = self._require_model(), self._options()
+        with clock.until(clock.deadline_in(options.time_limit)):
+            return matching.fit_stack(model, stacked, self._settings.init, options)
 
     @classmethod
     def from_fit(cls, model: Callable, fit: Fit, *args: Any, **kwargs: Any) -> Self:

@@ -335,7 +335,7 @@ class GuideCore(AutoContinuous):
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._layout is not None:
-            packed = state.pack(
+            packed = state.to_entries(
                 {"method": self.method, "family": self.family, "fitted": self._fitted},
                 self._layout,
                 self.fit,
@@ -346,7 +346,7 @@ class GuideCore(AutoContinuous):
         own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
         if "description" not in own:
             return super()._load_from_state_dict(state_dict, prefix, *rest)
-        settings, layout, fit = state.unpack(own)
+        settings, layout, fit = state.from_entries(own)
         self._install(layout, _reference_in(own), own["offsets"], fit, settings.get("fitted"))
         self.method, self.family, self._arguments = settings["method"], settings["family"], None
 

@@ -12,7 +12,7 @@ from torch_snm.pyro.layout import Layout
 KIND = "AutoSkewNormal"
 
 
-def pack(settings: dict, layout: Layout, fit: Fit | None) -> dict[str, Tensor]:
+def to_entries(settings: dict, layout: Layout, fit: Fit | None) -> dict[str, Tensor]:
     """``description``, which is UTF-8 JSON, and one ``fit.*`` entry for each tensor of the fit."""
     header = {} if fit is None else fit.state_dict()
     columns = header.pop("columns", {})
@@ -22,8 +22,8 @@ def pack(settings: dict, layout: Layout, fit: Fit | None) -> dict[str, Tensor]:
     return {"description": description} | {f"fit.{name}": v for name, v in columns.items()}
 
 
-def unpack(state: dict[str, Tensor]) -> tuple[dict, Layout, Fit | None]:
-    """The inverse of :func:`pack`. Other keys are ignored."""
+def from_entries(state: dict[str, Tensor]) -> tuple[dict, Layout, Fit | None]:
+    """The inverse of :func:`to_entries`. Other keys are ignored."""
     content = json.loads(state["description"].cpu().numpy().tobytes())
     storage.require_format(content, KIND)
     columns = {k.removeprefix("fit."): v for k, v in state.items() if k.startswith("fit.")}

@@ -58,7 +58,8 @@ def constrain(site: Site, support: Any, free: Tensor) -> tuple[Tensor, Tensor | 
 def changed_structure(name: str, change: str) -> ModelError:
     return ModelError(
         f"Site {name!r} {change} between runs of the model. A fit needs the same latent sites, "
-        "with the same shapes, on every run: sample the site always, and choose with torch.where."
+        "with the same shapes, on every run: sample the site always, and choose with torch.where. "
+        "In a batch, give each plate the size of the largest data set."
     )
 
 

@@ -73,7 +73,7 @@ def _along(tensors: list[Tensor], axes: Tensor) -> list[Tensor]:
     return results
 
 
-class Expansion(NamedTuple):
+class Corrected(NamedTuple):
     """What the control variate and the residual weights together say of a posterior."""
 
     total: Tensor
@@ -93,7 +93,7 @@ class Expansion(NamedTuple):
     """The number of independent draws that would be as precise."""
 
 
-def expand(z: Tensor, log_proposal: Tensor, weights: Tensor, factor: Tensor) -> Expansion:
+def expand(z: Tensor, log_proposal: Tensor, weights: Tensor, factor: Tensor) -> Corrected:
     """From mirrored draws ``z`` ``(N, p)``, their log density and ``weights`` ``(B, N)``."""
     (draws, p), half = z.shape, z[: len(z) // 2]
     degrees, squares, _ = _terms(p)
@@ -120,7 +120,7 @@ def expand(z: Tensor, log_proposal: Tensor, weights: Tensor, factor: Tensor) -> 
     a0, a1, a2, a3 = (v.unsqueeze(-1) for v in _along(_tensors(fitted / total, p), axes))
     x = constant(EDGES, z)
     correction = (a1 + a2 * x / 2 + a3 * (x * x - 1) / 6) * log_normal_pdf(x).exp()
-    return Expansion(
+    return Corrected(
         total=total[:, 0],
         mean=mean,
         covariance=second + eye_like(z) - outer,
