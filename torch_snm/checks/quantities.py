@@ -98,7 +98,7 @@ def reported_values(target: FunctionTarget, description: Description, points: Te
     function = description.reported.values
 
     def one(theta: Tensor, *tensors: Tensor) -> Tensor:
-        with Interceptor(theta, fills_in_place=target.fills_in_place):
+        with Interceptor(theta, filling=target.filling):
             return function(theta, *tensors)
 
     data = [tensor.expand(len(points), *tensor.shape[1:]) for tensor in target.data.values()]

@@ -30,6 +30,11 @@ GRAD_MODE = "set_grad_enabled"
 """The call, less its underscore, that ``torch.no_grad`` makes."""
 
 
+def validate(flags: Tensor) -> None:
+    """Test ``flags`` as a distribution does, for the interceptor to collect."""
+    torch._is_all_true(flags)
+
+
 def under_transforms() -> bool:
     """Whether ``vmap``, ``vjp`` or another transform of ``torch.func`` is running."""
     return torch._C._are_functorch_transforms_active()

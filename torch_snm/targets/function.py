@@ -20,7 +20,7 @@ from torch_snm.runtime import clock
 from torch_snm.targets import differences
 from torch_snm.targets.graph.graph import Graph, Untraceable
 from torch_snm.targets.graph.guards import GuardSwitch
-from torch_snm.targets.graph.interceptor import Interceptor
+from torch_snm.targets.graph.interceptor import Filling, Interceptor
 from torch_snm.targets.graph.tracer import Tracer
 from torch_snm.targets.protocol import Target
 from torch_snm.targets.pullbacks import Staged, autograd_vjp, pulled_back, quiet_vmap, transform_vjp
@@ -62,7 +62,7 @@ class FunctionTarget(Target):
         self.graph: Graph | None = None
         self.declined: str | None = None
         """Why there is no graph, if there can be none."""
-        self.vectorised, self.fills_in_place = True, False
+        self.vectorised, self.filling = True, Filling.NONE
         """How the density's own code runs: under vmap or not, and with batched new tensors."""
         self.vjp = transform_vjp
         self.exact_orders = 3
@@ -104,7 +104,7 @@ class FunctionTarget(Target):
                 theta,
                 differentiating=differentiating,
                 guarded=self._guarded,
-                fills_in_place=self.fills_in_place,
+                filling=self.filling,
             )
             value = self._run(mode, theta.clone(), tensors)  # It may write to its argument.
             return value.where(mode.valid(), -math.inf) if mode.checks else value
@@ -178,7 +178,7 @@ class FunctionTarget(Target):
         pair = copy.copy(first)
         pair.data = {k: v.expand(2, *v.shape[1:]) if k in own else v for k, v in first.data.items()}
         for trial in (pair, first) if own else (first,):
-            for trial.fills_in_place in (False, True):
+            for trial.filling in Filling:
                 try:
                     values = trial._vmapped(points.expand(1 + (trial is pair), -1, -1))[:1]
                 except torch.linalg.LinAlgError:
@@ -186,11 +186,11 @@ class FunctionTarget(Target):
                 except _UNSUPPORTED as error:
                     reason = reason or str(error).split(". ")[0]
                     continue
-                self.fills_in_place = trial.fills_in_place
+                self.filling = trial.filling
                 self.vectorised = self.batchable = trial is pair or not own
                 return values, None
             reason = None if trial is pair else reason
-        self.vectorised, self.batchable, self.fills_in_place = False, True, False
+        self.vectorised, self.batchable, self.filling = False, True, Filling.NONE
         return None, reason
 
     @quiet_vmap()

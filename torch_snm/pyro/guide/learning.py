@@ -16,7 +16,7 @@ from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.model.draws import with_live_params
 from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.runtime import clock
-from torch_snm.targets.graph.interceptor import Interceptor
+from torch_snm.targets.graph.interceptor import Filling, Interceptor
 from torch_snm.targets.pullbacks import quiet_vmap
 
 _STEPS = 40
@@ -58,7 +58,7 @@ class Bound:
     def _values(self, points: Tensor) -> Tensor:
         def one(theta: Tensor) -> Tensor:
             with Interceptor(
-                theta, differentiating=True, guarded=self.guarded, fills_in_place=True
+                theta, differentiating=True, guarded=self.guarded, filling=Filling.FACTORIES
             ):
                 return self.density(theta)
 

@@ -23,7 +23,7 @@ from torch_snm.reporting.summary import empirical_quantiles
 from torch_snm.runtime.internals import pytree
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.function import ModelError
-from torch_snm.targets.graph.interceptor import Interceptor
+from torch_snm.targets.graph.interceptor import Filling, Interceptor
 from torch_snm.targets.pullbacks import quiet_vmap
 
 Named = dict[str, Tensor]
@@ -87,7 +87,7 @@ def over_draws(function: Callable[[Any], Any], draws: Any, replace: bool = True)
 
     def guarded(draw: Any) -> tuple[Any, Tensor]:
         like = pytree.tree_leaves(draw)[0]
-        with Interceptor(like, fills_in_place=True) as mode:
+        with Interceptor(like, filling=Filling.FACTORIES) as mode:
             result = function(draw)
         checks = [check.to(like.device) for check in mode.checks]
         return result, torch.stack([like.new_ones((), dtype=torch.bool), *checks]).all()

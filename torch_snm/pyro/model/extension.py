@@ -23,7 +23,7 @@ from torch_snm.pyro.supports import base_support, bijection
 from torch_snm.runtime.warning import warn
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import ModelError
-from torch_snm.targets.graph.interceptor import Interceptor
+from torch_snm.targets.graph.interceptor import Filling, Interceptor
 
 # Each draw factorises a dense matrix over this many entries at most.
 _MOST_JOINT = 2000
@@ -227,7 +227,7 @@ def joint_draws(extension: Extension, latents: Named, first: Sites) -> Named:
             )
             return values[name]
 
-        with Interceptor(x.detach(), differentiating=True, fills_in_place=True):
+        with Interceptor(x.detach(), differentiating=True, filling=Filling.FACTORIES):
             total = extension.log_prior(extension.run(draw, new, first), {*priors, *tied})
         return torch.stack([jacobian.sum() for jacobian in jacobians]).sum() + total, values
 

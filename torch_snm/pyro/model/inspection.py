@@ -173,10 +173,14 @@ def _best_start(density: ModelDensity, zero: Tensor) -> Tensor:
 def _has_slope(density: ModelDensity, start: Tensor) -> bool:
     """By torch's own derivatives, since ours paper over the kinks that are looked for."""
     theta = widen(start).clone().requires_grad_()
-    with torch.enable_grad(), Interceptor(theta):
-        total = density(theta) + 0 * theta.sum()
+    try:
+        with torch.enable_grad(), Interceptor(theta):
+            total = density(theta) + 0 * theta.sum()
+        (slope,) = torch.autograd.grad(total, theta)
+    except RuntimeError:  # Autograd rejects some writes in place that a graph can follow.
+        return True
     # A norm that is clamped at 0 has a finite slope there, but an absurd one.
-    return bool((torch.autograd.grad(total, theta)[0].abs() < 1e100).all())
+    return bool((slope.abs() < 1e100).all())
 
 
 def _off_any_kink(density: ModelDensity, start: Tensor) -> Tensor:

@@ -85,9 +85,15 @@ def _over_states(outside: Tensor, own: int) -> Tensor:
 def _require_valid(site: dict, arguments: Arguments, plates: int) -> None:
     """Batch dimensions to the left of the last ``plates`` are those of enumerated states."""
     name, (fn, mask) = site["name"], scoring.unwrap(site)
-    outside = scoring.outside_support(site) if scoring.is_data(site) else None
+    checked = scoring.is_data(site) or scoring.overstates_support(fn)
+    outside = scoring.outside_support(site) if checked else None
     if outside is not None:
         outside = _over_states(outside, plates + len(site["fn"].event_shape) - len(fn.event_shape))
+    if outside is not None and outside.any() and scoring.overstates_support(fn):
+        raise ModelError(
+            f"At the start, site {name!r} has a value that its transforms cannot reach from its "
+            "base distribution. Correct it, or start elsewhere with init_loc_fn."
+        )
     if outside is not None and outside.any():
         index, given = first_true(outside), site["value"]
         shape = torch.broadcast_shapes(outside.shape + fn.event_shape, given.shape)

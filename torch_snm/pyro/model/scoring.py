@@ -1,18 +1,19 @@
 """The log density of recorded sites: masks, supports and enumeration."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Independent, constraints
+from torch.distributions import Distribution, Independent, TransformedDistribution, constraints
 from torch.nn.functional import logsigmoid
 
 from torch_snm.pyro.model import enumeration
 from torch_snm.pyro.model.execution import is_enumerated
 from torch_snm.pyro.supports import base_support
-from torch_snm.runtime.internals import is_unvalidated, own_mask
+from torch_snm.runtime.internals import is_unvalidated, own_mask, validate
 
 
 def unwrap(site: dict) -> tuple[Any, Tensor | bool | None]:
@@ -49,8 +50,24 @@ def _without_integrality(support: Any) -> Any:
     return support
 
 
+def overstates_support(fn: Any) -> bool:
+    """Whether ``fn`` declares its last transform's range, of which its base may fill only part."""
+    generic = getattr(type(fn), "support", None) is TransformedDistribution.support
+    return generic and base_support(fn.base_dist.support) is not constraints.real
+
+
+def _in_base_support(fn: Any, value: Tensor) -> Tensor:
+    batch_dims = value.dim() - len(fn.event_shape)
+    while overstates_support(fn):
+        for transform in reversed(fn.transforms):
+            value = transform.inv(value)
+        fn = fn.base_dist
+    inside = fn.support.check(value)
+    return inside.flatten(batch_dims).all(-1) if inside.dim() > batch_dims else inside
+
+
 def outside_support(site: dict) -> Tensor | None:
-    """Where an unmasked observation is impossible, if the distribution can tell."""
+    """Where an unmasked value is impossible, if the distribution can tell."""
     fn, mask = unwrap(site)
     try:
         support = fn.support
@@ -60,7 +77,12 @@ def outside_support(site: dict) -> Tensor | None:
         return None
     if is_unvalidated(fn):
         support = _without_integrality(support)
-    outside = ~support.check(site["value"])
+    value = site["value"]
+    if overstates_support(fn):
+        shape = torch.broadcast_shapes(value.shape, fn.batch_shape + fn.event_shape)
+        outside = ~(support.check(value) & _in_base_support(fn, value.expand(shape)))
+    else:
+        outside = ~support.check(value)
     return outside & mask if isinstance(mask, Tensor) else outside
 
 
@@ -145,8 +167,51 @@ def state_terms(sites: dict[str, dict]) -> dict[str, Tensor]:
     return {name: _unscaled(site, summing_out=True) for name, site in sites.items()}
 
 
+def _within_bounds(fn: Any) -> Iterator[Tensor]:
+    """Where each bounded parameter of ``fn``, and of its parts, keeps its bounds.
+
+    Beyond them a formula may still give a number, as it does for a probability above 1.
+    """
+    given = {} if is_unvalidated(fn) else vars(fn)
+    for name, value in given.items():
+        if isinstance(value, Distribution):
+            yield from _within_bounds(value)
+        # Every density takes the log of its scale, and so is NaN where that is negative.
+        elif isinstance(value, Tensor) and name != "scale" and name in _rules(fn):
+            rule = base_support(fn.arg_constraints[name])
+            lower = 0 if rule is constraints.simplex else getattr(rule, "lower_bound", None)
+            if lower is not None:
+                yield value >= lower
+            if hasattr(rule, "upper_bound"):
+                yield value <= rule.upper_bound
+
+
+def _rules(fn: Any) -> dict:
+    try:
+        return fn.arg_constraints
+    except NotImplementedError:
+        return {}
+
+
+def _validate(site: dict) -> None:
+    """Make those of torch's checks whose failure the site's log density would not show."""
+    fn, mask = unwrap(site)
+    for flags in _within_bounds(fn) if mask is not False else ():
+        if not isinstance(mask, Tensor):
+            validate(flags)
+        elif flags.shape == fn.batch_shape:
+            validate(flags | ~mask)
+    if not is_data(site) and overstates_support(fn) and (out := outside_support(site)) is not None:
+        validate(~out)
+
+
 def log_joint(sites: dict[str, dict], enumerated: bool) -> Tensor:
-    """The sum over all sites, with enumerated ones summed out; −∞ if any datum is impossible."""
+    """The sum over all sites, with enumerated ones summed out; −∞ if any datum is impossible.
+
+    An `Interceptor` collects the checks on parameters and latents.
+    """
+    for site in sites.values():
+        _validate(site)
     if enumerated:
         return enumeration.marginalise(sites, state_terms(sites))
     first, *others = (log_prob(site).sum() for site in sites.values())

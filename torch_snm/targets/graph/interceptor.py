@@ -12,24 +12,54 @@ It lasts for one run and is local to the thread. It
 """
 
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 
 from torch_snm.runtime import internals
 from torch_snm.targets.graph import operations
 from torch_snm.targets.graph.normal_tails import NormalTails
-from torch_snm.targets.graph.operations import METADATA, READS, has_slope, names, operation
+from torch_snm.targets.graph.operations import (
+    METADATA,
+    READS,
+    SELECTIONS,
+    has_slope,
+    instances,
+    names,
+    operation,
+)
 from torch_snm.targets.graph.rewrites import safe_form
 
 _FACTORIES = names(
     """empty zeros ones full eye zeros_like ones_like empty_like full_like new_zeros new_ones
     new_empty new_full clone"""
 )
+_VIEWS = (SELECTIONS | names("diagonal")) - names(
+    "expand broadcast_to clone contiguous index_select"
+)
 _PRODUCTS = names("matmul dot linear")
 _FLOATS = (torch.float32, torch.float64)
+
+
+class Filling(IntEnum):
+    """Which tensors a density may write to under ``vmap``. Each costs more than the last."""
+
+    NONE = 0
+    FACTORIES = 1
+    """Those from ``torch.zeros``, ``clone`` and the like."""
+    ALL = 2
+    """Also those that it computes from constants."""
+
+
+def _is_new(result: Tensor, args: tuple) -> bool:
+    """Whether ``result`` shares no memory with an argument."""
+    own, *given = map(debug_unwrap, instances((result, args), Tensor))
+    dense = [x.untyped_storage() for x in (own, *given) if x.layout == torch.strided]
+    return own.layout == torch.strided and dense.count(dense[0]) == 1
 
 
 def _is_masked_fill(tensor: Tensor, index: Any, value: Any) -> bool:
@@ -44,8 +74,8 @@ class Interceptor(TorchFunctionMode):
         like: has the working dtype and device. Given only a dtype, tensors stay on their devices.
         differentiating: whether autograd will go through the run.
         guarded: whether, if so, to guard against derivatives that are NaN for no reason.
-        fills_in_place: under ``vmap``, gives each point of ``like`` its own copy of new tensors, so
-            that the density can fill a ``torch.zeros``.
+        filling: under ``vmap``, the tensors of which each point of ``like`` gets its own copy, so
+            that the density can write to them.
     """
 
     def __init__(
@@ -54,7 +84,7 @@ class Interceptor(TorchFunctionMode):
         *,
         differentiating: bool = False,
         guarded: bool = True,
-        fills_in_place: bool = False,
+        filling: Filling = Filling.NONE,
     ) -> None:
         super().__init__()
         self.dtype = like.dtype if isinstance(like, Tensor) else like
@@ -62,7 +92,8 @@ class Interceptor(TorchFunctionMode):
         self.differentiating, self.guarded = differentiating, guarded
         self.checks: list[Tensor] = []
         """Boolean scalars, of which all must hold."""
-        self._zero = like.new_zeros(()) if fills_in_place and isinstance(like, Tensor) else None
+        self._filling = filling
+        self._zero = like.new_zeros(()) if filling and isinstance(like, Tensor) else None
         self._tails = NormalTails(self.apply)
 
     def valid(self) -> Tensor:
@@ -150,11 +181,21 @@ class Interceptor(TorchFunctionMode):
             if name == "setitem" and _is_masked_fill(*args):
                 func = Tensor.masked_fill_  # As in Multinomial; vmap cannot index by mask.
             return self.write(func, (*args[:1], *self._cast(args[1:])), kwargs)
+        if (
+            name in _VIEWS
+            and args
+            and args[0].dtype != self.dtype
+            and not instances(args[1:], Tensor)
+        ):
+            # A cast would be a copy, and a write to its view would be lost. It is cast when used.
+            return self.apply(func, *args, **kwargs)
         kwargs = kwargs and {key: self._cast(value) for key, value in kwargs.items()}
         result = self._call(func, name, self._cast(args), kwargs)
         if not isinstance(result, Tensor) or name == "cpu":
             return result
         result = self._cast(result)
-        if self._zero is not None and name in _FACTORIES and result.is_floating_point():
+        if self._zero is None or not result.is_floating_point():
+            return result
+        if name in _FACTORIES or (self._filling is Filling.ALL and _is_new(result, args)):
             return result + self._zero
         return result

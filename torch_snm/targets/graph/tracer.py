@@ -22,6 +22,7 @@ from torch_snm.targets.graph.operations import (
     tensors_of,
 )
 from torch_snm.targets.graph.rewrites import safe_form
+from torch_snm.targets.graph.signs import fallible
 
 _SHAPED_BY_VALUES = names("nonzero argwhere masked_select unique unique_consecutive bincount")
 # These take only a shape or a type from their other arguments.
@@ -69,7 +70,7 @@ class Tracer(Interceptor):
             raise Untraceable("it does not depend on the parameters")
         if not all(check for check in checks if isinstance(check, Tensor)):
             raise Untraceable("its data fail a distribution's validation")
-        nodes = [check for check in checks if isinstance(check, Node)]
+        nodes = fallible([check for check in checks if isinstance(check, Node)])
         return Graph(total, nodes, self._data, value.dtype, value.device)
 
     def node(self, tensor: Tensor) -> Node | Tensor:
