@@ -133,9 +133,7 @@ def _of_polynomials(fit: NestedFit, watch: Watch, sd: Tensor, most: int) -> Erro
     true = SkewedGaussian(precision, 0 * mean, at.moments[:, 2]).from_noise(noise) + mean[:, None]
     fitted = fit.q.conditional(at.shared).from_noise(noise) + fit.q.conditional.base
     shared = at.shared.unsqueeze(1).expand(-1, 2 * copies, -1)
-    true, fitted = (
-        watch(fit.q.assemble(shared, b).flatten(0, 1))[0] / sd for b in (true, fitted)
-    )
+    true, fitted = (watch(fit.q.assemble(shared, b).flatten(0, 1))[0] / sd for b in (true, fitted))
     weights = (weights / weights.sum()).repeat_interleave(2 * copies) / (2 * copies)
     gap, centred = (fitted - true).nan_to_num(0), (true - weights @ true).nan_to_num(0)
     shift, chance = weights @ gap, (weights.square() @ gap.square() * 2 * copies).sqrt()
