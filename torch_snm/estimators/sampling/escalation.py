@@ -34,6 +34,8 @@ _NEEDS_BASE = 0.1
 _NEEDS_CHAINS = 0.08
 # Of the wanted size, for the chains' slowest coordinate: each draw costs ten times as much there.
 _SHARE_FOR_CHAINS = 0.25
+# How far weighted moments may lie from those of chains that confirm them.
+_STANDARD_ERRORS = 3
 # Below this, Monte Carlo error alone costs about two points of accuracy.
 _TRUSTED_SIZE = 1000
 # A control variate that makes a draw worth fewer than this fits too poorly to be relied on.
@@ -214,17 +216,35 @@ def _quick_round(state: _Recentred, draws: int) -> Generator[Drawn, None, Tensor
     return state.index[kept]
 
 
+def _confirms(chains: Sample, weighted: Sample) -> bool:
+    """Whether ``weighted`` is the more precise, and has the chains' first three moments."""
+    if (
+        chains.flags & Flag.UNRELIABLE_MOMENTS
+        or not weighted.weights.square().sum() < 1 / chains.ess
+    ):
+        return False
+    centre, sd = chains.moments.mean, row_norms(chains.moments.factor)
+    theirs, own = (
+        torch.cat([((sample.points[0] - centre) / sd) ** k for k in (1, 2, 3)], -1)
+        for sample in (chains, weighted)
+    )
+    gap = weighted.weights[0] @ own - theirs.mean(0)
+    return bool((gap.abs() < _STANDARD_ERRORS * theirs.std(0) / chains.ess.sqrt()).all())
+
+
 def _by_chains(state: _Recentred, weighted: Sample) -> Iterator[Drawn]:
-    """One problem at a time. One whose chains cannot run keeps its ``weighted`` draws."""
+    """One problem at a time. It keeps its ``weighted`` draws if chains confirm them or fail."""
     state.recentre()
     seed, wanted = state.budget.stream(Stream.CHAINS), _SHARE_FOR_CHAINS * state.wanted
     for i, spent in enumerate(state.spent.tolist()):
         one, left, sample = state.take(slice(i, i + 1)), state.budget.evaluations - spent, None
         if not clock.out_of_time():
             sample = chained.sample(one.target, one.mean[0], one.factor[0], wanted, left, seed)
+        own = weighted.take(slice(i, i + 1))
         if sample is None:
-            sample = weighted.take(slice(i, i + 1))
-            sample.flags = sample.flags | Flag.UNRELIABLE_MOMENTS
+            sample, own.flags = own, own.flags | Flag.UNRELIABLE_MOMENTS
+        elif _confirms(sample, own):  # A Pareto k can be large where the weights are bounded.
+            sample, own.evaluations = own, sample.evaluations + spent
         else:
             sample.flags, sample.evaluations = sample.flags | one.flags, sample.evaluations + spent
         yield Drawn(one.index, sample)

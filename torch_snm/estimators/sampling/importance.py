@@ -52,7 +52,7 @@ def importance_round(
 ) -> Sample:
     """Weigh ``draws`` draws of a t with this ``mean`` ``(B, p)`` and covariance ``factor``.
 
-    If ``controlled``, the moments, masses and evidence use the control variate of ``expansion``.
+    If ``controlled``, the moments, masses and evidence use a control variate.
     """
     z, log_proposal = student_draws(draws, mean.shape[-1], df, seed, mean)
     spread = z @ factor.mT
