@@ -102,6 +102,26 @@ def test_writes_through_views_are_followed(write):
         assert_close(gradient, slopes, 1e-5, 1e-5)
 
 
+def test_a_write_through_a_view_of_a_float32_tensor_is_kept():
+    def density(t):
+        buffer[:2].fill_(3.0)
+        return -(t - buffer).square().sum()
+
+    buffer = torch.zeros(3, dtype=torch.float32)
+    assert_close(snm.fit(density, torch.zeros(3), method="laplace").mode, [3, 3, 0], 1e-6)
+
+
+def test_an_untraced_density_may_write_to_what_it_computed_from_constants():
+    def density(t):
+        centre = 2 * torch.arange(3.0)
+        centre[0] = t[1]
+        return -(t - centre).square().sum()
+
+    target, points = function_target(density, (), torch.zeros(3)).untraced(), torch.randn(1, 4, 3)
+    assert target.vectorised
+    assert_close(target.value(points)[0], [density(point) for point in points[0]], 1e-12)
+
+
 @pytest.mark.parametrize(
     "check",
     [
