@@ -1,7 +1,9 @@
 """The nested fit's answers, against linear algebra and quadrature."""
 
 import dataclasses
+import math
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pyro
@@ -544,12 +546,14 @@ def test_a_budget_too_small_for_the_nested_fit_is_given_as_the_reason(recwarn):
 @pytest.mark.parametrize("stage", ["draw_shared", "fit_conditional"])
 def test_a_fit_that_is_stopped_keeps_its_mode(stage, monkeypatch):
     def stop(*args):
-        raise clock.OutOfTime
+        monkeypatch.setattr(clock, "time", SimpleNamespace(time=lambda: math.inf))
+        clock.heartbeat()
 
     monkeypatch.setattr(nested_fit, stage, stop)
     group, y = group_data(30, 120, 2.0)
     with pytest.warns(snm.ApproximationWarning, match="cut short"):
-        guide = matched(group_means, group, y, 30)
+        guide = matched(group_means, group, y, 30, time_limit=1000)
+    monkeypatch.undo()
     tau, u, _ = exact_group_means(group, y, 30)
     draws = guide.sample_posterior(DRAWS, group, y, 30)
     assert_moments(draws["tau"], tau, 0.3)
