@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg, special
 
 from .backends import for_numpyro
-from .cache import Arrays
+from .cache import Arrays, cached
 from .models import normal_vector, ordered_vector
 
 
@@ -18,6 +19,8 @@ class Case(NamedTuple):
     data: Arrays
     sites: tuple[str, ...]
     easier: tuple[tuple[str, bool], ...] = ()
+    exact: Callable[..., Arrays] | None = None
+    """Gives reference draws, where NUTS cannot."""
 
 
 def _vector(b, name, size, prior):
@@ -124,36 +127,50 @@ def _two_splines(rng):
     return Case(two_splines, {"basis": basis, "y": y}, ("level", "wiggle", "mean", "noise"))
 
 
-def seasonal(b, y, collapsed=False):
+def _steps(level, season):
+    return level[1:] - level[:-1], season[3:] + season[2:-1] + season[1:-2] + season[:-3]
+
+
+def seasonal(b, y):
     n, scales = len(y), _vector(b, "scales", 3, b.dist.HalfNormal(1.0))
-
-    def innovations(level, season):
-        cycle = season[3:] + season[2:-1] + season[1:-2] + season[:-3]
-        return level[1:] - level[:-1], cycle
-
-    if collapsed:  # For the reference only: given the scales, the states are Gaussian.
-        first, second = b.xp.eye(2 * n)[:n], b.xp.eye(2 * n)[n:]
-        rows = *innovations(first, second), first + second
-        precision = sum(r.T @ r / s**2 for r, s in zip(rows, scales, strict=True))
-        tril = b.xp.linalg.cholesky(precision + b.xp.eye(2 * n) / 100)
-        pull = b.xp.linalg.solve(tril, y @ rows[2] / scales[2] ** 2)
-        volume = sum(len(r) * b.xp.log(s) for r, s in zip(rows, scales, strict=True))
-        fit = (pull @ pull - y @ y / scales[2] ** 2) / 2
-        b.factor("y", fit - volume - b.xp.log(b.xp.diag(tril)).sum())
-        states = b.xp.linalg.solve(tril.T, pull + normal_vector(b, "white", 2 * n, 1.0))
-        b.deterministic("level", states[:n])
-        b.deterministic("season", states[n:])
-        return
     level, season = normal_vector(b, "level", n, 10.0), normal_vector(b, "season", n, 10.0)
-    for k, steps in enumerate(innovations(level, season)):
+    for k, steps in enumerate(_steps(level, season)):
         b.factor(f"steps_{k}", b.dist.Normal(0.0, scales[k]).log_prob(steps).sum())
     _observe(b, b.dist.Normal(level + season, scales[2]), y)
+
+
+def _seasonal_posterior(y, draws):
+    """By importance resampling of the scales, given which the states are Gaussian."""
+    rng, n, width = np.random.default_rng(0), len(y), 0.4
+    first, second = np.split(np.eye(2 * n), 2)
+    rows = *_steps(first, second), first + second
+    grams = np.stack([r.T @ r for r in rows])
+
+    def given(scales):
+        tril = np.linalg.cholesky(np.tensordot(scales**-2, grams, 1) + np.eye(2 * n) / 100)
+        return tril, linalg.solve_triangular(tril, y @ rows[2] / scales[2] ** 2, lower=True)
+
+    def log_weight(scales):
+        tril, pull = given(scales)
+        volume = np.log(scales) @ [len(r) for r in rows] + np.log(tril.diagonal()).sum()
+        prior = scales @ scales * (width**-2 - 1)
+        return (pull @ pull - y @ y / scales[2] ** 2 + prior) / 2 - volume
+
+    def states(scales):
+        tril, pull = given(scales)
+        return linalg.solve_triangular(tril.T, pull + rng.normal(size=2 * n))
+
+    # Below this, rounding swamps the factorisation, and there is next to no mass.
+    proposed = width * np.abs(rng.normal(size=(40 * draws, 3))).clip(1e-4)
+    scales = rng.choice(proposed, draws, p=special.softmax([*map(log_weight, proposed)]))
+    level, season = np.split(np.array([*map(states, scales)]), 2, 1)
+    return {"scales": scales, "level": level, "season": season}
 
 
 def _seasonal(rng):
     y = 0.3 * rng.normal(size=32).cumsum() + np.tile([1.0, -0.4, 0.2, -0.8], 8)
     y += 0.4 * rng.normal(size=32)
-    return Case(seasonal, {"y": y}, ("scales", "level", "season"), (("collapsed", True),))
+    return Case(seasonal, {"y": y}, ("scales", "level", "season"), exact=_seasonal_posterior)
 
 
 def ordered_mixture(b, y):
@@ -280,7 +297,7 @@ def cases() -> dict[str, Case]:
 
 
 def reference(name: str, draws: int = 20_000) -> tuple[Arrays, float]:
-    """NUTS draws of the scored sites of one case, and their worst R-hat."""
+    """Reference draws of the scored sites of one case, and their worst R-hat."""
     from .nuts import model_reference
 
     case = cases()[name]
@@ -288,4 +305,6 @@ def reference(name: str, draws: int = 20_000) -> tuple[Arrays, float]:
     label = f"hard-{name.replace(' ', '-')}"
     # Rounding keeps the key the same where another library's sines differ in the last digit.
     inputs = [np.round(value, 6) + 0.0 for value in case.data.values()]
+    if (exact := case.exact) is not None:
+        return cached(label, [*inputs, draws], lambda: exact(**case.data, draws=draws)), 1.0
     return model_reference(label, model, inputs, draws, case.sites, accept=0.95)
