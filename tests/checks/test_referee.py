@@ -19,6 +19,7 @@ from torch_snm import Flag
 from torch_snm.checks import referee
 from torch_snm.distributions.nested import Nested
 from torch_snm.engines import nested, refereed
+from torch_snm.families import transport
 from torch_snm.families.table import from_tensors, to_tensors
 
 pytestmark = pytest.mark.cpu_only
@@ -71,6 +72,17 @@ def test_a_right_fit_is_confirmed(spoil):
     fit = matched(group_means, *group_data(12, 120), 12).fit
     assert fit.flags & Flag.REFEREED
     assert 96 < fit.accuracy.mean() < 99.5
+
+
+def test_few_chains_confirm_many_locals_well_within_their_allowance(spoil, monkeypatch):
+    spoil(lambda q: q)
+    runs, collect = [], referee.collect
+    monkeypatch.setattr(referee, "chain_count", lambda target: 20)
+    monkeypatch.setattr(transport, "chain_count", lambda target: 20)
+    monkeypatch.setattr(referee, "collect", lambda *args: runs.append(collect(*args)) or runs[0])
+    fit = matched(group_means, *group_data(1000, 2000), 1000).fit
+    assert fit.flags & Flag.REFEREED
+    assert runs[0].gradients < 750
 
 
 @pytest.mark.parametrize("change", [narrow_last_local, shift_locals, shift_shared])

@@ -545,7 +545,7 @@ def test_a_budget_too_small_for_the_nested_fit_is_given_as_the_reason(recwarn):
 
 @pytest.mark.parametrize("stage", ["draw_shared", "fit_conditional"])
 def test_a_fit_that_is_stopped_keeps_its_mode(stage, monkeypatch):
-    def stop(*args):
+    def stop(*args, **kwargs):
         monkeypatch.setattr(clock, "time", SimpleNamespace(time=lambda: math.inf))
         clock.heartbeat()
 

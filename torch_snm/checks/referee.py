@@ -21,11 +21,13 @@ from torch_snm.runtime.randomness import seeded
 from torch_snm.targets.description import Block
 from torch_snm.targets.protocol import Target
 
-# At this effective size an sd is known to 2%, and the limit of 12.5% is well clear of the noise.
-_WANTED_SIZE = 1200
+# Moves to keep from each chain, and draws from all: enough that an sd is known to 2 or 3%, and
+# the limit of 12.5% is clear of the noise. The slowest coordinate must be worth a share of them.
+_FEWEST_MOVES, _FEWEST_DRAWS, _WANTED_SHARE = 48, 2880, 0.25
+# Among thousands of coordinates, chance alone takes R-hat to 1.015 at that size.
+_MOST_R_HAT = 1.02
 # Below this the chains may not have got far from the fit, and so cannot confirm it.
 _LEAST_SIZE = 300
-_MOVES = 48
 # Batched gradients: as many as this many elements of work buy, within these bounds.
 _WORK, _FEWEST_GRADIENTS, _MOST_GRADIENTS = 1 << 30, 300, 1500
 # A strict budget that buys fewer than this gets no referee.
@@ -52,7 +54,9 @@ def _autocorrelation_times(values: Tensor) -> Tensor:
     x = x - x.mean((0, 1))
     x = (x / x.abs().mean((0, 1))).nan_to_num(0).clamp(-4, 4)
     shares = (v.mean(1).var(0) / v.var((0, 1)) for v in (x, x.abs()))
-    return (values.shape[1] * torch.maximum(*shares)).nan_to_num(1).clamp(min=1)
+    times = (values.shape[1] * torch.maximum(*shares)).nan_to_num(1).clamp(min=1)
+    # Few chains measure these roughly, and one that is short by chance would give a false alarm.
+    return times.maximum(times.median())
 
 
 @dataclass(frozen=True)
@@ -84,11 +88,14 @@ class Referee:
         if gradients < _USELESS_GRADIENTS:
             return None
         watch = Watch(_from_every_site(blocks, centre), quantities, len(centre))
-        whole = 2 * _MOVES * chains * len(centre) * centre.element_size() <= budget.memory // 2
+        moves = max(_FEWEST_MOVES, _FEWEST_DRAWS // chains)
+        whole = 2 * moves * chains * len(centre) * centre.element_size() <= budget.memory // 2
         keep = None if whole else lambda theta: watch(theta)[0]
         seed = budget.stream(Stream.REFEREE)
         with seeded(seed, centre.device):
-            run = collect(sampler_from(target, q), gradients, _MOVES, _WANTED_SIZE, keep)
+            sampler = sampler_from(target, q)
+            size = _WANTED_SHARE * moves * chains
+            run = collect(sampler, gradients, moves, size, keep, _MOST_R_HAT)
         if not whole:
             return cls(run, None, watch, run.draws, seed)
         draws = run.draws.flatten(0, 1)

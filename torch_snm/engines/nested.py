@@ -66,10 +66,12 @@ class NestedEngine:
             except NestedFailure as failure:
                 if clock.missed():  # The model may be sound, and the search only unfinished.
                     raise clock.OutOfTime from None
-                status, culprit = failure.status, failure.coordinate
-                yield Candidate.without_fit(one, status, Flag.COLLAPSED, culprit)
+                failed = Candidate.without_fit(
+                    one, failure.status, Flag.COLLAPSED, failure.coordinate
+                )
+                yield dataclasses.replace(failed, wasted=failure.evaluations)
             except NotNested as error:
-                yield Declined(one.index, str(error))
+                yield Declined(one.index, str(error), error.evaluations)
 
     def _field(self, problem: Problem) -> LatentField | None:
         """The problem's locals, or None if it is not for this engine."""

@@ -32,6 +32,8 @@ _TRIED = 1 << 14
 _IMPROPER, _STUCK = 1e8, 1e-12
 # In sds, how far out the locals follow the shared coordinates in a fit that was cut short.
 _LAPLACE_REACH = 4.0
+# Up to this many coordinates, a joint fit's chains can take over from degenerate weights.
+_JOINT_CHAINS = 256
 # Effective draws for each shared coordinate that a mixture needs.
 _FOR_A_MIXTURE = 120
 
@@ -83,18 +85,19 @@ def fit_nested(located: Located, problem: Problem, budget: Budget) -> NestedFit:
         fits.append(fit_shared(sample, remedy, budget.seed))
         return float(fits[-1].errors.accuracy[0, : len(widths)].min())
 
-    draws = draw_shared(marginal, outer, tails, budget, accuracy)
+    dispensable = problem.dimension <= _JOINT_CHAINS and not problem.request.must_nest
+    draws = draw_shared(marginal, outer, tails, budget, accuracy, patient=not dispensable)
+    spent, runs = int(draws.sample.evaluations), marginal.plain.runs
     weights = draws.sample.weights[0, draws.rows]
     rows, _ = regression_weights(weights)
     stuck = not outer.reached and widths.min() < _STUCK
     if stuck or not draws.sample.ess > 2 or len(rows) < 2 * len(widths) + _HELD_OUT:
-        raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
+        raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]), spent)
     clock.stage("matching and checking")
     current = fits and fits[-1].sample is draws.sample
     shared = fits[-1] if current else fit_shared(draws.sample, remedy, budget.seed)
     # Rows come in mirrored pairs, which are held out together.
     held = rows // 2 % _HELD_OUT == _HELD_OUT - 1
-    spent, runs = int(draws.sample.evaluations), marginal.plain.runs
     extra = budget.less(spent).allows(PASSES * draws.extra * runs) // (PASSES * runs)
     tried: list[int] = []
 

@@ -73,6 +73,8 @@ class Candidate(Record):
     structure: str = ""
     chain_starts: Tensor | None = None
     """Where the referee's chains ended, ``(1, chains, p)``."""
+    wasted: int = 0
+    """The evaluations behind a failure, which has no diagnostics to count them."""
 
     @classmethod
     def without_fit(

@@ -17,8 +17,8 @@ from torch_snm.special.skewing import LARGEST_SKEWNESS
 
 # A second pass mends what the skewing transform makes of the first one's changes.
 _PASSES = 2
-# Elements of the core's factors at which its change is regressed on the shared parameters.
-_CORE_ELEMENTS = 1 << 23
+# The core's change is regressed on the shared parameters at this many draws for each of them.
+_FOR_THE_CORE = 8
 # Draws that widen the conditional's limits: too few to include one where it runs wild.
 _FOR_LIMITS = 64
 
@@ -61,7 +61,7 @@ def _corrected(c: Conditional, shared: Tensor, noise: Tensor, size: float) -> Co
     log_scale[0] += stretch[: s.sparse].log()
     skew[0] += skewness.clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS)
     if s.core:
-        some = slice(None, None, 1 + len(shared) * s.core**2 // _CORE_ELEMENTS)
+        some = slice(None, None, 1 + len(shared) // (_FOR_THE_CORE * linear.shape[1]))
         at, before = linear[some], c(shared[some]).precision.core
         change = stretch[s.sparse :, None] * _correlation_factor(white[:, s.sparse :], size)
         after = before @ change

@@ -86,11 +86,14 @@ class SparsePrecision:
         skeleton = self.skeleton
         if not len(skeleton.child):
             return x
-        known = x[..., skeleton.sparse :]
-        for own, links in reversed(skeleton.levels()):
-            pulls = self.links[:, None, links] * take(known, skeleton.parent[links] - own.stop)
-            total = add_at(own.stop - own.start, skeleton.child[links] - own.start, pulls)
-            known = torch.cat([x[..., own] - total, known], -1)
+        # Split once: under autograd, each slice would cost as much as the whole.
+        levels = skeleton.levels()
+        *parts, known = x.split([*(own.stop - own.start for own, _ in levels), skeleton.core], -1)
+        weights = self.links.unsqueeze(1).split([s.stop - s.start for _, s in levels], -1)
+        for (own, links), part, weight in reversed([*zip(levels, parts, weights, strict=True)]):
+            pulls = weight * take(known, skeleton.parent[links] - own.stop)
+            total = add_at(part.shape[-1], skeleton.child[links] - own.start, pulls)
+            known = torch.cat([part - total, known], -1)
         return known
 
     def gather(self, x: Tensor) -> Tensor:

@@ -65,8 +65,8 @@ class Standings:
         candidate = self._with_known_modes(outcome)
         report = candidate.report
         self._late[index] |= clock.missed()
-        if report.diagnostics is not None:
-            self.evaluations[index] += report.diagnostics.evaluations
+        found = report.diagnostics
+        self.evaluations[index] += candidate.wasted if found is None else found.evaluations
         losses = report.loss(self.problem.dimension).to(self.loss)
         better = losses <= self.loss[index]
         self.loss[index] = losses.minimum(self.loss[index])

@@ -16,7 +16,6 @@ TRUSTED_FOR_EACH = 5
 TOLERATED_LOSS = 0.01
 """Of the mass. Cutting this much off an exponential tail shortens the sd by 8%."""
 _WARM_UP_SHARE = 0.4
-_R_HAT = 1.01
 # Between looks at the diagnostics a run grows by what it lacks and a margin, up to this factor.
 _MARGIN, _MOST_GROWTH = 1.15, 1.5
 # Each rung of the ladder has steps this many times finer, for one move in so many of the last's.
@@ -92,6 +91,7 @@ def collect(
     moves: int,
     wanted: float = 0,
     keep: Callable[[Tensor], Tensor] | None = None,
+    most_r_hat: float = 1.01,
 ) -> Run:
     """Warm up, then keep ``moves`` moves, going on and thinning them for a ``wanted`` size.
 
@@ -123,7 +123,7 @@ def collect(
             if not wanted:
                 break
             _, size, r_hat = worst_mixing(column(0))
-            if size >= wanted and r_hat <= _R_HAT:
+            if size >= wanted and r_hat <= most_r_hat:
                 break
             due = int(made * min(_MOST_GROWTH, _MARGIN * max(1, wanted / max(size, 1))))
     sums = column(2)

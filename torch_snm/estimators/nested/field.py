@@ -41,13 +41,17 @@ _SIZES_OF_SCALES = {1, 2, 3}
 class NotNested(ValueError):
     """The nested fit cannot take this model. The message gives the limit and the remedy."""
 
+    def __init__(self, message: str, evaluations: int = 0) -> None:
+        super().__init__(message)
+        self.evaluations = evaluations
+
 
 class NestedFailure(Exception):
     """The fit ended with ``status``, for which ``coordinate`` is most to blame."""
 
-    def __init__(self, status: Status, coordinate: int = 0) -> None:
+    def __init__(self, status: Status, coordinate: int = 0, evaluations: int = 0) -> None:
         super().__init__(status.name)
-        self.status, self.coordinate = status, coordinate
+        self.status, self.coordinate, self.evaluations = status, coordinate, evaluations
 
 
 @dataclass

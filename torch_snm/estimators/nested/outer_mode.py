@@ -7,7 +7,7 @@ small errors of the values.
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ from torch_snm.special.quadrature import constant
 _SPAN, _FIRST_AXES = 0.4, 0.05
 _DAMPINGS = [0.0, 0.02, 0.1, 0.4, 1.5, 6.0, 40.0]
 _MOST_STEPS, _MOST_RESCALINGS = 60, 8
+# A search is walled in once, this many times running, most of its trials found no inner mode.
+_WALLED_IN = 3
 # Curvatures along an axis that is far too long for differences, and far too short.
 _STEEP, _FAINT = 400.0, 1e-3
 # A faint curvature is the axis's fault only with a slope below this; else the density is a ramp.
@@ -52,6 +54,8 @@ class OuterMode:
     reached: bool = False
     shift: Tensor | float = 0.0
     """The last step, which was not worth evaluating."""
+    walled_in: bool = False
+    """Whether it stopped far from the top, where the locals cease to have a mode, as at kinks."""
 
     @property
     def point(self) -> Tensor:
@@ -118,7 +122,7 @@ def _curvature(
 
 
 def _climb(marginal: Marginal, s: OuterMode, max_steps: int, settled: bool) -> None:
-    d = len(s.axes)
+    d, blocked = len(s.axes), 0
     cheap = marginal.work * d * d < _CHEAP_HESSIAN
     for step in range(max_steps):
         if (step > 1 and clock.out_of_time()) or (measured := _along_axes(marginal, s)) is None:
@@ -142,10 +146,15 @@ def _climb(marginal: Marginal, s: OuterMode, max_steps: int, settled: bool) -> N
         steps = torch.cat([steps, 2 * steps[:1], 4 * steps[:1]])
         if not cheap and near and concave:
             steps = steps[[0, 4]]
-        best = s.at
+        best, undefined = s.at, 0
         for part in marginal.chunks(s.at.shared + steps @ turned.mT, s.linear if near else s.still):
             value, index = part.log_density.nan_to_num(-math.inf).max(0, keepdim=True)
             best = part.take(index) if value > best.log_density else best
+            undefined += int(part.log_density.isnan().sum())
+        blocked = blocked + 1 if 2 * undefined > len(steps) and not near else 0
+        if blocked == _WALLED_IN:
+            s.walled_in = True
+            return
         if best is s.at:
             if decrement < 1 + d and spectrum[0] > 10 * _FAINT:
                 s.reached = True
@@ -229,6 +238,8 @@ def settle_integrator(
     marginal.integrator = marginal.cheapest_integrator(around)
     if marginal.runs != rough.runs(marginal.structure):  # Else it is the same quadrature.
         change = marginal.at(around.shared, around.guess)
+        if change.log_density.isnan().all() and not outer.reached:
+            return replace(outer, walled_in=True), around
         gap = (change.log_density - around.log_density).nan_to_num(0, 0, 0)
         if gap.max() - gap.min() > _TILT:
             there = find_outer_mode(marginal, change.take(slice(1)), max_steps, near=outer)

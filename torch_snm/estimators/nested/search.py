@@ -118,6 +118,8 @@ def find_modes(
             )
             outer, rivalled = _restarted(marginal, outer, budget.max_steps)
             outer, around = settle_integrator(marginal, outer, budget.max_steps)
+            if outer.walled_in:
+                raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
             if not field.confirm(around, marginal.structure.plan.order):
                 continue
             tails = long_tails(marginal, outer)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.draws import power_of_two, stream
+from torch_snm.estimators.nested.field import NotNested
 from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode
 from torch_snm.estimators.nested.surrogate import from_each, smoother
@@ -26,6 +27,8 @@ from torch_snm.linalg.factors import cholesky
 
 # Elements of work below which more draws cost next to nothing.
 _CHEAP = 1 << 23
+# A round of more work than this draws only what is lacking, with a margin.
+_DEAR, _MARGIN = 1 << 27, 1.1
 # Up to each amount of work, the accuracy of the worst margin that makes more draws needless.
 _CLOSE = ((1 << 25, 0.98), (1 << 27, 0.972), (1 << 30, 0.96))
 # Rounds, or three times as many for an ``ess`` that the user chose; and conditionals to keep.
@@ -43,6 +46,8 @@ _PEAKLESS = 0.1
 _MASS_PRECISION, _MOMENT_PRECISION = 0.01, 0.02
 # As a share of the mean weight, that of a draw so far out that no fit need hold there.
 NEGLIGIBLE = 1e-4
+# After this many adaptations, so few effective draws for each coordinate are degenerate.
+_FAIR_TRIAL, _FOR_A_PROPOSAL = 2, 3
 # Effective draws for each coordinate, below which clusters would follow their noise.
 _FOR_CLUSTERS = 20
 # Where they are cheap: the most draws to correct in a round, and the range of a trial's fresh ones.
@@ -113,9 +118,10 @@ class _SharedProposer:
         tails: Tails | None,
         budget: Budget,
         accuracy: Callable[[Sample], float],
+        patient: bool,
     ) -> None:
         self.marginal, self.outer, self.tails = marginal, outer, tails
-        self.wanted, self.accuracy = budget.ess, accuracy
+        self.wanted, self.accuracy, self.patient = budget.ess, accuracy, patient
         self.rng, self.noisy = np.random.default_rng(marginal.seed), marginal.integrator.noisy
         self.allowed = budget.allows(sys.maxsize, _SHARE_OF_BUDGET)
         d, self.work = len(outer.axes), marginal.plain.work
@@ -204,6 +210,12 @@ class _SharedProposer:
         odd = bool(sample.ess < _ODD * self.total)
         cheap = spent < _CHEAP * (1 + 3 * odd) and self.total < _LARGEST_ROUND
         self.sizes.append(max(size, min((4 if cheap else 2) * size, _LARGEST_ROUND)))
+        if self.sizes[-1] * self.work > _DEAR:
+            lacking = self.total * (
+                _MARGIN * (self.wanted or _ENOUGH) / max(1, float(sample.size)) - 1
+            )
+            if 0 < lacking < self.sizes[-1]:
+                self.sizes[-1] = max(_USUAL_ROUND, power_of_two(math.ceil(lacking)))
         self._shrink(_SMALLEST_ROUND, self.allowed - int(sample.evaluations))
         last = number + 1 >= _MOST_ROUNDS * (1 if self.wanted is None else 3)
         peakless = number > 0 and self.pool.values[-1].isnan().sum() > _PEAKLESS * size
@@ -213,7 +225,8 @@ class _SharedProposer:
         done = last or peakless or not sample.ess > 0
         done = done or (precise and (close is None or self.accuracy(sample) > close))
         never = torch.zeros_like(sample.flags, dtype=torch.bool)
-        return Assessment(never | bool(done), never)
+        lost = number >= _FAIR_TRIAL and sample.ess < _FOR_A_PROPOSAL * sample.points.shape[-1]
+        return Assessment(never | bool(done), never | bool(lost and not self.patient))
 
     def adapt(self, sample: Sample, number: int) -> None:
         self.proposal = _next_proposal(self.proposal, sample, self.sizes[-1])
@@ -264,11 +277,18 @@ def draw_shared(
     tails: Tails | None,
     budget: Budget,
     accuracy: Callable[[Sample], float],
+    patient: bool,
 ) -> Draws:
     """Draw until the moments are as precise as ``budget.ess`` asks, or as their cost warrants.
 
-    Then go on, while that is affordable, until a fit to them has enough ``accuracy``.
+    Then go on, while that is affordable, until a fit to them has enough ``accuracy``. Unless
+    ``patient``, weights that stay degenerate raise `NotNested`.
     """
-    proposer = _SharedProposer(marginal, outer, tails, budget, accuracy)
-    ((_, sample, _),) = sample_adaptively(proposer, proposer.allowed)
+    proposer = _SharedProposer(marginal, outer, tails, budget, accuracy, patient)
+    ((_, sample, degenerate),) = sample_adaptively(proposer, proposer.allowed)
+    if degenerate:
+        raise NotNested(
+            "The shared parameters' weights were degenerate. Use family='auto'.",
+            int(sample.evaluations),
+        )
     return proposer.finish(sample)

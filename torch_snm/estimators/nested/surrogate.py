@@ -21,6 +21,8 @@ _WATCHED, _FROM_A_SITE = 32, 4
 # For speed and memory: candidate monomials weighed at a time, and columns solved at a time.
 _SHORTLIST, _PIECE = 96, 2048
 _MOST_MONOMIALS, _HIGHEST_DEGREE, _MOST_COEFFICIENTS = 200, 12, 1 << 24
+# Candidates grow as monomials × coordinates, so that is bounded, down to so many monomials each.
+_MOST_PRODUCTS, _FOR_EACH_COORDINATE = 1536, 3
 # A larger basis must cut the error to this share, or it counts as one of two strikes.
 _PROGRESS = 0.97
 # A row of more leverage than this decides its own fit, and its left-out error is all noise.
@@ -147,7 +149,8 @@ def _choose_basis(
     coordinates, root = range(1, len(centre) + 1), weights.sqrt().unsqueeze(1)
     linear = Basis(frame, frame).linear(shared)
     monomials: list[Monomial] = []
-    best, strikes = None, 0
+    best, strikes, d = None, 0, len(centre)
+    most = min(most, len(shared) // 3, max(_MOST_PRODUCTS // d, _FOR_EACH_COORDINATE * d))
     while True:
         basis = Basis(frame, _table(monomials, shared))
         fitter = _Fitter(torch.cat([linear, basis.higher(linear)], 1), linear, root)
@@ -163,7 +166,7 @@ def _choose_basis(
         strikes = strikes + 1 if best is not None and error > _PROGRESS * best[0] else 0
         if best is None or error < best[0]:
             best = error, basis, fitter
-        room = min(most, len(shared) // 3) - fitter.features.shape[1]
+        room = most - fitter.features.shape[1]
         if error < _TOLERANCE or strikes == 2 or room <= 0 or clock.out_of_time():
             break
         parents = [*((i,) for i in coordinates), *monomials]
