@@ -77,8 +77,7 @@ def test_a_right_fit_is_confirmed(spoil):
 def test_few_chains_confirm_many_locals_well_within_their_allowance(spoil, monkeypatch):
     spoil(lambda q: q)
     runs, collect = [], referee.collect
-    monkeypatch.setattr(referee, "chain_count", lambda target: 20)
-    monkeypatch.setattr(transport, "chain_count", lambda target: 20)
+    monkeypatch.setattr(transport, "_MOST_CHAINS", 20)
     monkeypatch.setattr(referee, "collect", lambda *args: runs.append(collect(*args)) or runs[0])
     fit = matched(group_means, *group_data(1000, 2000), 1000).fit
     assert fit.flags & Flag.REFEREED

@@ -82,12 +82,14 @@ class NestedFit:
             ties = "all tied together"
         elif skeleton.core:
             ties = f"sparse around {skeleton.core:,} that are tied together"
-        elif largest == 1:
+        elif not len(skeleton.child):
             ties = "independent of each other"
         elif structure.groups > 1:
             ties = f"in {structure.groups:,} independent groups of at most {largest:,}"
         else:
             ties = f"sparse, with {len(skeleton.child):,} links"
+        if wide := len(structure.wide):
+            ties += f", under {wide} wide term{'s' * (wide > 1)}"
         names = [block.name for block in self.blocks]
         listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
         shared = f"{len(self.outer.axes)} shared ({self.shared.family.name})"

@@ -81,7 +81,7 @@ class Referee:
         budget: Budget,
     ) -> "Referee | None":
         """Run chains from ``q``. None if the budget cannot pay for them."""
-        chains, (centre, _) = chain_count(target), q.bulk()
+        chains, (centre, _) = chain_count(target, q), q.bulk()
         wanted = min(_MOST_GRADIENTS, max(_FEWEST_GRADIENTS, _WORK // (chains * target.cost)))
         # The last move may run past the count.
         gradients = budget.allows(wanted * chains, 0.9) // chains

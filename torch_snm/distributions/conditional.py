@@ -41,6 +41,11 @@ class Basis:
             product = product * held[column]
         return product.mT
 
+    def __call__(self, shared: Tensor) -> Tensor:
+        """All the monomials ``(N, d + 1 + F)``."""
+        linear = self.linear(shared)
+        return torch.cat([linear, self.higher(linear)], 1)
+
 
 @dataclass
 class SkewedGaussian:
@@ -86,12 +91,29 @@ class Conditional:
     """A row for each monomial: offsets, log scales, links, the core's factor, and skewness."""
     limits: Tensor | None = None
     """The least and the most ``(2, outputs)`` of each of those, where they need bounds."""
+    wide: Tensor | None = None
+    """``(monomials, k, n)``: the coefficients of the precision's wide rows, if it has any."""
 
-    def _outputs(self, shared: Tensor, limits: Tensor | None) -> list[Tensor]:
+    @property
+    def _core_outputs(self) -> int:
+        return self.skeleton.core**2
+
+    def _precision(
+        self, features: Tensor, scale: Tensor, links: Tensor, core: Tensor
+    ) -> SparsePrecision:
+        s = self.skeleton
+        core = core.view(len(core), s.core, s.core)
+        if s.core:
+            core = core.diagonal_scatter(diagonal(core).exp(), dim1=1, dim2=2)
+        return SparsePrecision(
+            s, scale, links, core, torch.ones_like(features[:, 0], dtype=torch.bool)
+        )
+
+    def _outputs(self, features: Tensor, limits: Tensor | None) -> list[Tensor]:
         """Offsets outside the core and in it, log scales, links, its factor, and skewness."""
-        s, linear = self.skeleton, self.basis.linear(shared)
-        outputs = torch.cat([linear, self.basis.higher(linear)], 1) @ self.coefficients
-        sizes = [s.sparse, s.core, s.sparse, len(s.child), s.core**2]
+        s, linear = self.skeleton, features[:, : len(self.linear)]
+        outputs = features @ self.coefficients
+        sizes = [s.sparse, s.core, s.sparse, len(s.child), self._core_outputs]
         sizes.append(outputs.shape[1] - sum(sizes))
         own, rest, log_scale, links, core, skewness = outputs.split(sizes, 1)
         bounds = [] if limits is None else limits.split(sizes, 1)
@@ -107,7 +129,7 @@ class Conditional:
         Polynomials run wild between the points that they were fitted to and the corners of their
         region, and one draw in 100,000 from there would ruin a mean.
         """
-        ends = [v.aminmax(dim=0) for v in self._outputs(shared, None)]
+        ends = [v.aminmax(dim=0) for v in self._outputs(self.basis(shared), None)]
         low, high = (torch.cat(side) for side in zip(*ends, strict=True))
         low, high = low.lerp(high, -_MARGIN), high.lerp(low, -_MARGIN)
         if self.limits is not None:
@@ -116,13 +138,10 @@ class Conditional:
 
     def __call__(self, shared: Tensor, adjustment: Tensor | None = None) -> SkewedGaussian:
         """At ``shared`` ``(N, d)``. SVI's ``adjustment`` ``(2, n)`` moves and widens them."""
-        s = self.skeleton
-        own, rest, log_scale, links, core, skewness = self._outputs(shared, self.limits)
-        core = core.view(len(core), s.core, s.core)
-        if s.core:
-            core = core.diagonal_scatter(diagonal(core).exp(), dim1=1, dim2=2)
-        definite = torch.ones_like(shared[:, 0], dtype=torch.bool)
-        precision = SparsePrecision(s, log_scale.exp(), links, core, definite)
+        s, features = self.skeleton, self.basis(shared)
+        own, rest, log_scale, links, core, skewness = self._outputs(features, self.limits)
+        precision = self._precision(features, log_scale.exp(), links, core)
+        precision.wide = None if self.wide is None else torch.tensordot(features, self.wide, 1)
         offset = torch.cat([own, rest], 1)
         if adjustment is not None:
             offset = offset + precision.scaled(adjustment[0].expand(len(shared), 1, -1)).squeeze(1)

@@ -35,7 +35,7 @@ def _own_tensors(q: Nested) -> Tensors:
         "linear": c.linear,
         "coefficients": c.coefficients,
         "limits": c.coefficients[:0] if c.limits is None else c.limits,
-    }
+    } | ({} if c.wide is None else {"wide": c.wide})
 
 
 def _conditional_in(tensors: Tensors) -> Conditional:
@@ -45,7 +45,7 @@ def _conditional_in(tensors: Tensors) -> Conditional:
     basis = Basis(tensors["frame"], tensors["monomials"])
     parts = tensors["base"], tensors["linear"], tensors["coefficients"]
     limits = tensors["limits"] if len(tensors.get("limits", ())) else None  # Format 2 has none.
-    return Conditional(skeleton, basis, *parts, limits)
+    return Conditional(skeleton, basis, *parts, limits, tensors.get("wide"))
 
 
 def _unit_locals(shared: Joint, base: Tensor) -> Nested:

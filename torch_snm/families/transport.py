@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.nested import Nested
-from torch_snm.estimators.chains.maps import CALLS, Affine, Innovations, Transport
+from torch_snm.estimators.chains.maps import CALLS, Affine, Innovations, Transport, work_for_a_chain
 from torch_snm.estimators.chains.sampler import Sampler
 from torch_snm.families.table import from_tensors, to_tensors
 from torch_snm.targets.protocol import Target
@@ -16,9 +16,10 @@ from torch_snm.targets.protocol import Target
 _FEWEST_CHAINS, _MOST_CHAINS = 20, 100
 
 
-def chain_count(target: Target) -> int:
-    """Chains are nearly free until their arithmetic takes longer than the calls do."""
-    return min(_MOST_CHAINS, max(_FEWEST_CHAINS, 2 * CALLS // target.cost // 10 * 10))
+def chain_count(target: Target, q: Joint | None = None) -> int:
+    """Chains are nearly free until their arithmetic, with ``q``'s, takes longer than the calls."""
+    cost = target.cost + (int(work_for_a_chain(q)) if isinstance(q, Nested) else 0)
+    return min(_MOST_CHAINS, max(_FEWEST_CHAINS, 2 * CALLS // cost // 10 * 10))
 
 
 def sampler_from(target: Target, q: Joint, starts: Tensor | None = None) -> Sampler:
@@ -27,7 +28,7 @@ def sampler_from(target: Target, q: Joint, starts: Tensor | None = None) -> Samp
     q = from_tensors({k: v.double() if v.is_floating_point() else v for k, v in copies.items()})
     own = Innovations(q) if isinstance(q, Nested) else Affine.whitening(q)
     centre, spread = q.bulk()
-    starts = q.sample((chain_count(target),)) if starts is None else starts.to(centre)
+    starts = q.sample((chain_count(target, q),)) if starts is None else starts.to(centre)
     transports: list[Transport] = [own] if own.multimodal else [own, Affine(centre, spread)]
     return Sampler(target, transports, starts, centre)
 

@@ -211,14 +211,15 @@ def run_chains(
     centre = widen(q.bulk()[0].detach()) if fit.converged else guesses[0]
     target = function_target(log_density, args, centre).prepared(centre)
     seed = int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed
-    chains = chain_count(target) if fit._chain_starts is None else len(fit._chain_starts)
+    starts = fit._chain_starts
+    chains = chain_count(target, q if fit.converged else None) if starts is None else len(starts)
     kept = max(num_samples, _FEWEST_KEPT, _FEWEST_MOVES * chains)
     wanted = max(_LEAST_WANTED, _WANTED_SHARE * kept)
     gradients = math.inf if clock.has_deadline() else _EFFORT * max(wanted, _FEWEST_KEPT)
 
     def sample(target: Target) -> Run:
         if fit.converged:
-            sampler = sampler_from(target, q, fit._chain_starts)
+            sampler = sampler_from(target, q, starts)
         else:
             sampler = sampler_without_fit(target, guesses)
         moves = -(-kept // len(sampler.theta))

@@ -3,15 +3,19 @@
 One level is one set of tensor operations, so nothing loops over coordinates. Independent groups
 need a level for each effect in a group, a series of n steps needs log₂ n (this is cyclic
 reduction), and what stays coupled, such as the smaller of two crossed factors, is a dense core.
+A few wide rows, such as a sum to zero, are an update of low rank on top of that.
 """
 
+import functools
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_snm.linalg.factors import half_log_det
+from torch_snm.linalg.factors import diagonal, eye_like, half_log_det
 
 
 def take(x: Tensor, index: Tensor) -> Tensor:
@@ -58,12 +62,25 @@ class Skeleton:
         return [(slice(*own), slice(*links)) for own, links in pairs]
 
 
+class _Update(NamedTuple):
+    """x − (x Vᵀ) ``gain`` has the precision Q + VᵀV if x has Q, and x + (x Vᵀ) ``back`` undoes it.
+
+    This is the square-root form of a Kalman filter's update (Andrews, 1968).
+    """
+
+    gain: Tensor
+    back: Tensor
+    root: Tensor
+    """The lower factor ``(B, k, k)`` of I + V Q⁻¹ Vᵀ."""
+
+
 @dataclass
 class SparsePrecision:
     """The precision of x, where x_j = scale_j z_j − Σ links_ji x_i and the core is A z.
 
     ``scale`` is ``(B, sparse)``, ``links`` is ``(B, links)`` and ``core`` is the lower triangular
-    A ``(B, core, core)``. The white z are the *innovations*.
+    A ``(B, core, core)``. The white z are the *innovations*. The rows V of ``wide``
+    ``(B, k, n)`` add VᵀV to that precision.
     """
 
     skeleton: Skeleton
@@ -71,25 +88,54 @@ class SparsePrecision:
     links: Tensor
     core: Tensor
     definite: Tensor
+    wide: Tensor | None = None
+
+    @functools.cached_property
+    def _update(self) -> _Update:
+        assert self.wide is not None
+        narrow = replace(self, wide=None)
+        white = narrow.pull_back(self.wide)
+        # Rows that are nearly parallel leave too little of this matrix for single precision.
+        gram = white.double() @ white.double().mT
+        root = torch.linalg.cholesky_ex(gram + eye_like(gram)).L
+        left, right = (torch.linalg.inv_ex(v).inverse for v in (root + eye_like(root), root))
+        covariances = narrow.colour(white)
+        gain, back = (v.to(white.dtype) @ covariances for v in (left.mT @ right, left))
+        return _Update(gain, back, root.to(white.dtype))
+
+    @property
+    def core_diagonal(self) -> Tensor:
+        return diagonal(self.core)
+
+    def times_core(self, x: Tensor, transposed: bool) -> Tensor:
+        """x A, or x Aᵀ, for ``x`` ``(B, K, core)``."""
+        return x @ (self.core.mT if transposed else self.core)
 
     def half_log_det(self) -> Tensor:
-        return -self.scale.log().sum(-1) - half_log_det(self.core)
+        own = -self.scale.log().sum(-1) - self.core_diagonal.log().sum(-1)
+        return own if self.wide is None else own + half_log_det(self._update.root)
 
     def rescaled(self, factor: Tensor) -> "SparsePrecision":
-        """With each innovation multiplied by ``factor`` ``(B, n)``."""
+        """With each innovation multiplied by ``factor`` ``(B, n)``, ahead of the wide rows."""
         own, rest = factor.split([self.skeleton.sparse, self.skeleton.core], -1)
-        core = self.core * rest.unsqueeze(1)
-        return SparsePrecision(self.skeleton, self.scale * own, self.links, core, self.definite)
+        return replace(self, scale=self.scale * own, core=self.core * rest.unsqueeze(1))
 
     def spread(self, x: Tensor) -> Tensor:
         """Pass ``x`` ``(B, K, n)`` down the links, from the core to the first level."""
+        x = self._down_the_links(x)
+        return x if self.wide is None else x - x @ self.wide.mT @ self._update.gain
+
+    def _links_by_level(self) -> Sequence[Tensor]:
+        # Under autograd, each slice would cost as much as the whole.
+        sizes = [end - start for start, end in itertools.pairwise(self.skeleton.link_bounds)]
+        return self.links.unsqueeze(1).split(sizes, -1)
+
+    def _down_the_links(self, x: Tensor) -> Tensor:
         skeleton = self.skeleton
         if not len(skeleton.child):
             return x
-        # Split once: under autograd, each slice would cost as much as the whole.
-        levels = skeleton.levels()
+        levels, weights = skeleton.levels(), self._links_by_level()
         *parts, known = x.split([*(own.stop - own.start for own, _ in levels), skeleton.core], -1)
-        weights = self.links.unsqueeze(1).split([s.stop - s.start for _, s in levels], -1)
         for (own, links), part, weight in reversed([*zip(levels, parts, weights, strict=True)]):
             pulls = weight * take(known, skeleton.parent[links] - own.stop)
             total = add_at(part.shape[-1], skeleton.child[links] - own.start, pulls)
@@ -99,20 +145,21 @@ class SparsePrecision:
     def gather(self, x: Tensor) -> Tensor:
         """The inverse of :meth:`spread`."""
         skeleton = self.skeleton
+        if self.wide is not None:
+            x = x + x @ self.wide.mT @ self._update.back
         if not len(skeleton.child):
             return x
         pulls = self.links.unsqueeze(1) * take(x, skeleton.parent)
         return x + add_at(skeleton.size, skeleton.child, pulls)
 
-    def _by_parts(self, x: Tensor, scale: Tensor, core: Tensor) -> Tensor:
+    def _by_parts(self, x: Tensor, transposed: bool) -> Tensor:
         own, rest = x.split([self.skeleton.sparse, self.skeleton.core], -1)
-        if not self.skeleton.core:
-            return own * scale.unsqueeze(1)
-        return torch.cat([own * scale.unsqueeze(1), rest @ core], -1)
+        own = own * self.scale.unsqueeze(1)
+        return torch.cat([own, self.times_core(rest, transposed)], -1) if rest.shape[-1] else own
 
     def scaled(self, noise: Tensor) -> Tensor:
         """Innovations ``(B, K, n)`` in their own units, before they are spread."""
-        return self._by_parts(noise, self.scale, self.core.mT)
+        return self._by_parts(noise, transposed=True)
 
     def unscaled(self, x: Tensor) -> Tensor:
         """The inverse of :meth:`scaled`."""
@@ -126,9 +173,13 @@ class SparsePrecision:
     def pull_back(self, gradient: Tensor) -> Tensor:
         """A gradient ``(B, K, n)`` in x as one in the innovations: :meth:`colour` transposed."""
         skeleton = self.skeleton
+        if self.wide is not None:
+            gradient = gradient - gradient @ self._update.gain.mT @ self.wide
         if len(skeleton.child):
             gradient = gradient.clone()
-            for _, links in skeleton.levels():
-                pulls = -self.links[:, None, links] * take(gradient, skeleton.child[links])
+            for (_, links), weight in zip(skeleton.levels(), self._links_by_level(), strict=True):
+                pulls = -weight * take(gradient, skeleton.child[links])
+                if pulls.requires_grad:  # Autograd needs what is about to be overwritten.
+                    gradient = gradient.clone()
                 gradient.scatter_add_(-1, skeleton.parent[links].expand_as(pulls), pulls)
-        return self._by_parts(gradient, self.scale, self.core)
+        return self._by_parts(gradient, transposed=False)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.distributions.joint import Joint
+from torch_snm.distributions.lazy_core import gains_by_laziness, with_lazy_core
 from torch_snm.distributions.mixture import SkewNormalMixture
 from torch_snm.distributions.nested import Nested
 from torch_snm.linalg.factors import cholesky, solve_lower
@@ -90,17 +91,27 @@ class Affine:
         return chains * self.factor.numel() / _PRODUCTS
 
 
+def work_for_a_chain(q: Nested) -> float:
+    """What each chain adds to the cost of ``q``'s map, in elements."""
+    monomials, outputs = q.conditional.coefficients.shape
+    formed = outputs - gains_by_laziness(q.conditional) * q.conditional.skeleton.core**2
+    return _PASSES * (monomials + formed) + monomials * outputs / _PRODUCTS
+
+
 class Innovations:
     """A nested fit's map, from the whitened shared coordinates and then the locals' white noise."""
 
     def __init__(self, q: Nested) -> None:
-        self.q, self.shared, self.d = q, Affine.whitening(q.shared), q.shared.event_shape[0]
+        self.shared, self.d = Affine.whitening(q.shared), q.shared.event_shape[0]
+        # What SVI has changed is left for the metric to learn.
+        self.conditional, invertible = with_lazy_core(q.conditional)
+        self.q = Nested(q.shared, invertible, q.order)
 
     @torch.enable_grad()
     def __call__(self, noise: Tensor) -> Mapped:
         q, noise = self.q, noise.detach().requires_grad_()
         shared, white = self.shared(noise[:, : self.d])[0], noise[:, None, self.d :]
-        given = q.conditional(shared, q.adjustment)
+        given = self.conditional(shared)
         theta = q.assemble(shared, given.from_noise(white).squeeze(1) + q.conditional.base)
         log_jacobian = given.log_jacobian(white).squeeze(1)
 
@@ -124,5 +135,4 @@ class Innovations:
         return self.shared.multimodal
 
     def work(self, chains: int) -> float:
-        monomials, outputs = self.q.conditional.coefficients.shape
-        return CALLS + chains * (_PASSES * (monomials + outputs) + monomials * outputs / _PRODUCTS)
+        return CALLS + chains * work_for_a_chain(self.q)

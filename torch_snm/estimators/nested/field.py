@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torch_snm.estimators.budget import Budget, Stream
-from torch_snm.estimators.nested.incidence import Probe, scattered
+from torch_snm.estimators.nested.incidence import Probe, scattered, without_rows
 from torch_snm.estimators.nested.local_modes import looks_concave
 from torch_snm.estimators.nested.marginal import LARGEST_GROUP, Conditionals, Marginal
 from torch_snm.estimators.nested.partition import choose_locals
@@ -65,6 +65,8 @@ class LatentField:
     sites: list[np.ndarray]
     """Positions among the locals."""
     reads: sparse.csr_array | None = None
+    wide: np.ndarray | None = None
+    """Which terms ``(T,)`` read a weighted sum of many locals, and are left out of ``reads``."""
     priority: np.ndarray | int = 0
     """Which locals to eliminate before their neighbours."""
     funnel: bool = False
@@ -119,10 +121,13 @@ class LatentField:
         outer, inner = (torch.as_tensor(v, device=start.device) for v in (shared, local))
         field = cls(terms, blocks, outer, inner, sites)
         points, steps = scattered(start)
-        field.reads = field._probe(points[:, shared], points[:, local], steps[:, local]).reads(
-            sites
-        )
+        probe = field._probe(points[:, shared], points[:, local], steps[:, local])
+        field.reads, field.wide = probe.reads(sites), probe.wide
         return field
+
+    @property
+    def has_wide_terms(self) -> bool:
+        return self.reads is not None and self.wide is not None and bool(self.wide.any())
 
     @property
     def has_effects(self) -> bool:
@@ -169,7 +174,7 @@ class LatentField:
         if concave_in(torch.as_tensor(factors, device=start.device)) or not concave_in(local):
             return self
         other = LatentField.of(self.terms, start, kept)
-        if other.reads is None:
+        if other.reads is None or other.has_wide_terms:
             return self
         group = connected_components(other.reads.T @ other.reads, directed=False)[1]
         return other if np.bincount(group).max() <= LARGEST_GROUP else self
@@ -181,6 +186,8 @@ class LatentField:
         with their scale. Among the locals it is nearly Gaussian. Many small groups are better
         left independent, for quadrature.
         """
+        if self.has_wide_terms:  # A sum to zero is there to tell the effects from the intercept.
+            return self
         n, (points, steps) = len(self.local), scattered(start)
         if self.reads is None:
             room = _FEW_LOCATIONS * 4
@@ -205,14 +212,15 @@ class LatentField:
         return LatentField.of(self.terms, start, [*self.blocks, *joining]) if joining else self
 
     def _probe(self, shared: Tensor, local: Tensor, steps: Tensor) -> Probe:
-        return Probe(Split(self.terms, self.shared, self.local).given(shared), local, steps)
+        given = Split(self.terms, self.shared, self.local).given(shared)
+        return Probe(given, local, steps, self.wide if self.has_wide_terms else None)
 
     def marginal(self, budget: Budget) -> tuple[Marginal, Tensor]:
         """The marginal density, and which coordinate ``(n,)`` each of its locals is."""
         count = sum(Split(self.terms, self.shared, self.local).sizes)
         try:
             structure = Structure.of(
-                self.reads, (count, len(self.local)), self.local.device, self.priority
+                self.reads, self.wide, (count, len(self.local)), self.local.device, self.priority
             )
         except TooDense as error:
             raise NotNested(
@@ -231,6 +239,12 @@ class LatentField:
         label = torch.as_tensor(2 * site[order] + late, device=local.device)
         split, seed = Split(self.terms, self.shared, local), budget.stream(Stream.NESTED)
         return Marginal(split, structure, label, seed, budget.memory // 8), local
+
+    def make_dense(self) -> bool:
+        """Give up setting wide terms apart, if there are any. Returns whether there were."""
+        if had := self.has_wide_terms:
+            self.reads = None
+        return had
 
     def look_further(self, start: Tensor) -> bool:
         """Whether long steps add to the pattern. In large units, rounding hides short ones."""
@@ -261,7 +275,8 @@ class LatentField:
         if probe.confirms(self.reads):
             return True
         more = probe.reads(self.sites)
-        self.reads = None if more is None else self.reads + more
+        self.reads = None if more is None else without_rows(self.reads + more, probe.wide)
+        self.wide = probe.wide
         return False
 
     def reorder(self, squeeze: Tensor, plan: Elimination) -> bool:

@@ -7,19 +7,32 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.graph.terms import Given
 
 # Elements of terms that are worth computing to move each local alone, and the most to compute.
 _CHEAP, _MOST_WORK = 1 << 21, 4e9
 _SAMPLED = 16
+# Wide terms are set apart if there are this few, among at least this many locals for each.
+_MOST_WIDE, _LOCALS_FOR_EACH, _FEWEST_LOCALS = 16, 8, 64
+# Two gradients are parallel if the square of their cosine is this near to 1.
+_PARALLEL = 1e-9
 
 
 def most_reads(n: int) -> int:
-    """A term that reads more of n locals than this makes them dense.
+    """A term that reads more of n locals than this is *wide*. Many such make them dense.
 
     A sparse Hessian takes about the square of that in runs of the model, and a dense one 4n.
     """
     return max(12, min(32, math.isqrt(2 * n)))
+
+
+def without_rows(pattern: sparse.csr_array, rows: np.ndarray) -> sparse.csr_array:
+    """``pattern`` ``(T, n)``, emptied where ``rows`` ``(T,)`` is true."""
+    if rows.any():
+        pattern = sparse.csr_array(pattern.multiply(~rows[:, None]))
+        pattern.eliminate_zeros()
+    return pattern
 
 
 class Probe:
@@ -28,10 +41,14 @@ class Probe:
     A term that is level at one point, by chance or by saturation, is unlikely to be at all S.
     """
 
-    def __init__(self, given: Given, points: Tensor, steps: Tensor) -> None:
+    def __init__(
+        self, given: Given, points: Tensor, steps: Tensor, wide: np.ndarray | None = None
+    ) -> None:
         self.given, self.points, self.steps = given, points.unsqueeze(1), steps.unsqueeze(1)
         self.level = given.terms(self.points)
         self.size, self.count, self.work = points.shape[-1], self.level.shape[-1], 0.0
+        self.wide = np.zeros(self.count, bool) if wide is None else wide.copy()
+        """The terms ``(T,)`` that are known to be wide, and are no longer watched."""
 
     def changed(self, members: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Which terms ``(K, T)`` change when ``moves`` ``(K, m)`` picks among ``members``."""
@@ -44,12 +61,12 @@ class Probe:
             gap = (self.given.terms(moved) - self.level).abs_().nan_to_num_(torch.inf)
             # Rounding differs between the rows of a batch.
             found.append((gap > 1e-10 * (1e-2 + self.level.abs())).any(0).cpu().numpy())
-        return np.concatenate(found)
+        return np.concatenate(found) & ~self.wide
 
-    def crowding(self, members: np.ndarray) -> float:
-        """The largest share of ``members`` that one term reads, judged on a sample of them."""
+    def crowding(self, members: np.ndarray) -> np.ndarray:
+        """The share ``(T,)`` of ``members`` that each term reads, judged on a sample of them."""
         sample = members[np.unique(np.linspace(0, len(members) - 1, _SAMPLED).astype(int))]
-        return self.changed(sample, np.eye(len(sample), dtype=bool)).sum(0).max() / len(sample)
+        return self.changed(sample, np.eye(len(sample), dtype=bool)).sum(0) / len(sample)
 
     def _decode(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Reads as (terms, locals), and the parts of ``members`` that need a closer look.
@@ -70,18 +87,38 @@ class Probe:
         return term, members[rank], [members[side], members[~side]] if clashes.any() else []
 
     def reads(self, groups: list[np.ndarray]) -> sparse.csr_array | None:
-        """The pattern ``(T, n)``, or None if it is dense. Few terms read two of one group."""
+        """The pattern ``(T, n)``, or None if it is dense. Few terms read two of one group.
+
+        Terms that prove to be wide are marked in ``wide``, and their rows are left empty.
+        """
         most = most_reads(self.size)
-        if any(len(g) > 2 * most and self.crowding(g) > 0.6 for g in groups):
-            return None
+        room = min(_MOST_WIDE, self.size // _LOCALS_FOR_EACH) * (self.size >= _FEWEST_LOCALS)
+        for group in groups:
+            if len(group) > 2 * most:
+                self.wide |= self.crowding(group) > 0.6
         pattern, waiting = sparse.csr_array((self.count, self.size), dtype=bool), list(groups)
-        while waiting:
+        while waiting and self.wide.sum() <= room and self.work <= _MOST_WORK:
             term, local, parts = self._decode(waiting.pop())
             found = sparse.coo_array((np.ones(len(term), bool), (term, local)), pattern.shape)
             pattern, waiting = pattern + found.tocsr(), waiting + parts
-            if np.diff(pattern.indptr).max() > most or self.work > _MOST_WORK:
-                return None
-        return pattern
+            self.wide |= np.diff(pattern.indptr) > most
+        if waiting or self.wide.sum() > room or not self._have_rank_one():
+            return None
+        return without_rows(pattern, self.wide)
+
+    def _have_rank_one(self) -> bool:
+        """Whether each wide term is a function of one weighted sum, as its gradients then show."""
+        if not self.wide.any():
+            return True
+        terms = torch.as_tensor(self.wide.nonzero()[0], device=self.points.device)
+        moved = self.points + self.steps * (generic_direction(self.steps[0, 0]) - 0.3)
+        here, there = (
+            self.given.value_and_gradient(at.expand(-1, len(terms), -1), terms)[1]
+            for at in (self.points, moved)
+        )
+        cosines = torch.linalg.vecdot(here, there) / here.norm(dim=-1) / there.norm(dim=-1)
+        # A term that is level or overflows at one of the points shows nothing there.
+        return bool(cosines.isfinite().any(0).all() & ~(1 - cosines.square() > _PARALLEL).any())
 
     def is_quadratic(self) -> bool:
         """Whether every term is a quadratic along the steps."""

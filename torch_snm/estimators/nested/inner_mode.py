@@ -80,7 +80,7 @@ def find_inner_modes(
     low, high = _ROUGH_RANGE if rough else _FINE_RANGE
     for number in range(_MOST_STEPS + 1):
         settling = rough and number > _PATIENT_STEPS
-        value, gradient, entries = structure.derivatives(given, point, span * sd)
+        value, gradient, entries, wide = structure.derivatives(given, point, span * sd)
         # Far from the posterior the terms are so large that short differences are all rounding.
         span = (1e-6 * value.abs().sqrt()).nan_to_num(0, 0).clamp(min=least).unsqueeze(-1)
         diagonal = plan.diagonal(entries)
@@ -91,12 +91,14 @@ def find_inner_modes(
         ratio = ratio.sqrt() if settling else ratio  # A wall makes them overshoot.
         sd = torch.maximum(sd * ratio, 1e-11 * point.abs())
         precision = plan.factorise(entries)
+        precision.wide = wide
         white = precision.pull_back(gradient.unsqueeze(1)).nan_to_num_(0, 0, 0)
         step, largest = precision.colour(white).squeeze(1), white.abs().amax((1, 2))
         still = largest < (_SETTLED_STEP if settling else tolerance)
         found = finite & scaled & precision.definite & still
         parts = [point + step, sd, value + white.square().sum((1, 2)) / 2, found]
         parts += [precision.scale, precision.links, precision.core]
+        parts += [] if wide is None else [wide]
         if final is None:
             final = parts
         else:
@@ -114,5 +116,6 @@ def find_inner_modes(
             step, reach = _line_search(structure, given, point, step, reach)
         point = point + step
     assert final is not None
-    point, sd, value, found, *factor = final
-    return InnerMode(point, sd, value, SparsePrecision(plan.skeleton, *factor, found))  # type: ignore[call-arg]
+    point, sd, value, found, scale, links, core, *rest = final
+    precision = SparsePrecision(plan.skeleton, scale, links, core, found, *rest)
+    return InnerMode(point, sd, value, precision)

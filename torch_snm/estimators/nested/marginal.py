@@ -30,6 +30,8 @@ _CHUNK, _TEMPORARIES, _COPIES = 1 << 21, 40, 8
 _ROUGH, _ROUGHER = 0.02, 0.04
 # Errors of quadrature that cost under a tenth of a point of accuracy: in nats, and in moments.
 _MASS_ERROR, _MOMENT_ERROR = 0.03, 0.012
+# A sum whose sd is this many times what it would be without correlations owes that to rounding.
+_SINGULAR_SD = 2000.0
 # Third differences that are no more than rounding: for each local, and as a share of the terms.
 _FLAT_THIRD, _ROUNDING = 1e-6, 1e-10
 
@@ -46,9 +48,10 @@ class Conditionals(Record):
     peak: Tensor
     peak_sd: Tensor
     scale: Tensor
-    """With ``links`` and ``core``, the precision at the peak."""
+    """With ``links``, ``core`` and ``wide``, the precision at the peak."""
     links: Tensor
     core: Tensor
+    wide: Tensor
     moments: Tensor
     """Each innovation's mean, log sd and skewness, ``(S, 3, n)``."""
     misfit: Tensor
@@ -63,9 +66,8 @@ class Conditionals(Record):
         return Guess(self.peak, self.peak_sd)
 
     def precision(self, skeleton: Skeleton) -> SparsePrecision:
-        return SparsePrecision(
-            skeleton, self.scale, self.links, self.core, self.log_density.isfinite()
-        )
+        sound, wide = self.log_density.isfinite(), self.wide if self.wide.shape[1] else None
+        return SparsePrecision(skeleton, self.scale, self.links, self.core, sound, wide)
 
     def corrected(self, skeleton: Skeleton) -> tuple[Tensor, SparsePrecision]:
         """The mean ``(S, n)``, and the precision of the covariance."""
@@ -103,7 +105,8 @@ class Marginal:
     @property
     def row_memory(self) -> int:
         """Elements that it takes to keep the conditionals at one value, and to fit them."""
-        return _COPIES * (self.structure.plan.entries + 6 * self.structure.size)
+        structure = self.structure
+        return _COPIES * (structure.plan.entries + (6 + len(structure.wide)) * structure.size)
 
     @property
     def runs(self) -> int:
@@ -147,6 +150,7 @@ class Marginal:
             precision.scale,
             precision.links,
             precision.core,
+            peak.point[:, None][:, :0] if precision.wide is None else precision.wide,
             torch.stack([shape.mean, shape.sd.log(), shape.skewness], 1),
             shape.misfit,
         )
@@ -179,6 +183,14 @@ class Marginal:
         third = values.diff(n=3, dim=2).abs().sum(-1)
         rounding = _ROUNDING * values.abs().sum((2, 3)).unsqueeze(-1)
         return bool((third < _FLAT_THIRD * self.structure.size + rounding).all())
+
+    def leans_on_wide_terms(self, at: Conditionals) -> bool:
+        """Whether the locals' precision at ``at`` would be singular without the wide terms."""
+        if not at.wide.shape[1]:
+            return False
+        narrow = dataclasses.replace(at.precision(self.structure.plan.skeleton), wide=None)
+        alone = (at.wide * at.peak_sd.unsqueeze(1)).norm(dim=-1)
+        return bool((narrow.pull_back(at.wide).norm(dim=-1) > _SINGULAR_SD * alone).any())
 
     def cheapest_integrator(self, at: Conditionals) -> Integrator:
         """For locals that are not Gaussian, judged at the rows of ``at``, a few sd apart."""

@@ -44,7 +44,7 @@ def choose_locals(terms: Terms, start: Tensor, blocks: Sequence[Block]) -> Parti
         size = len(block.coordinates)
         if size < 8 and not block.plated:
             dense += [block] * (size > 1 and not block.constrained)
-        elif size > 1 and probe.crowding(block.coordinates) > 0.5:
+        elif size > 1 and probe.crowding(block.coordinates).max() > 0.5:
             dense += [block] * (not block.constrained)
         elif not block.constrained or size > _MANY or not _scales(block, local):
             local.append(block)

@@ -4,7 +4,7 @@ Everything is in the innovations of the Gaussian at the peak, which are white if
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -98,6 +98,7 @@ def by_groups(structure: Structure, given: Given, peak: InnerMode, size: int, pa
 def by_leaves(structure: Structure, given: Given, peak: InnerMode, size: int) -> Shape:
     """The same for each local of the first level, with the others held. It gives no mass."""
     leaves = torch.arange(structure.plan.skeleton.bounds[1], device=peak.point.device)
+    peak = replace(peak, precision=replace(peak.precision, wide=None))  # That would move them all.
     return _adaptive(
         given, peak, (structure.term_leaf, leaves, 0 * leaves), len(leaves) + 1, size, 1
     )

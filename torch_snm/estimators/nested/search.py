@@ -106,6 +106,8 @@ def find_modes(
         (marginal, local), shared = field.marginal(budget), field.shared
         _require_memory(8 * marginal.row_memory * fewest_rows(len(shared)), budget)
         at = first_conditional(marginal, start[shared], start[local], scales[shared])
+        if (at is None or marginal.leans_on_wide_terms(at)) and field.make_dense():
+            continue
         if at is None:
             if field.look_further(start):
                 continue

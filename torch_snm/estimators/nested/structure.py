@@ -1,7 +1,9 @@
 """The locals' sparsity, and their gradient and Hessian by a route that suits it."""
 
 import itertools
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +14,39 @@ from torch import Tensor
 from torch_snm.estimators.nested.incidence import most_reads
 from torch_snm.linalg.elimination import Elimination, TooDense
 from torch_snm.linalg.sparse import add_at, take
+from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.graph.terms import Given
 
 LARGEST_DENSE = 1000
+_RUNS_FOR_A_WIDE_TERM = 6
+
+
+class Derivatives(NamedTuple):
+    """The terms' total ``(S,)``, its gradient ``(S, n)``, and its negative Hessian."""
+
+    value: Tensor
+    gradient: Tensor
+    entries: Tensor
+    """``(S, entries)``, as the plan keeps them."""
+    wide: Tensor | None = None
+    """Rows V ``(S, k, n)``, which add VᵀV to those."""
+
+
+def _of_wide_terms(
+    given: Given, local: Tensor, step: Tensor, terms: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The total gradient ``(S, n)`` of ``terms`` ``(k,)``, and a root of each negative Hessian.
+
+    A matrix of rank one is known from its product with one vector. A convex term counts as level.
+    """
+    direction = generic_direction(local[0]).unsqueeze(-1)
+    move = (step / math.sqrt(len(direction))).unsqueeze(-1) * direction
+    ends = local.unsqueeze(1) + torch.cat([move, -move], -1).mT.repeat_interleave(len(terms), 1)
+    ahead, behind = given.value_and_gradient(ends, terms.repeat(2))[1].chunk(2, 1)
+    product = (behind - ahead) / 2
+    rows = product * (product @ move).rsqrt().nan_to_num(0, 0, 0)
+    # Polynomials are fitted to these, so their signs must not depend on the steps.
+    return (ahead + behind).sum(1) / 2, rows * (rows @ direction).sign()
 
 
 def _colours(graph: sparse.csr_array) -> np.ndarray:
@@ -110,11 +142,14 @@ class Structure:
     """Each local's position ``(n,)`` within its group."""
     term_leaf: Tensor
     """Which local of the first level each term ``(T,)`` reads; their number where it is none."""
+    wide: Tensor
+    """The terms ``(k,)`` that the stencil leaves out, each of which adds a matrix of rank one."""
 
     @classmethod
     def of(
         cls,
         reads: sparse.csr_array | None,
+        wide: np.ndarray | None,
         shape: tuple[int, int],
         device: torch.device,
         priority: np.ndarray | int = 0,
@@ -126,23 +161,27 @@ class Structure:
             graph = (reads.T @ reads).sign().tocsr()
             colours = _colours(graph)
             if colours.max() < most_reads(n):
-                return cls._sparse(reads, graph, colours, Elimination.plan(graph, device, priority))
+                plan = Elimination.plan(graph, device, priority)
+                return cls._sparse(reads, np.flatnonzero(wide), graph, colours, plan)
         if n > LARGEST_DENSE:
             raise TooDense(n)
         rank = torch.arange(n, device=device)
         zeros = rank.new_zeros(count)
-        return cls(Elimination.dense(n, device), None, 1, 0 * rank, zeros, rank, zeros)
+        return cls(Elimination.dense(n, device), None, 1, 0 * rank, zeros, rank, zeros, rank[:0])
 
     @classmethod
     def _sparse(
         cls,
         reads: sparse.csr_array,
+        wide: np.ndarray,
         graph: sparse.csr_array,
         colours: np.ndarray,
         plan: Elimination,
     ) -> "Structure":
         device = plan.skeleton.child.device
         groups, group = connected_components(graph, directed=False)
+        if len(wide):
+            groups, group = 1, 0 * group
         reads, group = reads[:, plan.order], group[plan.order]
         term, local = reads.nonzero()
         term_group = np.zeros(reads.shape[0], int)
@@ -152,9 +191,8 @@ class Structure:
         term_leaf[term[local < leaves]] = local[local < leaves]
         by_group, rank = np.argsort(group, kind="stable"), np.empty_like(group)
         rank[by_group] = np.arange(len(group)) - np.searchsorted(group[by_group], group[by_group])
-        parts = (
-            torch.as_tensor(v, device=device).long() for v in (group, term_group, rank, term_leaf)
-        )
+        indices = group, term_group, rank, term_leaf, wide
+        parts = (torch.as_tensor(v, device=device).long() for v in indices)
         return cls(plan, Stencil.of(reads, colours[plan.order], plan, device), groups, *parts)
 
     @property
@@ -164,11 +202,17 @@ class Structure:
     @property
     def runs(self) -> int:
         """Runs of the terms that one Hessian is worth."""
-        return 4 * self.size if self.stencil is None else len(self.stencil.moves)
+        if self.stencil is None:
+            return 4 * self.size
+        return len(self.stencil.moves) + _RUNS_FOR_A_WIDE_TERM * len(self.wide)
 
-    def derivatives(self, given: Given, local: Tensor, step: Tensor) -> tuple[Tensor, ...]:
-        """The terms' total ``(S,)``, gradient ``(S, n)`` and negative Hessian ``(S, entries)``."""
-        if self.stencil is not None:
-            return self.stencil(given, local, step, self.plan.entries)
-        value, gradient, hessian = given.derivatives(local)
-        return value, gradient, hessian.flatten(1).neg_()
+    def derivatives(self, given: Given, local: Tensor, step: Tensor) -> Derivatives:
+        """At ``local`` ``(S, n)``, by differences over ``step`` ``(S, n)`` if it is sparse."""
+        if self.stencil is None:
+            value, gradient, hessian = given.derivatives(local)
+            return Derivatives(value, gradient, hessian.flatten(1).neg_())
+        value, gradient, entries = self.stencil(given, local, step, self.plan.entries)
+        if not len(self.wide):
+            return Derivatives(value, gradient, entries)
+        slope, rows = _of_wide_terms(given, local, step, self.wide)
+        return Derivatives(value, gradient + slope, entries, rows)

@@ -193,14 +193,7 @@ def smoother(
     """
     basis, fitter = _choose_basis(shared, weights, watched * _TOLERANCE, None, len(shared) // 4)
     coefficients = fitter.solver @ noisy
-
-    def smooth(points: Tensor) -> Tensor:
-        linear = basis.linear(points)
-        return (torch.cat([linear, basis.higher(linear)], 1) @ coefficients).clamp(
-            *noisy.aminmax(dim=0)
-        )
-
-    return smooth
+    return lambda points: (basis(points) @ coefficients).clamp(*noisy.aminmax(dim=0))
 
 
 def regress(rows: Conditionals, weights: Tensor, marginal: Marginal) -> tuple[Conditional, _Fitter]:
@@ -228,7 +221,8 @@ def regress(rows: Conditionals, weights: Tensor, marginal: Marginal) -> tuple[Co
     columns = [offsets, fitter.solver @ rest, log_scale, links, core]
     if skewness.any():
         columns.append(fitter.solver @ skewness)
-    return Conditional(skeleton, basis, base, linear, torch.cat(columns, 1)), fitter
+    wide = None if at.wide is None else torch.tensordot(fitter.solver, at.wide, 1)
+    return Conditional(skeleton, basis, base, linear, torch.cat(columns, 1), wide=wide), fitter
 
 
 def _errors(conditional: Conditional, rows: Conditionals) -> Tensor:
@@ -273,8 +267,7 @@ def fit_conditional(
             return conditional, None
         draws = sample() if fresh is None else draws
         tried = draws if fresh is not None else torch.lerp(draws.mean(0), draws, _PUSH)
-        linear = conditional.basis.linear(tried)
-        features = torch.cat([linear, conditional.basis.higher(linear)], 1)
+        linear, features = conditional.basis.linear(tried), conditional.basis(tried)
         leverage = (
             torch.linalg.solve_triangular(fitter.r, features, upper=True, left=False)
             .square()

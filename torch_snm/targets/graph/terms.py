@@ -152,24 +152,35 @@ class Given:
                     piece.scatter_add_(-1, index.expand_as(term), term)
         return totals
 
-    def _slope(self, local: Tensor, guarded: bool) -> tuple[Tensor, Tensor]:
+    def _slope(
+        self, local: Tensor, guarded: bool, only: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         def total(x: Tensor) -> Any:
-            return sum(part.sum(-1) for part in self._parts(x, guarded))
+            parts = self._parts(x, guarded)
+            if only is None:
+                return sum(part.sum(-1) for part in parts)
+            return torch.cat(parts, -1).take_along_dim(only[None, :, None], -1).squeeze(-1)
 
         value, pull = torch.func.vjp(total, local)[:2]
         return pull(torch.ones_like(value))[0], value
 
-    def value_and_gradient(self, local: Tensor) -> tuple[Tensor, Tensor]:
-        """The terms' total ``(S, K)`` and its gradient ``(S, K, n)``."""
-        return self.split._switch.run(self._value_and_gradient, local)
+    def value_and_gradient(
+        self, local: Tensor, only: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The terms' total ``(S, K)`` and its gradient ``(S, K, n)``.
 
-    def _value_and_gradient(self, local: Tensor, guarded: bool) -> tuple[Tensor, Tensor]:
-        values, gradients = local.new_empty(local.shape[:2]), torch.empty_like(local)
-        for rows, points, part in self._pieces(*local.shape[:2]):
-            gradients[rows, points], values[rows, points] = part._slope(
-                local[rows, points], guarded
-            )
-        return values, gradients
+        ``only`` ``(K,)`` names one term for each point, which then stands in for the total.
+        """
+
+        def compute(local: Tensor, guarded: bool) -> tuple[Tensor, Tensor]:
+            values, gradients = local.new_empty(local.shape[:2]), torch.empty_like(local)
+            for rows, points, part in self._pieces(*local.shape[:2]):
+                gradients[rows, points], values[rows, points] = part._slope(
+                    local[rows, points], guarded, None if only is None else only[points]
+                )
+            return values, gradients
+
+        return self.split._switch.run(compute, local)
 
     def derivatives(self, local: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The total ``(S,)``, gradient ``(S, n)`` and dense Hessian ``(S, n, n)`` at ``(S, n)``."""
