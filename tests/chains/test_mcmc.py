@@ -268,3 +268,13 @@ def test_a_map_that_overflows_at_the_starts_is_passed_over():
     chains = sampler.Sampler(target, maps, torch.randn(100, 3, dtype=ones.dtype), 0 * ones)
     assert chains.transport is maps[1]
     assert chains.state.gradients.isfinite().all()
+
+
+def test_draws_that_their_dtype_cannot_resolve_give_a_warning():
+    def narrow(theta):
+        return -((theta - 1e6) / 0.01).square().sum() / 2
+
+    with pytest.warns(snm.ApproximationWarning, match="dtype"):
+        fit = snm.fit(narrow, torch.full((2,), 1e6, dtype=torch.float32), method="laplace")
+    with pytest.warns(snm.ApproximationWarning, match="Use float64"):
+        assert fit.mcmc(narrow, seed=0, num_samples=100).doubtful

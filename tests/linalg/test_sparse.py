@@ -58,10 +58,14 @@ KINDS = [
 ]
 
 
+@pytest.mark.parametrize("wide", [0, 3])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_sparse_precision_agrees_with_dense_algebra(kind):
+def test_a_sparse_precision_agrees_with_dense_algebra(kind, wide):
     plan, matrix, entries = planned(kind)
     precision, vector = plan.factorise(entries), torch.randn(2, 144)
+    if wide:
+        precision.wide = 1 + torch.randn(2, wide, 144)
+        matrix = matrix + precision.wide.mT @ precision.wide
     assert precision.definite.all()
     assert_close(solve(precision, vector), torch.linalg.solve(matrix, vector), 1e-9)
     assert_close(precision.half_log_det(), matrix.logdet() / 2, 1e-9)

@@ -331,7 +331,7 @@ def test_a_prior_that_looks_like_a_likelihood_is_warned_of():
         pyro.sample("y", dist.Normal(x[codes], NOISE).to_event(1), obs=y)
 
     guide = matched(model, torch.arange(3.0), torch.arange(N) % 3, series())
-    with pytest.warns(UserWarning, match="very vague prior, because 'near' reads the data"):
+    with pytest.warns(UserWarning, match="very vague prior that leaves out 'near'"):
         guide.sample_posterior(2, torch.arange(4.0), torch.tensor([3]))
 
 
@@ -486,3 +486,50 @@ def test_new_rows_with_a_missing_predictor(impute, size):
     assert_moments(draws["mean"][:, ::2], 0, 2)
     latents = {name: value[:4] for name, value in draws.items() if name not in ("x", "mean")}
     assert_close(infer.Predictive(model, latents)(new)["mean"].squeeze(), draws["mean"][:4])
+
+
+def test_dynamics_with_inputs_on_a_narrow_base_are_not_dropped_in_silence():
+    def model(push, y=None):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([len(push)]).to_event(1))
+        pyro.factor("steps", dist.Normal(0.8 * x[:-1] + push[1:], STEP).log_prob(x[1:]).sum())
+        pyro.sample("y", dist.Normal(x, NOISE).to_event(1), obs=y)
+
+    push = 2 * torch.arange(N + AHEAD).mul(2).sin()
+    guide = matched(model, push[:N], push[:N])
+    with pytest.warns(UserWarning, match="'x' are drawn from a prior that leaves out 'steps'"):
+        guide.sample_posterior(10, push)
+
+
+@pytest.mark.parametrize("appended", [True, False])
+def test_a_process_in_an_orthogonal_basis_is_refused_at_new_inputs(appended):
+    def model(x, y=None):
+        values, vectors = torch.linalg.eigh(kernel(x))
+        z = pyro.sample("z", dist.Normal(0.0, 1.0).expand([len(x)]).to_event(1))
+        pyro.sample("y", dist.Normal(vectors * values.sqrt() @ z, NOISE).to_event(1), obs=y)
+
+    x = torch.arange(N).float()
+    guide, new = matched(model, x, series()), torch.tensor([2.5, 13.0])
+    with pytest.raises(ValueError, match="site 'z'"):
+        guide.sample_posterior(10, torch.cat([x, new]) if appended else new)
+
+
+def test_a_new_group_among_effects_that_are_centred_by_their_mean_is_refused():
+    def model(group, y=None):
+        with pyro.plate("groups", int(group.max()) + 1):
+            effect = pyro.sample("effect", dist.Normal(0.0, 5.0))
+        pyro.sample("y", dist.Normal((effect - effect.mean())[group], NOISE).to_event(1), obs=y)
+
+    guide = matched(model, torch.arange(N) % 4, series())
+    with pytest.raises(ValueError, match="'effect' change the loc of 'y' in every row"):
+        guide.sample_posterior(10, torch.tensor([0, 3, 4]))
+
+
+def test_a_new_player_can_be_compared_with_a_matched_one():
+    def model(pairs, y=None):
+        with pyro.plate("players", int(pairs.max()) + 1):
+            skill = pyro.sample("skill", dist.Normal(0.0, 5.0))
+        lead = skill[pairs[:, 0]] - skill[pairs[:, 1]]
+        pyro.sample("y", dist.Normal(lead, NOISE).to_event(1), obs=y)
+
+    guide = matched(model, torch.combinations(torch.arange(4)).repeat(2, 1), series())
+    assert_moments(guide.sample_posterior(DRAWS, torch.tensor([[0, 4]]))["skill"][:, 4], 0, 5)

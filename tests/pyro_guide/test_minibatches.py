@@ -93,3 +93,15 @@ def test_minibatches_that_are_cut_outside_the_model():
         pyro.set_rng_seed(0)
         total -= infer.Trace_ELBO().loss(from_a_loader, guide, y[some], some) / 3
     assert_close(total, dist.Normal(0.0, 2**0.5).log_prob(y).sum(), 0.02)
+
+
+def test_a_whole_data_set_out_of_order_is_warned_of():
+    y, rows = torch.linspace(-1, 4, 12), torch.arange(12)
+    guide = snm.AutoSkewNormal(
+        from_a_loader, "laplace", create_plates=lambda y, i: pyro.plate("rows", 12, subsample=i)
+    )
+    with pytest.warns(UserWarning, match="'rows' has all its rows, but out of order"):
+        guide.match(y.flip(0), rows.flip(0))
+    guide.match(y, rows)
+    with pytest.warns(UserWarning, match="out of order"):
+        guide(y.flip(0), rows.flip(0))

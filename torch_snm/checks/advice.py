@@ -13,6 +13,10 @@ from torch_snm.families.table import NESTED
 # The least errors worth telling in words: a log ratio of sds, and a shift in sds.
 _NOTABLE_SPREAD, _NOTABLE_SHIFT = 0.08, 0.1
 _MISFIT = POOR | Flag.POOR_JOINT
+LOW_PRECISION = (
+    "The posterior is too narrow or too wide for its dtype. Use float64, or centre and scale the "
+    "data."
+)
 _DOUBTS = {
     Flag.CUT_SHORT: (
         "The fit was cut short by time_limit. It is only the best so far, which may be no more "
@@ -39,10 +43,7 @@ _DOUBTS = {
         "No skew-normal matches these statistics, so the fit falls back to a Gaussian. Pass "
         "infeasible='shrink' to keep as much skew as fits."
     ),
-    Flag.LOW_PRECISION: (
-        "The posterior is too narrow or too wide for its dtype. Use float64, or centre and scale "
-        "the data."
-    ),
+    Flag.LOW_PRECISION: LOW_PRECISION,
 }
 DOUBTS = Flag(sum(_DOUBTS)) | POOR
 SEPARATION = _DOUBTS[Flag.SEPARATED]

@@ -6,6 +6,7 @@ cannot be bounded, so this serves as the chains' map, and not as a fit.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -66,9 +67,9 @@ def with_lazy_core(c: Conditional) -> tuple[Conditional, Conditional]:
     place = place - (s.size + s.sparse + len(s.child))
     off_diagonal = (place >= 0) & (place < s.core**2) & (place % (s.core + 1) != 0)
     core = c.coefficients[:, (place >= 0) & (place < s.core**2)].unflatten(1, (s.core, s.core))
-    kept = {"coefficients": c.coefficients[:, ~off_diagonal]}
+    kept: dict[str, Any] = vars(c) | {"coefficients": c.coefficients[:, ~off_diagonal]}
     if c.limits is not None:
         kept["limits"] = c.limits[:, ~off_diagonal]
         endless = c.limits.new_tensor([[-math.inf], [math.inf]])
         c = replace(c, limits=endless.where(off_diagonal, c.limits))
-    return _LazyConditional(**vars(c) | kept, below=core.tril(-1)), c
+    return _LazyConditional(**kept, below=core.tril(-1)), c

@@ -146,7 +146,7 @@ def _judged_fits(
         *modes, covered = covering_modes(target, own.problem.start, own.mode, own.multimodal, seed)
         share = dataclasses.replace(budget, evaluations=_for_mixtures(problem, budget))
         larger, held_out = mixture_draws(
-            target, sample.take(index), Clusters(*modes), own.multimodal, share
+            target, sample.take(index), own.mode, Clusters(*modes), own.multimodal, share
         )
         larger.flags = larger.flags | covered * Flag.MODES_COVERED
         return larger, ReferenceDraws.of(quantities.take(index), held_out)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_snm.checks.advice import LOW_PRECISION
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.chains.diagnostics import Mixing, mixing, worst_mixing
 from torch_snm.estimators.chains.run import TOLERATED_LOSS, TRUSTED_FOR_EACH, Run, collect, spaced
@@ -183,6 +184,8 @@ def _verdict(run: Run, fit: Any, num_samples: int) -> Outcome:
             "The posterior has modes that the fit does not cover, and chains cannot find or weigh "
             "those. Fit with family='mixture', or constrain the model to one mode."
         )
+    if fit.flags & Flag.LOW_PRECISION:
+        doubts = [LOW_PRECISION]  # Rounded draws spoil the other diagnostics.
     message = " ".join(doubts) or f"The chains have converged: {facts}"
     return Outcome(run, num_samples, message, bool(doubts))
 

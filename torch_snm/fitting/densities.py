@@ -15,8 +15,7 @@ from torch_snm.targets.function import FunctionTarget
 # By a word of vmap's own error.
 _REMEDIES = {
     "control flow": (
-        " Replace branches on parameters with torch.where. Validating a covariance is "
-        "one: pass validate_args=False, or scale_tril."
+        " Replace branches on parameters, such as if, max() and min(), with torch.where."
     ),
     ".item()": " Keep what depends on the parameters in tensors.",
     "data pointer": " Compute with torch, not NumPy.",

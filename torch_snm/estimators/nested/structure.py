@@ -156,7 +156,7 @@ class Structure:
     ) -> "Structure":
         """For terms and locals of this ``shape``, with the pattern ``reads`` unless it is dense."""
         count, n = shape
-        if reads is not None:
+        if reads is not None and wide is not None:
             reads = reads.astype(np.float32)
             graph = (reads.T @ reads).sign().tocsr()
             colours = _colours(graph)

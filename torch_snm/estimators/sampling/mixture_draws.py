@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.batches import Record
+from torch_snm.estimators.batches import Record, count
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two, stream
+from torch_snm.estimators.mode.newton import Mode
 from torch_snm.estimators.sampling.adaptive import Assessment, sample_adaptively
 from torch_snm.estimators.sampling.clusters import MOST_COMPONENTS, Clusters, fit_clusters
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import Pool, Proposal
+from torch_snm.estimators.sampling.ridges import missed_slices
 from torch_snm.estimators.status import Flag
 from torch_snm.targets.protocol import Target
 
@@ -27,6 +29,8 @@ _LEAST_ROUND = 32
 _LEAST_ESS = 1000
 # Of the first round's draws, where the multistart found several modes.
 _SHARE_OF_MODES = 0.7
+# Of every round's draws, where a ridge leads to more mass.
+_SHARE_OF_RIDGES = 0.2
 # Above this efficiency, one component has served well enough to go on with.
 _ONE_WILL_DO = 0.4
 # The share and the width of a broad component, for what the draws so far have missed.
@@ -52,14 +56,20 @@ class _Mixtures(Record):
     proposal: Proposal
     clustered: Tensor
     seed: int
+    far: Clusters | None
+    share_of_far: Tensor
     pool: Pool = field(default_factory=Pool)
 
     def cost(self, number: int) -> int:
         return self.proposal.size
 
     def draw(self, number: int) -> Sample:
-        points = self.proposal.draws(stream(self.seed, number))
-        self.pool.add(self.proposal, points, self.target.value(points, rough=True))
+        proposal = self.proposal
+        if self.far is not None:  # In every round, since clusters may drop a thin ridge.
+            clusters = proposal.clusters.joined(self.far, self.share_of_far)
+            proposal = dataclasses.replace(proposal, clusters=clusters)
+        points = proposal.draws(stream(self.seed, number))
+        self.pool.add(proposal, points, self.target.value(points, rough=True))
         return self.pool.sample()
 
     def assess(self, sample: Sample, number: int) -> Assessment:
@@ -72,7 +82,7 @@ class _Mixtures(Record):
 
 
 def mixture_draws(
-    target: Target, sample: Sample, modes: Clusters, multimodal: Tensor, budget: Budget
+    target: Target, sample: Sample, mode: Mode, modes: Clusters, multimodal: Tensor, budget: Budget
 ) -> tuple[Sample, Sample]:
     """A larger sample to fit to, and one to hold out. ``modes`` count where ``multimodal``."""
     # A component has p² numbers to estimate.
@@ -83,7 +93,15 @@ def mixture_draws(
     share = _SHARE_OF_MODES * multimodal.unsqueeze(-1).to(sample.ess.dtype)
     first.clusters = first.clusters.joined(modes, share)
     clustered = multimodal | first.clusters.log_weights[:, 1].isfinite()
-    proposer = _Mixtures(target, first, clustered, budget.stream(Stream.MIXTURE))
+    far, ridged = missed_slices(target, mode, first)
+    proposer = _Mixtures(
+        target,
+        first,
+        clustered | ridged,
+        budget.stream(Stream.MIXTURE),
+        far if count(ridged) != [0] else None,
+        _SHARE_OF_RIDGES * ridged.unsqueeze(-1).to(share),
+    )
     ((_, larger, _),) = sample_adaptively(proposer, _ROUNDS * size)
     held_out = dataclasses.replace(proposer, pool=Pool()).draw(_ROUNDS)
     heavy = larger.pareto_k.minimum(held_out.pareto_k) > PARETO_K_LIMIT

@@ -157,6 +157,9 @@ class AutoSkewNormal(ReadableGuide):
         return super().sample_latent(*args, **kwargs)
 
     def _match(self, prepared: matching.Prepared) -> Fit:
+        if self.create_plates is not None:
+            plates = functools.partial(self._given_plates, *prepared.density.arguments)
+            minibatches.check_order(prepared.density.layout, plates, prepared.start.device)
         fit = prepared.fit(self._options())
         self._adopt(prepared.density, fit)
         self._stale_params = tuple(prepared.density.params) if trainable(prepared.density) else ()

@@ -305,6 +305,8 @@ class GuideCore(AutoContinuous):
         if self.master is not None:
             return super()._create_plates(*args, **kwargs)
         plates = self._given_plates(args, kwargs)
+        if plates and not torch.jit.is_tracing():
+            minibatches.warn_of_shuffling(self._require_layout(), plates)
         # Predictive would not tell the model which rows we had chosen.
         sizes = {} if _is_predicting() else self._batch_sizes(plates, args, kwargs)
         for name, frame in sorted(self._prototype_frames.items()):

@@ -24,6 +24,7 @@ from torch_snm.pyro.model.independence import are_coupled, rows_of, slope
 from torch_snm.pyro.supports import bijection
 from torch_snm.runtime.internals import pytree
 from torch_snm.runtime.randomness import seeded
+from torch_snm.runtime.warning import warn
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import ModelError
 from torch_snm.targets.graph.interceptor import Interceptor
@@ -90,6 +91,27 @@ def _require_sum_over_rows(
             "ties its rows together or reads them outside the plate, so a minibatch would bias "
             "the ELBO. Do not subsample this plate; the match needs no SVI."
         )
+
+
+def warn_of_shuffling(layout: Layout, plates: Plates) -> None:
+    """Pyro takes a plate's whole set of rows by position, and only a part of them by index."""
+    for name, site in {p[0]: s for s in layout.sites for p in s.plates}.items():
+        whole = name in plates and plates[name].subsample_size == plates[name].size > 1
+        if whole and (plates[name].indices.diff() != 1).any():
+            warn(
+                f"The plate {name!r} has all its rows, but out of order, so {site.name!r} "
+                "will be paired with the wrong rows in minibatches. Pass the whole data set "
+                "in order, and shuffle only batches that are smaller.",
+                UserWarning,
+            )
+
+
+def check_order(layout: Layout, create_plates: Callable[[], Plates], device: torch.device) -> None:
+    """The same for a match, whose arguments ``create_plates`` need not accept."""
+    plates = {}
+    with contextlib.suppress(Exception), seeded(0, device), poutine.block():
+        plates = create_plates()
+    warn_of_shuffling(layout, plates)
 
 
 def call_key(arguments: Arguments, plates: Plates) -> list:

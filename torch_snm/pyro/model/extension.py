@@ -130,15 +130,17 @@ def _stand_in_for_a_prior(sites: Sites, old: Named, new: Named, layout: Layout) 
         kept = {name: value for name, value in old.items() if series_name(name) == series}
         added = {name: value for name, value in new.items() if series_name(name) == series}
         share = 0 if layout.observed is None else _share_of_prior(sites, kept)
-        for name in () if share > _VAGUE else terms:
+        for name in terms:
             slopes = _slopes(_total(sites, [name]), added)
-            if _slopes(slopes @ generic_direction(slopes), kept).nan_to_num().any():
+            ties = _slopes(slopes @ generic_direction(slopes), kept).nan_to_num().any()
+            vague = share < _FLAT and slopes.any()
+            if ties and share <= _VAGUE:
                 found.add(name)
-            elif share < _FLAT and slopes.any() and len(layout.observed or ()) > 1:
+            elif (vague or ties) and len(layout.observed or ()) > 1:  # Else it is all the data.
                 warn(
-                    f"The new entries of {series!r} are drawn from a very vague prior, because "
-                    f"{name!r} reads the data and counts as likelihood. If it is their prior, "
-                    "make it the site's own distribution.",
+                    f"The new entries of {series!r} are drawn from a {'very vague ' * bool(vague)}"
+                    f"prior that leaves out {name!r}, which reads the data and counts as "
+                    "likelihood. If it is their prior, make it the site's own distribution.",
                     UserWarning,
                 )
     return found

@@ -26,6 +26,8 @@ from torch_snm.targets.graph.interceptor import Interceptor
 _SPECTRAL = ("_haar", "_dct")
 # A share of their range by which the matched rows' means may move, as a jitter makes them do.
 _UNMOVED = 1e-3
+# With fewer matched entries, a row may read them all by design, as a comparison of players does.
+_FEWEST_CENTRED = 3
 # A free sum varies more than its entries do. One that varies by this share of that is constrained.
 _FIXED_SUM, _ENOUGH_DRAWS = 0.5, 20
 
@@ -103,6 +105,43 @@ def _require_known_rows(layout: Layout, sites: dict[str, dict], unknown: set[str
                     )
 
 
+def _parameters(sites: dict[str, dict], extension: Extension) -> dict:
+    """Those of each likelihood, whether or not its observations are given."""
+    data = {k: s | {"is_observed": k not in extension.shapes} for k, s in sites.items()}
+    return {key: v for key, v in candidates(data, extension.density.layout).items() if key[1]}
+
+
+def _require_separate_groups(first: FirstRun, name: str, like: Tensor) -> None:
+    """Refuse if every row reads the site's new entries and its old ones, as centring makes it."""
+    sites, extension = first.sites, first.extension
+    kept, before = extension.kept[name], _parameters(sites, extension)
+    rank = kept.flatten().cumsum(0).view_as(kept) * kept
+    if rank.max() < _FEWEST_CENTRED or extension.density.layout.enumerated:
+        return
+
+    def moved_by(entries: Tensor) -> set:
+        """The parameters that change in every row."""
+        value = torch.where(entries, feasible(sites[name], like, -0.1), sites[name]["value"])
+        with Interceptor(like.dtype):
+            run = extension.density.execute(
+                lambda msg: value if msg["name"] == name else sites[msg["name"]]["value"],
+                like.device,
+                enumerate_sites=False,
+            )
+        after = _parameters(run, extension)
+        return {key for key in before if not before[key].isclose(after[key], 1e-12, 0).any()}
+
+    if (keys := moved_by(~kept)) and (
+        keys := keys & moved_by(rank == 1) & moved_by(rank == rank.max())
+    ):
+        site, parameter = min(keys)
+        raise ModelError(
+            f"The new entries of latent site {name!r} change the {parameter} of {site!r} in every "
+            "row, so the matched entries would lose their meaning. Centre by the matched entries "
+            "only, or match a model that has the new ones from the start."
+        )
+
+
 def _require_same_past(first: FirstRun, tie: Tie, like: Tensor) -> None:
     """Refuse if new rows change what the latents say of the matched ones.
 
@@ -122,14 +161,10 @@ def _require_same_past(first: FirstRun, tie: Tie, like: Tensor) -> None:
             value = torch.where(extension.kept[name], value, feasible(sites[name], like, -0.1))
         return value[tuple(map(slice, msg["fn"].shape()))]
 
-    def parameters(run: dict[str, dict]) -> dict:
-        data = {k: s | {"is_observed": k not in extension.shapes} for k, s in run.items()}
-        return {key: value for key, value in candidates(data, layout).items() if key[1]}
-
-    before, after = {}, parameters(sites)
+    before, after = {}, _parameters(sites, extension)
     cut = columns.with_rows(extension.density, longer, lambda rows: rows[:length], counts=True)
     with contextlib.suppress(Exception), Interceptor(like):
-        before = parameters(cut.execute(choose, like.device, enumerate_sites=False))
+        before = _parameters(cut.execute(choose, like.device, enumerate_sites=False), extension)
     for key in before.keys() & after.keys():
         if longer in after[key].shape:
             past = tuple(slice(length if n == longer else None) for n in after[key].shape)
@@ -138,7 +173,7 @@ def _require_same_past(first: FirstRun, tie: Tie, like: Tensor) -> None:
                 raise ModelError(
                     f"With more entries in latent site {grown[0].name!r}, the {key[1]} of "
                     f"{key[0]!r} changes at the matched rows too. Centre and scale by constants, "
-                    "and not by all the rows, or match a model that has the new rows, masked."
+                    "take a kernel's root by Cholesky, or match a model that has the new rows, masked."
                 )
 
 
@@ -179,6 +214,8 @@ def first_run(density: ModelDensity, latents: Named) -> FirstRun:
     for tie in layout.ties or ():
         if not tie.afresh:
             _require_same_past(first, tie, like)
+    for name in sorted(extension.partly_kept - tied):
+        _require_separate_groups(first, name, like)
     return first
 
 

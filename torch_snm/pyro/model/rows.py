@@ -121,6 +121,26 @@ def _defines(
     return True  # The model insists on its order.
 
 
+def _reach_other_rows(
+    density: ModelDensity, theta: Tensor, step: Tensor, length: int, axes: dict[str, int]
+) -> bool:
+    """Whether the latents of some rows bear on other rows' latents, or on their likelihood."""
+    rows = rows_of(density.layout, axes, theta)
+    if are_coupled(density, theta, step, rows):
+        return True
+    # Under an orthogonal basis the latents are uncoupled, though each acts on every row.
+    with Interceptor(theta), isolated():
+        before, after = (
+            candidates(density.run(point, enumerate_sites=False)[0], density.layout)
+            for point in (theta, theta + step * (rows == 0))
+        )
+    return any(
+        differ(*(v.narrow(old.shape.index(length), 1, length - 1) for v in (old, after[key])))
+        for key, old in before.items()
+        if key[1] and old.shape.count(length) == 1 and rows.max() == length - 1
+    )
+
+
 def _varies(array: Tensor) -> bool:
     return bool((array != array.flatten()[:1]).any())
 
@@ -141,10 +161,7 @@ def _ties(density: ModelDensity, theta: Tensor, step: Tensor, sites: Sites) -> I
         by_row = any(table <= {*own} for table in tables)
         afresh = imputed or (
             by_row
-            and not any(
-                are_coupled(density, theta, step, rows_of(density.layout, part, theta))
-                for part in along.values()
-            )
+            and not any(_reach_other_rows(density, theta, step, *part) for part in along.items())
         )
         found, defining = [], []
         for name, array in arrays.items():
