@@ -1,6 +1,7 @@
 """A nested fit put before the referee, and matched again to its chains if they disagree."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ from torch_snm.runtime import clock
 
 # As a share of a warning's limit, the error past which the chains' own noise is the lesser evil.
 _WORTH_MENDING = 0.6
+# Past this many coordinates that share rises, as the largest of their chance errors does.
+_FEW = 64
 
 
 class Refereed(NamedTuple):
@@ -66,7 +69,8 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     if referee is None:
         return Refereed(fit, report.flagged(Flag.UNRELIABLE_MOMENTS))
     errors, flags = referee.judge(fit.q), report.flags | Flag.REFEREED
-    off = errors.faults().max() > _WORTH_MENDING or poor_flags(errors, p)
+    chance = math.sqrt(max(1, math.log(p) / math.log(_FEW)))
+    off = errors.faults().max() > _WORTH_MENDING * chance or poor_flags(errors, p)
     if off and referee.mixed and referee.draws is not None and not clock.out_of_time():
         clock.stage("matching again")
         for second in _second_matches(fit, referee, errors, problem):

@@ -17,19 +17,21 @@ from torch_snm.estimators.mode.newton import Mode, find_mode
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.estimators.sampling.pool import Proposal
 from torch_snm.estimators.status import Status
-from torch_snm.linalg.factors import eye_like, lower_root, row_norms
+from torch_snm.linalg.factors import eye_like, half_log_det, lower_root, row_norms
 from torch_snm.runtime import clock
 from torch_snm.special.zeta import LOG_SQRT_2PI
 from torch_snm.targets.pinned import PinnedTarget
 from torch_snm.targets.protocol import Target
 
 # In sds from the mode.
-_DISTANCES = [0.0, 3.0, 4.0, 5.0, 6.0, 7.5, 9.0, 11.0, 14.0, 18.0, 24.0]
+_DISTANCES = [0.0, 3.0, 4.25, 5.5, 7.0, 9.0, 12.0, 16.0]
 # Logs of a slice's share of the mode's mass: one worth drawing from, and one that ends a walk.
-_NOTABLE, _SPENT = math.log(1e-3), math.log(1e-6)
+_NOTABLE, _SPENT = math.log(1e-3), math.log(1e-5)
 # The log of the importance weight, over the mean one, past which a slice is seldom drawn from.
 _HEAVY = 2.0
-_NEWTON_STEPS, _MOST_KEPT = 12, 8
+# Each slice starts near its peak, and need only be weighed roughly.
+_NEWTON_STEPS = 3
+_MOST_KEPT = 8
 
 
 def _slices(target: Target, mode: Mode) -> Iterator[tuple[Tensor, ...]]:
@@ -53,7 +55,8 @@ def _slices(target: Target, mode: Mode) -> Iterator[tuple[Tensor, ...]]:
                 old.index_copy(0, at, new)
                 for old, new in zip((point, height, factor), own, strict=True)
             )
-            mass[at] = peak.log_mass() + level[at] + math.log(step) - LOG_SQRT_2PI
+            volume = half_log_det(peak.factor).where(peak.definite, -math.inf)
+            mass[at] = peak.value + volume + level[at] + math.log(step) - LOG_SQRT_2PI
         yield mass.nan_to_num(-math.inf, neginf=-math.inf), point, height, factor
         going = mass > _SPENT
         if not moving:
