@@ -47,7 +47,7 @@ _MASS_PRECISION, _MOMENT_PRECISION = 0.01, 0.02
 # As a share of the mean weight, that of a draw so far out that no fit need hold there.
 NEGLIGIBLE = 1e-4
 # After this many adaptations, so few effective draws for each coordinate are degenerate.
-_FAIR_TRIAL, _FOR_A_PROPOSAL = 2, 3
+_FAIR_TRIAL, _FOR_A_PROPOSAL = 2, 2
 # Effective draws for each coordinate, below which clusters would follow their noise.
 _FOR_CLUSTERS = 20
 # Where they are cheap: the most draws to correct in a round, and the range of a trial's fresh ones.
