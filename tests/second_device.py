@@ -72,6 +72,10 @@ class _Kernels(TorchDispatchMode):
             return _each(_shown, result) if lands else result
 
 
+def _as_index(items):
+    return torch.tensor(items, dtype=None if items else torch.long)
+
+
 class _Literals(TorchFunctionMode):
     """Torch drops Python numbers that are bound for "meta", so these go by way of the CPU."""
 
@@ -88,7 +92,7 @@ class _Literals(TorchFunctionMode):
             return func(*args, **kwargs | {"device": "cpu"}).to(kwargs.get("device"))
         if func in (Tensor.__getitem__, Tensor.__setitem__):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
-            index = tuple(torch.tensor(i) if isinstance(i, list) and i else i for i in index)
+            index = tuple(_as_index(i) if isinstance(i, list) else i for i in index)
             args = (args[0], index, *args[2:])
         return func(*args, **kwargs)
 

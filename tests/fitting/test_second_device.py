@@ -166,6 +166,21 @@ def nested_guide(device):
     return found
 
 
+def sum_to_zero(device):
+    """A wide term among the locals, and the referee's chains."""
+    (y,) = on(device, Y.ravel())
+
+    def log_density(theta):
+        x = theta[1:]
+        prior = theta[0] ** 2 + x @ x + x.diff() @ x.diff() + 100 * x.sum() ** 2
+        return (y * (theta[0] + x) - (theta[0] + x).exp()).sum() - prior / 2
+
+    fit = snm.fit(log_density, y.new_zeros(81), family="nested", local=slice(1, None), **QUIET)
+    assert "1 wide term" in str(fit.summary())
+    assert fit.distribution.sample((200,))[:, 1:].sum(1).std() < 0.2
+    return []
+
+
 def bounded_model(y):
     chance = pyro.sample("chance", dist.Uniform(y.new_zeros(2), 1 + y.new_zeros(2)).to_event(1))
     pyro.sample("y", dist.Bernoulli(chance).expand([20, 2]).to_event(2), obs=y.view(20, 2))
@@ -214,6 +229,7 @@ def skewed_gaussian_guide(device):
         distributions,
         flat_guide,
         nested_guide,
+        sum_to_zero,
         moved_guides,
         opened_on_the_device,
         skewed_gaussian_guide,

@@ -120,6 +120,14 @@ def test_every_released_format_opens(version, family):
 
 
 @pytest.mark.cpu_only
+def test_a_released_guide_with_a_sum_to_zero_opens():
+    expected = torch.load(FIXTURES / "v3" / "expected-wide.pt", weights_only=True)
+    guide = snm.AutoSkewNormal.load(FIXTURES / "v3" / "guide-wide.pt")
+    assert_close(guide.get_posterior().log_prob(expected["points"]), expected["guide"], 1e-8)
+    assert_close(guide.sample_posterior(2000)["x"].sum(1).std(), 0.01, 0.001)
+
+
+@pytest.mark.cpu_only
 def test_a_released_batch_of_unlike_fits_opens():
     expected = torch.load(FIXTURES / "v2" / "expected.pt", weights_only=True)["batch"]
     fits = snm.Fit.load(FIXTURES / "v2" / "fit-batch.pt")
