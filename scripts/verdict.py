@@ -64,8 +64,10 @@ def _outcomes(options: argparse.Namespace) -> Iterator[tuple]:
                 guide = snm.AutoSkewNormal(model, family=family, seed=seed, progress=False)
                 try:
                     fit, seconds = report.timed(guide.match)
-                except ValueError:
-                    break  # The model has no local sites.
+                except (ValueError, snm.FitError):
+                    if family != "nested":
+                        raise
+                    break  # The model has no local sites, or those have kinks.
                 pyro.set_rng_seed(seed)
                 draws = derive(guide.sample_posterior(30_000 if guide.latent_dim < 500 else 10_000))
                 accuracy = score(draws)

@@ -25,7 +25,8 @@ from problems import assert_close
 from torch.nn.functional import softplus
 
 import torch_snm as snm
-from torch_snm.engines import nested_fit
+from torch_snm.engines import nested, nested_fit
+from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.runtime import clock
 
 pytestmark = pytest.mark.cpu_only
@@ -558,3 +559,20 @@ def test_a_fit_that_is_stopped_keeps_its_mode(stage, monkeypatch):
     draws = guide.sample_posterior(DRAWS, group, y, 30)
     assert_moments(draws["tau"], tau, 0.3)
     assert_moments(draws["u"], u, 0.5)
+
+
+def test_dear_draws_go_on_until_the_shared_fit_is_accurate(monkeypatch):
+    sizes, draw = [], nested_fit.draw_shared
+
+    def doubted_once(marginal, outer, tails, budget, accuracy, patient):
+        def judged(sample):
+            sizes.append(sample.points.shape[1])
+            return accuracy(sample) * (len(sizes) > 1)
+
+        return draw(marginal, outer, tails, dataclasses.replace(budget, ess=100), judged, patient)
+
+    monkeypatch.setattr(Marginal, "work", 1 << 30)
+    monkeypatch.setattr(nested_fit, "draw_shared", doubted_once)
+    monkeypatch.setattr(nested, "_needs_referee", lambda *_: False)
+    matched(group_means, *group_data(200, 2000, 1.0), 200)
+    assert sizes[1] == sizes[0] + 128

@@ -30,7 +30,8 @@ _CHEAP = 1 << 23
 # A round of more work than this draws only what is lacking, with a margin.
 _DEAR, _MARGIN = 1 << 27, 1.1
 # Up to each amount of work, the accuracy of the worst margin that makes more draws needless.
-_CLOSE = ((1 << 25, 0.98), (1 << 27, 0.972), (1 << 30, 0.96))
+# It is asked for at any cost: among few draws, one in a far tail can shorten an sd by a fifth.
+_CLOSE = ((1 << 25, 0.98), (1 << 27, 0.972), (math.inf, 0.96))
 # Rounds, or three times as many for an ``ess`` that the user chose; and conditionals to keep.
 _MOST_ROUNDS, _MOST_ROWS = 6, 1536
 # Draws in a round: the usual least, the least under a small budget, and the most.
@@ -214,16 +215,15 @@ class _SharedProposer:
             lacking = self.total * (
                 _MARGIN * (self.wanted or _ENOUGH) / max(1, float(sample.size)) - 1
             )
-            if 0 < lacking < self.sizes[-1]:
-                self.sizes[-1] = max(_USUAL_ROUND, power_of_two(math.ceil(lacking)))
+            self.sizes[-1] = min(self.sizes[-1], power_of_two(max(_USUAL_ROUND, int(lacking))))
         self._shrink(_SMALLEST_ROUND, self.allowed - int(sample.evaluations))
         last = number + 1 >= _MOST_ROUNDS * (1 if self.wanted is None else 3)
         peakless = number > 0 and self.pool.values[-1].isnan().sum() > _PEAKLESS * size
         sound = bool(sample.pareto_k < PARETO_K_LIMIT) or sample.ess > _EVEN * self.total
         precise = sound and sample.size >= (self.wanted or (_PLENTY if cheap else _ENOUGH))
-        close = next((level for most, level in _CLOSE if spent < most), None)
+        close = next(level for most, level in _CLOSE if spent < most)
         done = last or peakless or not sample.ess > 0
-        done = done or (precise and (close is None or self.accuracy(sample) > close))
+        done = done or (precise and self.accuracy(sample) > close)
         never = torch.zeros_like(sample.flags, dtype=torch.bool)
         lost = number >= _FAIR_TRIAL and sample.ess < _FOR_A_PROPOSAL * sample.points.shape[-1]
         return Assessment(never | bool(done), never | bool(lost and not self.patient))
