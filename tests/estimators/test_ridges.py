@@ -49,6 +49,8 @@ def test_the_fit_and_its_chains_have_the_ridges_mass(recwarn):
     exact = exact_share_beyond(3.0)
     assert 0.01 < exact < 0.1
     fit = snm.fit(saturation, torch.ones(2), family="auto", seed=0)
-    for draws in fit.distribution.sample((20_000,)), fit.mcmc(saturation, seed=0).get_samples():
-        assert_close((draws[:, 1] > 3).double().mean() / exact, 1, 0.4)
+    own, chains = fit.distribution.sample((20_000,)), fit.mcmc(saturation, seed=0).get_samples()
+    assert_close((own[:, 1] > 3).double().mean() / exact, 1, 0.4)
+    # Chains make few visits, so their share has an sd of about 20%. A missed ridge leaves a fifth.
+    assert 0.4 < (chains[:, 1] > 3).double().mean() / exact < 2
     assert all(w.category is snm.ApproximationWarning for w in recwarn)

@@ -173,7 +173,7 @@ def _require_same_past(first: FirstRun, tie: Tie, like: Tensor) -> None:
                 raise ModelError(
                     f"With more entries in latent site {grown[0].name!r}, the {key[1]} of "
                     f"{key[0]!r} changes at the matched rows too. Centre and scale by constants, "
-                    "take a kernel's root by Cholesky, or match a model that has the new rows, masked."
+                    "take a kernel's root by Cholesky, or match with the new rows masked."
                 )
 
 
