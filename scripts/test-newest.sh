@@ -43,5 +43,7 @@ fi
 
 # The install compiled nothing, so let Python keep the little that the tests import.
 unset PYTHONDONTWRITEBYTECODE
+# Processes that the tests start must find the package too.
+export PYTHONPATH="$PWD${PYTHONPATH:+:$PYTHONPATH}"
 $venv/bin/python -c 'import torch; print("torch", torch.__version__)'
 $venv/bin/pytest --quiet --numprocesses 2 "${@:-${slice[@]}}"
