@@ -65,8 +65,9 @@ def with_lazy_core(c: Conditional) -> tuple[Conditional, Conditional]:
     s = c.skeleton
     place = torch.arange(c.coefficients.shape[1], device=c.base.device)
     place = place - (s.size + s.sparse + len(s.child))
-    off_diagonal = (place >= 0) & (place < s.core**2) & (place % (s.core + 1) != 0)
-    core = c.coefficients[:, (place >= 0) & (place < s.core**2)].unflatten(1, (s.core, s.core))
+    in_core = (place >= 0) & (place < s.core**2)
+    off_diagonal = in_core & (place % (s.core + 1) != 0)
+    core = c.coefficients[:, in_core].unflatten(1, (s.core, s.core))
     kept: dict[str, Any] = vars(c) | {"coefficients": c.coefficients[:, ~off_diagonal]}
     if c.limits is not None:
         kept["limits"] = c.limits[:, ~off_diagonal]

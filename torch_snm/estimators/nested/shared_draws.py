@@ -162,8 +162,7 @@ class _SharedProposer:
     def draw(self, number: int) -> Sample:
         proposal, first = self.proposal, self._in_full(number)
         if self.tails is not None:
-            clusters = proposal.clusters.joined(self.tails.clusters, self.tails.share)
-            proposal = dataclasses.replace(proposal, clusters=clusters)
+            proposal = proposal.joined(self.tails.clusters, self.tails.share)
         # With mirror images side by side, and components in turn, any leading part is balanced.
         pairs = torch.stack(proposal.draws(stream(self.marginal.seed, number))[0].chunk(2), 1)
         if proposal.clusters.means.shape[1] > 1:
@@ -281,7 +280,7 @@ def draw_shared(
 ) -> Draws:
     """Draw until the moments are as precise as ``budget.ess`` asks, or as their cost warrants.
 
-    Then go on, while that is affordable, until a fit to them has enough ``accuracy``. Unless
+    Then go on, for a few rounds at most, until a fit to them has enough ``accuracy``. Unless
     ``patient``, weights that stay degenerate raise `NotNested`.
     """
     proposer = _SharedProposer(marginal, outer, tails, budget, accuracy, patient)

@@ -153,7 +153,7 @@ def _choose_basis(
     most = min(most, len(shared) // 3, max(_MOST_PRODUCTS // d, _FOR_EACH_COORDINATE * d))
     while True:
         basis = Basis(frame, _table(monomials, shared))
-        fitter = _Fitter(torch.cat([linear, basis.higher(linear)], 1), linear, root)
+        fitter = _Fitter(basis(shared), linear, root)
         residuals = outputs - fitter.features @ (fitter.solver @ outputs)
         if scaled is not None and scaled[0].numel():
             first, second = fitter.with_scale(*scaled)

@@ -66,8 +66,7 @@ class _Mixtures(Record):
     def draw(self, number: int) -> Sample:
         proposal = self.proposal
         if self.far is not None:  # In every round, since clusters may drop a thin ridge.
-            clusters = proposal.clusters.joined(self.far, self.share_of_far)
-            proposal = dataclasses.replace(proposal, clusters=clusters)
+            proposal = proposal.joined(self.far, self.share_of_far)
         points = proposal.draws(stream(self.seed, number))
         self.pool.add(proposal, points, self.target.value(points, rough=True))
         return self.pool.sample()
@@ -91,7 +90,7 @@ def mixture_draws(
     size = max(_LEAST_ROUND, power_of_two(budget.allows(size, 1 / (_ROUNDS + 1)) + 1) // 2)
     first = _around(sample, MOST_COMPONENTS // 2, size, multimodal)
     share = _SHARE_OF_MODES * multimodal.unsqueeze(-1).to(sample.ess.dtype)
-    first.clusters = first.clusters.joined(modes, share)
+    first = first.joined(modes, share)
     clustered = multimodal | first.clusters.log_weights[:, 1].isfinite()
     far, ridged = missed_slices(target, mode, first)
     proposer = _Mixtures(

@@ -26,6 +26,10 @@ class Proposal:
     df: int
     size: int
 
+    def joined(self, other: Clusters, share: Tensor | float) -> "Proposal":
+        """With ``share`` of the draws given to the components ``other``."""
+        return Proposal(self.clusters.joined(other, share), self.df, self.size)
+
     def draws(self, seed: int) -> Tensor:
         """``(B, size, p)``. Each component takes a run of Sobol points, and their mirror images."""
         c, half = self.clusters, self.size // 2

@@ -33,7 +33,7 @@ from torch_snm.pyro.model.execution import without_handlers
 from torch_snm.pyro.model.inspection import InitFunction
 from torch_snm.runtime import clock
 from torch_snm.runtime.internals import has_model
-from torch_snm.runtime.progress import Progress
+from torch_snm.runtime.progress import EVALUATIONS, Progress
 from torch_snm.runtime.warning import warn
 
 _GAUSSIAN_GUIDES = (
@@ -135,7 +135,7 @@ class AutoSkewNormal(ReadableGuide):
     def _working(self) -> Iterator[None]:
         """The time limit and the progress bar of a whole call, its look at the model included."""
         options = self._settings.options
-        bar = Progress(options.evaluations, " evaluations", options.progress)
+        bar = Progress(options.evaluations, EVALUATIONS, options.progress)
         with clock.until(clock.deadline_in(options.time_limit)), clock.showing(bar):
             clock.stage("reading the model")
             yield

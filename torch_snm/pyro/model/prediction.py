@@ -114,10 +114,11 @@ def _parameters(sites: dict[str, dict], extension: Extension) -> dict:
 def _require_separate_groups(first: FirstRun, name: str, like: Tensor) -> None:
     """Refuse if every row reads the site's new entries and its old ones, as centring makes it."""
     sites, extension = first.sites, first.extension
-    kept, before = extension.kept[name], _parameters(sites, extension)
+    kept = extension.kept[name]
     rank = kept.flatten().cumsum(0).view_as(kept) * kept
     if rank.max() < _FEWEST_CENTRED or extension.density.layout.enumerated:
         return
+    before = _parameters(sites, extension)
 
     def moved_by(entries: Tensor) -> set:
         """The parameters that change in every row."""
@@ -131,9 +132,10 @@ def _require_separate_groups(first: FirstRun, name: str, like: Tensor) -> None:
         after = _parameters(run, extension)
         return {key for key in before if not before[key].isclose(after[key], 1e-12, 0).any()}
 
-    if (keys := moved_by(~kept)) and (
-        keys := keys & moved_by(rank == 1) & moved_by(rank == rank.max())
-    ):
+    keys = moved_by(~kept)
+    for entry in (1, rank.max()):
+        keys = keys and keys & moved_by(rank == entry)
+    if keys:
         site, parameter = min(keys)
         raise ModelError(
             f"The new entries of latent site {name!r} change the {parameter} of {site!r} in every "
