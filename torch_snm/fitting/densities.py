@@ -15,7 +15,8 @@ from torch_snm.targets.function import FunctionTarget
 # By a word of vmap's own error.
 _REMEDIES = {
     "control flow": (
-        " Replace branches on parameters, such as if, max() and min(), with torch.where."
+        " Replace branches on parameters, such as if, max() and min(), with torch.where. If there "
+        "are none, a covariance may be validated: pass validate_args=False, or scale_tril."
     ),
     ".item()": " Keep what depends on the parameters in tensors.",
     "data pointer": " Compute with torch, not NumPy.",
