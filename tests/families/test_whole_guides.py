@@ -1,4 +1,4 @@
-"""The mixture and the nested family, in everything that a guide and a fit offer."""
+"""The mixture, the flow and the nested family, in everything that a guide and a fit offer."""
 
 import copy
 import pickle
@@ -14,10 +14,10 @@ import torch_snm as snm
 from torch_snm.families.table import FAMILIES, family_of
 
 
-@pytest.fixture(params=["mixture", "nested"])
+@pytest.fixture(params=["mixture", "flow", "nested"])
 def problem(request):
     """A matched guide, its model and its data."""
-    if request.param == "mixture":
+    if request.param != "nested":
         model, data = normal_model, (torch.tensor([0.3, -1.2, 0.8, 2.0, 0.1, -0.4]),)
     else:
         model, data = group_means, group_data()

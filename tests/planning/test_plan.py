@@ -35,6 +35,7 @@ SITES = (Block("scale", np.arange(1)), Block("effects", np.arange(1, 3), plated=
         ({"p": 16}, [POOR, GOOD], ["hierarchy", "patient"]),
         ({"p": 17}, [POOR], ["hierarchy"]),
         ({"p": 64}, [BAD, GOOD], ["hierarchy", "patient"]),
+        ({"p": 64}, [BAD | {"flags": snm.Flag.REFEREED}], ["hierarchy"]),
         ({"p": 65}, [BAD], ["hierarchy"]),
         ({"p": 65}, [FAILED, GOOD], ["hierarchy", "patient"]),
         ({"p": 5000}, [FAILED], ["hierarchy"]),
@@ -45,7 +46,8 @@ SITES = (Block("scale", np.arange(1)), Block("effects", np.arange(1, 3), plated=
     ],
 )
 def test_the_route(settings, answers, route, monkeypatch):
-    taken, rows = [], {step.engine: row for step, row in zip(PLAN, ROWS, strict=True)}
+    engines = (getattr(step.engine, "engine", step.engine) for step in PLAN)
+    taken, rows = [], dict(zip(engines, ROWS, strict=True))
 
     def fit(engine, problem, budget):
         taken.append(rows[engine])

@@ -32,8 +32,14 @@ def crossed_model():
         pyro.sample("y", dist.Poisson(rate), obs=(row % 3 + row // 8 % 5).double())
 
 
+def kinked_model():
+    x = pyro.sample("x", dist.Laplace(0.0, 1.0).expand([4]).to_event(1))
+    pyro.sample("z", dist.Normal(x[0].tanh() * x[1].tanh(), 0.3 * (x[2] / 3).tanh().exp()))
+    pyro.sample("total", dist.Normal(x.sum(), 0.1), obs=torch.tensor(1.0))
+
+
 def model_for(family):
-    return crossed_model if family == "nested" else constrained_model
+    return {"nested": crossed_model, "flow": kinked_model}.get(family, constrained_model)
 
 
 def refined_guide(family):
@@ -102,7 +108,7 @@ def test_a_fit_comes_back_whole(batch, family, tmp_path):
     [
         (v, f)
         for v in range(1, FORMAT_VERSION + 1)
-        for f in ["msn", "copula", "mixture", "nested"][: 2 * v]
+        for f in (["msn", "copula", "mixture", "nested"][: 2 * v] if v < 4 else ["flow"])
     ],
 )
 def test_every_released_format_opens(version, family):
@@ -111,8 +117,8 @@ def test_every_released_format_opens(version, family):
         FIXTURES / f"v{version}" / f"guide-{family}.pt", model_for(family)
     )
     fit = snm.Fit.load(FIXTURES / f"v{version}" / f"fit-{family}.pt")
-    # A nested guide's margins come from draws, which another release of torch may change.
-    tolerance = {"atol": 0.02, "rtol": 0} if family == "nested" else {}
+    # These guides' margins come from draws, which another release of torch may change.
+    tolerance = {"atol": 0.02, "rtol": 0} if family in ("nested", "flow") else {}
     torch.testing.assert_close(guide.median(), expected["median"], **tolerance)
     assert_close(guide.get_posterior().log_prob(expected["points"]), expected["guide"])
     assert_close(fit.distribution.log_prob(expected["points"]), expected["fit"])

@@ -33,7 +33,7 @@ _DOUBTS = {
     ),
     Flag.UNRELIABLE_MOMENTS: (
         "The moments are unreliable (Pareto k {pareto_k:.2f}, effective sample size {ess:,.0f}). "
-        "Raise budget, or call mcmc for exact draws."
+        "Raise budget{or_mcmc}."
     ),
     Flag.POOR_JOINT: (
         "The joint shape fits poorly (Pareto k of the fit {final_pareto_k:.2f}), so do not trust "
@@ -118,6 +118,7 @@ def in_brief(status: int, flags: int, family: str, compared: tuple[str, ...]) ->
     names = doubts if status == Status.OK else [f"failed: {Status(status).name}"]
     words = ", ".join(names).replace("_", " ").lower() or "good"
     others = " and ".join(name for name in compared if name != family)
+    others = others.replace(" and ", ", ", max(0, others.count(" and ") - 1))
     return f"{words}, with {family} preferred to {others}" if others else words
 
 
@@ -151,9 +152,10 @@ def _remedy(flags: int, method: str, family: str) -> str:
 
 def doubts(flags: int, worst: str, method: str, family: str, facts: dict[str, float]) -> str:
     """The warning for a single fit, given the words for its ``worst`` quantity."""
-    texts = [text.format(**facts) for flag, text in _DOUBTS.items() if flags & flag]
-    texts.insert(bool(flags & (Flag.SEPARATED | Flag.MULTIMODAL)), worst * bool(flags & POOR))
     curable = flags & Flag.MULTIMODAL and not flags & (Flag.COMPARED | Flag.COLLAPSED)
-    if (flags & _MISFIT or curable) and not flags & Flag.CUT_SHORT:
-        texts.append(_remedy(flags, method, family))
-    return " ".join(filter(None, texts))
+    misfit = (flags & _MISFIT or curable) and not flags & Flag.CUT_SHORT
+    remedy = _remedy(flags, method, family) if misfit else ""
+    words = {**facts, "or_mcmc": "" if "mcmc" in remedy else ", or call mcmc for exact draws"}
+    texts = [text.format(**words) for flag, text in _DOUBTS.items() if flags & flag]
+    texts.insert(bool(flags & (Flag.SEPARATED | Flag.MULTIMODAL)), worst * bool(flags & POOR))
+    return " ".join(filter(None, [*texts, remedy]))

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_snm.checks.comparison import Errors
 from torch_snm.checks.limits import LEAST_MEAN_ACCURACY
 from torch_snm.estimators.batches import Record
+from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag, Status
 
 POOR = Flag.POOR_MARGINS | Flag.POOR_QUANTITIES
@@ -32,6 +33,8 @@ class Diagnostics(Record):
     log_evidence: Tensor
     evaluations: Tensor
     log_weights: Tensor | None = None
+    chains: Sample | None = None
+    """The referee's draws, where a flow might follow them better. A ``Fit`` does not keep them."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,6 @@
-"""Margins that are known by their quantiles."""
+"""Monotone splines of a normal score, and margins that are known by their quantiles."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,17 +16,67 @@ def knot_scores(like: Tensor) -> Tensor:
     return torch.arange(-_REACH, _REACH + _STEP / 2, _STEP, dtype=like.dtype, device=like.device)
 
 
-class TabulatedMargins(Margins):
-    """A monotone rational-quadratic spline of a normal score, through ``knots`` ``(..., knots)``.
+def _slope(t: Tensor, rise: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    mixed = t * (1 - t)
+    return (
+        (b * t * t + 2 * mixed + a * (1 - t) ** 2) / (1 + (a + b - 2) * mixed) ** 2 * rise / _STEP
+    )
 
-    Past the last knots it is straight. ``moments`` holds the mean, variance and skewness.
+
+class Spline(NamedTuple):
+    """Rational-quadratic pieces ``(..., knots − 1)``, and straight past the last knots."""
+
+    left: Tensor
+    rise: Tensor
+    first: Tensor
+    """The slope at a piece's start, over its secant's."""
+    last: Tensor
+
+    @classmethod
+    def through(cls, knots: Tensor) -> "Spline":
+        """From increasing values ``(..., knots)`` at the :func:`knot_scores`."""
+        rise = knots.diff()
+        inner = 2 / (1 / rise[..., 1:] + 1 / rise[..., :-1])
+        slopes = torch.cat([rise[..., :1], inner, rise[..., -1:]], -1)
+        return cls(knots[..., :-1], rise, slopes[..., :-1] / rise, slopes[..., 1:] / rise)
+
+    def _piece(self, cell: Tensor) -> list[Tensor]:
+        shape = torch.broadcast_shapes(cell.shape, self.left.shape[:-1])
+        index = cell.expand(shape).unsqueeze(-1)
+        return [v.expand(*shape, -1).gather(-1, index).squeeze(-1) for v in self]
+
+    def value(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        """The spline at ``score``, and its slope."""
+        place = (score + _REACH) / _STEP
+        cell = place.detach().nan_to_num(0).clamp(0, self.left.shape[-1] - 1).long()
+        left, rise, a, b = self._piece(cell)
+        t = (place - cell).clamp(0, 1)
+        y = (t * t + a * t * (1 - t)) / (1 + (a + b - 2) * t * (1 - t))
+        return left + rise * (y + (place - cell - t)), _slope(t, rise, a, b)
+
+    def score(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of :meth:`value`, and the same slope."""
+        count = (value > self.left[..., 1]).to(torch.uint8)
+        for knot in self.left.unbind(-1)[2:]:
+            count = count + (value > knot)
+        left, rise, a, b = self._piece(count.long())
+        y = (value - left) / rise
+        inside = y.clamp(0, 1)
+        linear = a - inside * (a + b - 2)
+        discriminant = (linear.square() + 4 * inside * (1 - linear)).clamp(min=0)
+        t = 2 * inside / (linear + discriminant.sqrt())
+        return (count + t + y - inside) * _STEP - _REACH, _slope(t, rise, a, b)
+
+
+class TabulatedMargins(Margins):
+    """A `Spline` of a normal score, through ``knots`` ``(..., knots)``.
+
+    ``moments`` holds the mean, variance and skewness.
     """
 
     def __init__(self, knots: Tensor, moments: Tensor) -> None:
         self.knots, (self._mean, self._variance, self.skewness) = knots, moments
-        secants = knots.diff() / _STEP
-        inner = 2 / (1 / secants[..., 1:] + 1 / secants[..., :-1])
-        self._slopes = torch.cat([secants[..., :1], inner, secants[..., -1:]], -1)
+        self._spline = Spline.through(knots)
         super().__init__(knots.shape[:-1], validate_args=False)
 
     @property
@@ -35,38 +87,12 @@ class TabulatedMargins(Margins):
     def variance(self) -> Tensor:
         return self._variance
 
-    def _piece(self, cell: Tensor) -> tuple[Tensor, ...]:
-        """The left knot, the rise, and the end slopes over the secant."""
-        shape = torch.broadcast_shapes(cell.shape, self.batch_shape)
-        ends = torch.stack([cell, cell + 1], -1).expand(*shape, 2)
-        x, slopes = (v.expand(*shape, -1).gather(-1, ends) for v in (self.knots, self._slopes))
-        rise = x[..., 1] - x[..., 0]
-        return x[..., 0], rise, *(slopes * _STEP / rise.unsqueeze(-1)).unbind(-1)
-
-    def _score(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The normal score of ``value``, and the spline's slope there."""
-        cell = sum((value > knot for knot in self.knots.unbind(-1)[1:-1]), 0 * value.isnan())
-        left, rise, a, b = self._piece(cell)
-        y = (value - left) / rise
-        inside, bulge = y.clamp(0, 1), a + b - 2
-        linear = a - inside * bulge
-        discriminant = (linear.square() + 4 * inside * (1 - linear)).clamp(min=0)
-        t = 2 * inside / (linear + discriminant.sqrt())
-        mixed = t * (1 - t)
-        slope = (b * t * t + 2 * mixed + a * (1 - t) ** 2) / (1 + bulge * mixed).square()
-        return (cell + t + y - inside) * _STEP - _REACH, slope * rise / _STEP
-
     def log_prob(self, value: Tensor) -> Tensor:
-        score, slope = self._score(value)
+        score, slope = self._spline.score(value)
         return log_normal_pdf(score) - slope.log()
 
     def cdf(self, value: Tensor) -> Tensor:
-        return ndtr(self._score(value)[0])
+        return ndtr(self._spline.score(value)[0])
 
     def icdf(self, value: Tensor) -> Tensor:
-        place = (torch.special.ndtri(value.to(self.knots.dtype)) + _REACH) / _STEP
-        cell = place.clamp(0, self.knots.shape[-1] - 2).long()
-        left, rise, a, b = self._piece(cell)
-        t = (place - cell).clamp(0, 1)
-        y = (t * t + a * t * (1 - t)) / (1 + (a + b - 2) * t * (1 - t))
-        return left + rise * (y + (place - cell - t))
+        return self._spline.value(torch.special.ndtri(value.to(self.knots.dtype)))[0]

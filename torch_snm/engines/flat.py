@@ -1,5 +1,6 @@
 """Candidates of the flat families, from a problem's mode and whatever draws an engine has made."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,10 +12,11 @@ from torch_snm.checks.flat import FamilyFit, check_flat, check_parameters, judge
 from torch_snm.checks.quantities import Quantities
 from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.checks.report import Report
+from torch_snm.engines.flow import BEFORE_A_FLOW, affords_a_flow, flow_from, misfit
 from torch_snm.engines.methods import Inputs, estimate
 from torch_snm.engines.protocol import Candidate, Problem
 from torch_snm.engines.selection import LARGEST_MIXTURE, choose
-from torch_snm.estimators.batches import Record, count
+from torch_snm.estimators.batches import Record, count, positions
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.mode.multistart import covering_modes, heaviest_mode
 from torch_snm.estimators.mode.newton import Mode, find_mode, least_determined
@@ -23,7 +25,9 @@ from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.estimators.sampling.mixture_draws import mixture_draws
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag, Status
+from torch_snm.families.flow import LARGEST_FLOW
 from torch_snm.families.protocol import Estimate, FlatFamily
+from torch_snm.families.table import FLAT, FLOW
 from torch_snm.linalg.factors import diagonal, select
 from torch_snm.matching import schemes
 from torch_snm.runtime import clock
@@ -124,6 +128,28 @@ def reserve(problem: Problem, budget: Budget) -> int:
     return _for_mixtures(problem, budget) + most_draws(budget)
 
 
+def _with_flows(
+    fit: FamilyFit, compared: Tensor, at: AtMode, quantities: Quantities, budget: Budget
+) -> Iterator[tuple[FamilyFit, Tensor]]:
+    """``fit``, or for each problem where it leaves much to gain, a flow if that is better."""
+    good = BEFORE_A_FLOW.met_by(fit.errors, at.problem.dimension)
+    good &= fit.sample.flags & Flag.UNRELIABLE_MOMENTS == 0
+    # A flow cannot cover rival modes, nor mend draws that failed.
+    wanting = ~good & ~at.multimodal[fit.index] & (fit.sample.status == Status.OK)
+    if len(others := positions(~wanting)):
+        yield fit.where(~wanting), compared[others]
+    for i in positions(wanting).tolist():
+        own, tried = fit.take(slice(i, i + 1)), compared[i : i + 1]
+        left = budget.less(int(own.sample.evaluations) + most_draws(budget))
+        if affords_a_flow(left):
+            target = at.problem.target.take(own.index)
+            with contextlib.suppress(clock.OutOfTime):
+                flow = flow_from(own.sample, target, quantities.take(own.index), left)
+                own.sample.evaluations, flow.index = flow.sample.evaluations, own.index
+                own, tried = min(own, flow, key=misfit), tried | 1 << list(FLAT).index(FLOW.name)
+        yield own, tried
+
+
 def _judged_fits(
     at: AtMode, sample: Sample, budget: Budget
 ) -> Iterator[tuple[FamilyFit, Tensor | None]]:
@@ -151,10 +177,22 @@ def _judged_fits(
         larger.flags = larger.flags | covered * Flag.MODES_COVERED
         return larger, ReferenceDraws.of(quantities.take(index), held_out)
 
+    if request.families[0] is FLOW:
+        share = dataclasses.replace(budget, evaluations=_for_mixtures(problem, budget))
+        for index in torch.arange(len(at.flags), device=at.flags.device).split(1):
+            own = flow_from(
+                sample.take(index), problem.target.take(index), quantities.take(index), share
+            )
+            yield dataclasses.replace(own, index=index), None
+        return
     families = _families(problem)
-    yield from choose(
+    for fit, compared in choose(
         families, sample, reference, more_draws, request.remedy, budget.seed, at.multimodal
-    )
+    ):
+        if FLOW in request.families and problem.dimension <= LARGEST_FLOW:
+            yield from _with_flows(fit, compared, at, quantities, budget)
+        else:
+            yield fit, compared
 
 
 def from_draws(at: AtMode, sample: Sample, budget: Budget) -> Iterator[Candidate]:

@@ -69,10 +69,12 @@ class Candidate(Record):
     culprit: Tensor | None = None
     """The coordinate most to blame, where the status is a failure."""
     compared: Tensor | None = None
-    """How many of the flat families were tried, where there was a choice."""
+    """A bit for each flat family that was tried, where there was a choice."""
     structure: str = ""
     chain_starts: Tensor | None = None
     """Where the referee's chains ended, ``(1, chains, p)``."""
+    name: str = ""
+    """What a summary calls it, if not by its engine's name."""
     wasted: int = 0
     """The evaluations behind a failure, which has no diagnostics to count them."""
 

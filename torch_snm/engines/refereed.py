@@ -16,8 +16,10 @@ from torch_snm.engines.nested_fit import fit_shared
 from torch_snm.engines.protocol import Problem
 from torch_snm.engines.rematch import rematch_locals
 from torch_snm.estimators.budget import Budget
+from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag
+from torch_snm.families.flow import LARGEST_FLOW
 from torch_snm.families.table import map_parameters
 from torch_snm.runtime import clock
 
@@ -35,6 +37,14 @@ class Refereed(NamedTuple):
     chain_starts: Tensor | None = None
 
 
+def _sample(referee: Referee, coordinates: Tensor | slice) -> Sample:
+    assert referee.draws is not None
+    points = referee.draws[None, :, coordinates]
+    sample = unweighted_sample(points, points.new_full((1,), referee.size))
+    sample.size = sample.mass_size = sample.ess
+    return sample
+
+
 def _second_matches(
     fit: NestedFit, referee: Referee, errors: Errors, problem: Problem
 ) -> Iterator[NestedFit]:
@@ -45,10 +55,7 @@ def _second_matches(
     shared = order[: q.shared.event_shape[0]]
     if errors.columns(shared).faults().max() < _WORTH_MENDING:
         return
-    points = referee.draws[None, :, shared]
-    sample = unweighted_sample(points, points.new_full((1,), referee.size))
-    sample.size = sample.mass_size = sample.ess
-    best = fit_shared(sample, problem.request.remedy, referee.seed)
+    best = fit_shared(_sample(referee, shared), problem.request.remedy, referee.seed)
     q = Nested(map_parameters(best.answer.distribution, lambda v: v[0]), q.conditional, order)
     yield dataclasses.replace(fit, q=q, shared=best)
 
@@ -84,4 +91,6 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         flags = flags | poor_flags(errors, p) | Flag.UNRELIABLE_MOMENTS
     spent = found.evaluations + referee.run.evaluations
     found = dataclasses.replace(found, errors=errors, evaluations=spent)
+    if flags & POOR and referee.mixed and referee.draws is not None and p <= LARGEST_FLOW:
+        found = dataclasses.replace(found, chains=_sample(referee, slice(None)))
     return Refereed(fit, Report(report.status, flags, found), referee.run.last[None])

@@ -15,6 +15,7 @@ from torch_snm.estimators.batches import positions
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag
 from torch_snm.families.protocol import FlatFamily
+from torch_snm.families.table import FLOW
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.runtime import clock
 
@@ -27,7 +28,7 @@ MoreDraws = Callable[[Tensor], tuple[Sample, ReferenceDraws]]
 """For the problems at an index: more draws to fit a flexible family to, and others held out."""
 
 
-class _Enough(NamedTuple):
+class Enough(NamedTuple):
     """A fit this good leaves a richer family too little to gain."""
 
     coordinates: float
@@ -42,7 +43,7 @@ class _Enough(NamedTuple):
         return close & (errors.faults().amax((1, 2)) < self.worst)
 
 
-_BEFORE_A_FREE_TRY, _BEFORE_MORE_DRAWS = _Enough(0.991, 0.985, 0.7), _Enough(0.988, 0.98, 0.9)
+_BEFORE_A_FREE_TRY, _BEFORE_MORE_DRAWS = Enough(0.991, 0.985, 0.7), Enough(0.988, 0.98, 0.9)
 
 
 def choose(
@@ -54,10 +55,10 @@ def choose(
     seed: int,
     suspect: Tensor | bool = False,
 ) -> Iterator[tuple[FamilyFit, Tensor]]:
-    """Yield each family's winners, and how many families each of those problems tried.
+    """Yield each family's winners, and a bit for each family that those problems tried.
 
     ``suspect`` ``(B,)`` marks draws that may have missed a mode. Without ``more_draws``, a
-    flexible family makes do with the same ones.
+    flexible family makes do with the same ones. The flow has rounds of its own, and is left out.
     """
     size, p = sample.moments.mean.shape
     best, winner = torch.full_like(sample.ess, torch.inf), torch.zeros_like(sample.flags)
@@ -70,7 +71,7 @@ def choose(
         best[index] = losses.where(better, best[index])
         winner[index] = winner[index].masked_fill(better, number)
 
-    for rank, family in enumerate(families):
+    for rank, family in enumerate(f for f in families if f is not FLOW):
         dear = family.flexible and more_draws is not None
         enough = _BEFORE_MORE_DRAWS if dear else _BEFORE_A_FREE_TRY
         wanting = torch.ones_like(best, dtype=torch.bool)
@@ -93,7 +94,7 @@ def choose(
         elif len(index) < size:
             own, judge = sample.take(index), reference.take(index)
         fit = judged(family, family.from_draws(own, remedy, calibrated=True), own, judge, seed)
-        fit.index, depth[index] = index, rank + 1
+        fit.index, depth[index] = index, depth[index] | 1 << rank
         record(index, fit.errors, own.flags, len(tried))
         tried.append(fit)
     for number, fit in enumerate(tried):

@@ -29,6 +29,7 @@ class Stream(IntEnum):
     NESTED = 11
     TRACE_CHECK = 12
     REFEREE = 13
+    FLOW = 20
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,14 @@ from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.stack import Members, Stack
 from torch_snm.families import packing
 from torch_snm.families.copula import Copula
+from torch_snm.families.flow import FlowFamily
 from torch_snm.families.mixture import Mixture
 from torch_snm.families.msn import MSN
 from torch_snm.families.nested import NestedFamily
 from torch_snm.families.protocol import Family, FlatFamily, Tensors
 
-FLAT: dict[str, FlatFamily] = {family.name: family for family in (MSN(), Copula(), Mixture())}
+FLOW = FlowFamily()
+FLAT: dict[str, FlatFamily] = {family.name: family for family in (MSN(), Copula(), Mixture(), FLOW)}
 """Those that treat all coordinates alike, simplest first."""
 NESTED = NestedFamily(FLAT)
 FAMILIES: dict[str, Family] = {**FLAT, NESTED.name: NESTED}
@@ -77,6 +79,9 @@ def from_tensors(tensors: Tensors, validate_args: bool | None = False) -> Joint:
 def map_parameters(q: Joint, change: Callable[[Tensor], Tensor]) -> Any:
     """``q`` with ``change`` applied to each real parameter: a cast, or if it is flat, an index."""
     changed = {k: change(v) if v.is_floating_point() else v for k, v in to_tensors(q).items()}
+    if isinstance(q, FLOW.kind):  # Its integers are indexed too, and small enough to pass a cast.
+        own = {k: v for k, v in changed.items() if not v.is_floating_point()}
+        changed |= {k: change(v.float()).long() for k, v in own.items()}
     device = next(v.device for v in changed.values() if v.is_floating_point())
     return from_tensors({name: value.to(device) for name, value in changed.items()})
 

@@ -59,7 +59,7 @@ def fit_density(
         )
     batch, p = start.shape[:-1], start.shape[-1]
     if not options.may_nest:
-        require_dimension(p)
+        require_dimension(p, options.family)
     description = description or Description(local=_local_block(options.local, p))
     names = coordinate_names(names, p)
     if not batch:
@@ -95,7 +95,8 @@ def fit(
             result has its dtype and device.
         args: per-problem data. Each array has the leading dimensions of ``init``.
         method: see docs/choosing.md.
-        family: ``"msn"``, ``"copula"``, ``"mixture"``, ``"auto"``, or with ``local``, ``"nested"``.
+        family: ``"msn"``, ``"copula"``, ``"mixture"``, ``"flow"``, ``"auto"``, or with
+            ``local``, ``"nested"``.
         seed: fixes the draws and leaves torch's generator alone.
         names: the p coordinates' names, for summaries and messages.
         **options: see docs/api.md.

@@ -48,7 +48,7 @@ def fit_glm(
         prior_scale: one standard deviation, ``(p,)`` of them, or the lower Cholesky factor
             ``(..., p, p)`` of the prior covariance.
         method: as in :func:`fit`, or ``"ep"``.
-        family: ``"msn"``, ``"copula"``, ``"mixture"`` or ``"auto"``.
+        family: ``"msn"``, ``"copula"``, ``"mixture"``, ``"flow"`` or ``"auto"``.
         seed: fixes the draws and leaves torch's generator alone.
         prior_mean: a number or ``(..., p)``.
         trials: binomial sizes, ``(..., n)``.
@@ -77,7 +77,7 @@ def fit_glm(
     p = design.shape[-1] + bool(intercept)
     if not p:
         raise ValueError("X has no columns. Add a predictor, or pass intercept=True.")
-    require_dimension(p)
+    require_dimension(p, family)
     read_prior(regression, prior_mean, prior_scale, p)
     if names is None:
         labels = regression.columns or [f"beta[{j}]" for j in range(design.shape[-1])]

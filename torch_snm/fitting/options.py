@@ -10,8 +10,9 @@ from typing import Any
 import torch
 
 from torch_snm.estimators.budget import DEFAULT_EVALUATIONS, DEFAULT_MEMORY, Budget
+from torch_snm.families.flow import LARGEST_FLOW
 from torch_snm.families.protocol import FlatFamily
-from torch_snm.families.table import AUTO, FAMILIES, FLAT
+from torch_snm.families.table import AUTO, FAMILIES, FLAT, FLOW
 from torch_snm.inputs.choices import require_choice, require_count
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.runtime.clock import Deadline
@@ -100,8 +101,13 @@ class Options:
         return Remedy(self.infeasible, self.weight)
 
 
-def require_dimension(p: int) -> None:
-    """Refuse a problem whose dense matrices would be unreasonable."""
+def require_dimension(p: int, family: str = AUTO) -> None:
+    """Refuse a problem whose dense matrices would be unreasonable, or too large for ``family``."""
+    if family == FLOW.name and p > LARGEST_FLOW:
+        raise ValueError(
+            f"There are {p:,} latent coordinates, and a flow takes at most {LARGEST_FLOW}. Pass "
+            "family='auto'."
+        )
     if p > MAX_DIMENSION:
         raise ValueError(
             f"There are {p:,} latent coordinates, and a dense fit takes at most {MAX_DIMENSION:,}. "

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_snm.runtime.devices import is_out_of_memory, require_present
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _feed(digest: Any, value: Any) -> None:

@@ -3,10 +3,12 @@
 from torch import Tensor
 
 from torch_snm.checks.report import UNSURE
+from torch_snm.engines.flow import OrElseFlow
 from torch_snm.engines.joint import JointEngine
 from torch_snm.engines.nested import SMALL, NestedEngine
 from torch_snm.engines.protocol import Problem
 from torch_snm.engines.selection import LARGEST_MIXTURE
+from torch_snm.estimators.status import Flag
 from torch_snm.planning.runner import Step
 from torch_snm.planning.standings import Standings
 
@@ -44,18 +46,20 @@ def _joint_might_do_better(problem: Problem, so_far: Standings) -> Tensor:
     p, request = problem.dimension, problem.request
     # A named flat family is as good as it gets once its draws are sound.
     far_off = (so_far.worst_accuracy < _NEARLY_RIGHT) & request.may_nest
+    # Unless the referee's chains have already given a flow its chance.
+    far_off &= so_far.flags & Flag.REFEREED == 0
     far_off |= so_far.flags & UNSURE != 0
     rival = (far_off & (p <= SMALL)) | (request.may_nest and p <= LARGEST_MIXTURE)
     repeats = so_far.kept(_QUICK)
     return (~so_far.usable | rival) & ~repeats & (not request.must_nest)
 
 
-_HIERARCHY = NestedEngine(only_hierarchies=True)
+_HIERARCHY = OrElseFlow(NestedEngine(only_hierarchies=True))
 _QUICK = JointEngine("quick joint fit", patient=False)
 
 PLAN = (
     Step(_HIERARCHY, when=_may_be_a_hierarchy),
     Step(_QUICK, when=_nested_is_untried),
-    Step(NestedEngine(only_hierarchies=False), when=_quick_declined),
+    Step(OrElseFlow(NestedEngine(only_hierarchies=False)), when=_quick_declined),
     Step(JointEngine("joint fit", patient=True), when=_joint_might_do_better),
 )

@@ -112,9 +112,10 @@ class Standings:
         compared = 0 * report.status if candidate.compared is None else candidate.compared
         flagged = report.flags | clock.missed() * Flag.CUT_SHORT
         facts = torch.stack([candidate.index, better, report.status, flagged, compared], 1)
-        for position, led, status, flags, count in facts.tolist():
-            outcome = advice.in_brief(status, flags, family, tuple(FLAT)[:count])
-            self._attempts[position].append(_Attempt(engine.name, outcome, led))
+        for position, led, status, flags, tried in facts.tolist():
+            others = tuple(name for rank, name in enumerate(FLAT) if tried >> rank & 1)
+            outcome = advice.in_brief(status, flags, family, others)
+            self._attempts[position].append(_Attempt(candidate.name or engine.name, outcome, led))
 
     def stories(self) -> list[str]:
         """For each problem, what was tried and what came of it, in a line."""

@@ -5,6 +5,7 @@ This is adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -49,23 +50,42 @@ class Proposal:
         return ((c.log_weights - half_log_det(c.factors) + level).unsqueeze(-1) - fall).logsumexp(1)
 
 
+class Source(Protocol):
+    """Any proposal that has made ``size`` draws."""
+
+    size: int
+
+    def log_density(self, points: Tensor) -> Tensor: ...
+
+
 class Pool:
     """The draws so far, with the target's log density at each."""
 
     def __init__(self) -> None:
-        self.proposals: list[Proposal] = []
+        self.proposals: list[Source] = []
         self.points: list[Tensor] = []
         self.values: list[Tensor] = []
+        self.densities: list[Tensor] = []
+        """Of each proposal, at all the points."""
 
-    def add(self, proposal: Proposal, points: Tensor, values: Tensor) -> None:
+    def add(self, proposal: Source, points: Tensor, values: Tensor) -> None:
+        for i, earlier in enumerate(self.proposals):
+            self.densities[i] = torch.cat([self.densities[i], earlier.log_density(points)], 1)
         self.proposals.append(proposal)
         self.points.append(points)
         self.values.append(values)
+        self.densities.append(proposal.log_density(torch.cat(self.points, 1)))
+
+    def latest(self) -> Sample:
+        """The last proposal's draws alone."""
+        own = self.densities[-1][:, -self.proposals[-1].size :]
+        return weighted_sample(self.points[-1], self.values[-1], own)
 
     def sample(self) -> Sample:
         points, values = torch.cat(self.points, 1), torch.cat(self.values, 1)
         shares = [
-            p.log_density(points) + math.log(p.size / values.shape[1]) for p in self.proposals
+            density + math.log(p.size / values.shape[1])
+            for p, density in zip(self.proposals, self.densities, strict=True)
         ]
         return weighted_sample(points, values, torch.stack(shares).logsumexp(0))
 

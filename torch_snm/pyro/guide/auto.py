@@ -54,7 +54,7 @@ class AutoSkewNormal(ReadableGuide):
     Args:
         model: a Pyro model.
         method: as in :func:`torch_snm.fit`.
-        family: ``"auto"``, ``"msn"``, ``"copula"``, ``"mixture"`` or ``"nested"``.
+        family: ``"auto"``, ``"msn"``, ``"copula"``, ``"mixture"``, ``"flow"`` or ``"nested"``.
         init_loc_fn: a Pyro initialiser for where the mode search starts. By default it starts at
             0 on the unconstrained scale or at the prior means, whichever is more probable.
         init_scale: as for Pyro's guides, but only where there is nothing to match, as in part of
