@@ -10,6 +10,7 @@ import torch
 from scipy import sparse
 from study import memory, report, scoring
 from study import multilevel_catalogue as catalogue
+from study import structured_catalogue as structured
 from study.backends import for_numpyro, for_pyro
 
 import torch_snm as snm
@@ -52,14 +53,21 @@ def _matched(case: catalogue.Case, seed: int = 0) -> snm.AutoSkewNormal:
     return guide
 
 
-def _comparison(name: str, options: argparse.Namespace) -> dict:
-    case, size = catalogue.cases()[name], 100 if options.quick else 4000
-    reference, _ = catalogue.reference(name, 400 if options.quick else 20_000)
+def _comparison(name: str, case: catalogue.Case, options: argparse.Namespace) -> dict:
+    size = 100 if options.quick else 4000
+    reference, _ = catalogue.reference(case, 400 if options.quick else 20_000)
     scorers = [scoring.SiteScorer(reference, sites) for sites in (case.shared, case.effects)]
-    ((_, seconds),) = report.race(lambda: _matched(case).sample_posterior(size), repeats=3)
-    guide = _matched(case)
+
+    def ours() -> snm.AutoSkewNormal:
+        (guide := _matched(case)).sample_posterior(size)
+        return guide
+
+    guide, seconds = report.timed(ours)
+    if seconds < 2:  # Short runs are noisy, and the first pays for lazy imports.
+        ((_, seconds),) = report.race(ours, repeats=3)
     pyro.set_rng_seed(0)
     draws = guide.sample_posterior(5 * size)
+    spreads = torch.cat([s.columns(draws).std(0) / s.reference.std(0) for s in scorers])
     row = {
         "model": name + ", warns" * bool(guide.fit.doubtful),
         "latents": f"{guide.latent_dim:,}",
@@ -67,6 +75,7 @@ def _comparison(name: str, options: argparse.Namespace) -> dict:
         "from 4,000 draws": " / ".join(
             f"{score({k: v[:size] for k, v in draws.items()}).mean():.1f}" for score in scorers
         ),
+        "worst sd": f"{(spreads - 1).abs().max():.0%}",
         "s": f"{seconds:.2f}",
     }
     if options.alone:
@@ -80,14 +89,49 @@ def _comparison(name: str, options: argparse.Namespace) -> dict:
     }
 
 
-def against_nuts(options: argparse.Namespace) -> None:
-    names = options.models or (["eight schools, centred"] if options.quick else catalogue.cases())
-    results = [_comparison(name, options) for name in names]
+def _against_nuts(
+    cases: dict[str, catalogue.Case], quick: str, options: argparse.Namespace
+) -> None:
+    names = options.models or ([quick] if options.quick else cases)
+    results = [_comparison(name, cases[name], options) for name in names if name in cases]
+    if not results:
+        return
     means = [
         statistics.geometric_mean(r[k] for r in results) if "ratio" in k else "" for k in results[0]
     ]
     rows = [*(r.values() for r in results), ["geometric mean", *means[1:]]]
     report.table("Against NumPyro's NUTS", list(results[0]), rows)
+
+
+def against_nuts(options: argparse.Namespace) -> None:
+    _against_nuts(catalogue.cases(), "eight schools, centred", options)
+
+
+def harder(options: argparse.Namespace) -> None:
+    _matched(catalogue.small_groups(100, 5))  # Pays for lazy imports.
+    _against_nuts(structured.cases(), "bacteria, vague", options)
+
+
+def _prepare_large(make: Callable[..., catalogue.Case], *sizes: int) -> Callable[[], str]:
+    _matched(catalogue.small_groups(100, 5))
+    case = make(*sizes)
+    return lambda: _matched(case).fit.message
+
+
+def large(options: argparse.Namespace) -> None:
+    problems = {
+        "BYM2, 1,024 areas": (structured.large_map, 32),
+        "BYM2, 10,000 areas": (structured.large_map, 100),
+        "a spline beside 5,000 groups": (structured.large_spline, 5000),
+        "30 two-parameter items, 5,000 people": (structured.large_test, 5000, 30),
+    }
+    rows = []
+    for name, how in (
+        {"50 groups": (structured.large_spline, 50)} if options.quick else problems
+    ).items():
+        message, seconds, peak = memory.measure(_prepare_large, *how)
+        rows.append([name, seconds, f"{peak:,.0f}", message])
+    report.table("Large models", ["model", "s", "peak MB", "verdict"], rows)
 
 
 def _prepare_groups(groups: int) -> Callable[[], tuple]:
@@ -154,7 +198,7 @@ def lectures(options: argparse.Namespace) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (against_nuts, scaling, lectures)}
+PARTS = {part.__name__: part for part in (against_nuts, harder, scaling, large, lectures)}
 
 
 def main() -> None:

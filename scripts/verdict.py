@@ -41,7 +41,7 @@ def _problems(options: argparse.Namespace) -> Iterator[tuple]:
             yield name, model, derive({k: v[::2] for k, v in reference.items()}), derive
     for name, case in multilevel_catalogue.cases().items():
         if (wanted is None or name in wanted) and name not in catalogue.problems():
-            reference, _ = multilevel_catalogue.reference(name)
+            reference, _ = multilevel_catalogue.reference(case)
             yield name, for_pyro(case.model, case.data), reference, lambda draws: draws
     for name, hard in hard_models.cases().items():
         if wanted is None or name in wanted:

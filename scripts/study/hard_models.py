@@ -73,7 +73,7 @@ def items(b, y, pooled=False):
     _observe(b, b.dist.Bernoulli(logits=slope * (ability[:, None] - difficulty)), y)
 
 
-def _items(rng, people, count, pooled):
+def simulated_items(rng, people, count, pooled):
     logits = rng.lognormal(0.1, 0.3, count) * (
         rng.normal(size=(people, 1)) - rng.normal(size=count)
     )
@@ -282,8 +282,10 @@ def cases() -> dict[str, Case]:
     makers = {
         "horseshoe": _horseshoe,
         "broken line": _broken_line,
-        "two-parameter items": functools.partial(_items, people=150, count=5, pooled=False),
-        "pooled items": functools.partial(_items, people=60, count=12, pooled=True),
+        "two-parameter items": functools.partial(
+            simulated_items, people=150, count=5, pooled=False
+        ),
+        "pooled items": functools.partial(simulated_items, people=60, count=12, pooled=True),
         "drug levels": _drug,
         "two splines": _two_splines,
         "seasonal series": _seasonal,

@@ -23,9 +23,11 @@ class Case(NamedTuple):
     shared: tuple[str, ...]
     effects: tuple[str, ...]
     easier: tuple[tuple[str, bool], ...] = ()
+    draws: Callable[[int], tuple[Arrays, float]] | None = None
+    """Gives its reference, if another benchmark has that."""
 
 
-def _codes(labels: pd.Series) -> np.ndarray:
+def codes(labels: pd.Series) -> np.ndarray:
     return pd.factorize(labels)[0]
 
 
@@ -40,7 +42,7 @@ def small_groups(groups: int, rows: int) -> Case:
 
 
 def _crossed(model: Callable, X: np.ndarray, first: pd.Series, second: pd.Series, y: pd.Series):
-    data = {"X": X, "first": _codes(first), "second": _codes(second), "y": y.to_numpy(float)}
+    data = {"X": X, "first": codes(first), "second": codes(second), "y": y.to_numpy(float)}
     return functools.partial(model, levels=(first.nunique(), second.nunique())), data
 
 
@@ -69,7 +71,7 @@ def cases() -> dict[str, Case]:
             models.correlated_slopes,
             {
                 "days": sleep.Days.to_numpy(float),
-                "group": _codes(sleep.Subject),
+                "group": codes(sleep.Subject),
                 "y": sleep.Reaction.to_numpy(float),
             },
             (*usual, "tril", "sigma"),
@@ -79,7 +81,7 @@ def cases() -> dict[str, Case]:
             partial(models.binomial_groups, groups=15),
             {
                 "X": design(cattle, ["period"]),
-                "group": _codes(cattle.herd),
+                "group": codes(cattle.herd),
                 "size": cattle["size"].to_numpy(float),
                 "y": cattle.incidence.to_numpy(float),
             },
@@ -101,7 +103,7 @@ def cases() -> dict[str, Case]:
             partial(models.overdispersed_counts, groups=59),
             {
                 "X": design(fits, ["lbase", "trt", "lage", "V4"]),
-                "group": _codes(fits.subject),
+                "group": codes(fits.subject),
                 "y": fits.y.to_numpy(float),
             },
             usual,
@@ -111,7 +113,7 @@ def cases() -> dict[str, Case]:
             partial(models.binary_groups, groups=50),
             {
                 "X": design(swabs, ["trt", "week"]),
-                "group": _codes(swabs.ID),
+                "group": codes(swabs.ID),
                 "y": (swabs.y == "y").to_numpy(float),
             },
             usual,
@@ -156,9 +158,10 @@ def cases() -> dict[str, Case]:
     }
 
 
-def reference(name: str, draws: int = 20_000) -> tuple[Arrays, float]:
+def reference(case: Case, draws: int = 20_000) -> tuple[Arrays, float]:
     """NUTS draws of the scored sites of one case, and their worst R-hat."""
-    case = cases()[name]
+    if case.draws is not None:
+        return case.draws(draws)
     model = functools.partial(case.model, **dict(case.easier))
     inputs = [repr(sorted(model.keywords.items())), *case.data.values()]
     label = f"multilevel-{model.func.__name__}"

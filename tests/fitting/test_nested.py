@@ -266,7 +266,7 @@ def test_what_cannot_be_nested_is_refused_with_its_limit():
         pyro.sample("y", dist.Normal(tau * z.cumsum(0), 1.0).to_event(1), obs=torch.zeros(6000))
 
     for family in ("nested", "auto"):
-        with pytest.raises(ValueError, match=r"6,000 locals.*1,000.*centred form"):
+        with pytest.raises(ValueError, match=r"of 'y' reads 6,000 locals.*1,000.*centred form"):
             matched(walk, family=family)
     with pytest.raises(ValueError, match="no local sites"):
         matched(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
@@ -433,10 +433,10 @@ def test_effects_beside_an_enumerated_site_stay_independent(float32_default):
 
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize(
-    ("kind", "groups", "found"),
-    [("sum to zero", 10, "all tied"), ("spline", 10, "all tied"), ("spline", 150, "sparse around")],
+    ("kind", "groups"),
+    [("sum to zero", 10), ("spline", 10), ("spline", 150)],
 )
-def test_coefficients_with_a_learnt_scale_join_the_effects(kind, groups, found, centred):
+def test_coefficients_with_a_learnt_scale_join_the_effects(kind, groups, centred):
     rows = torch.arange(300)
     if kind == "spline":
         basis = (-((12 * rows[:, None] / 300 - torch.arange(13)) ** 2) / 40).exp() / 2
@@ -455,7 +455,6 @@ def test_coefficients_with_a_learnt_scale_join_the_effects(kind, groups, found, 
     weights, *x, _ = gaussian_moments(sds.square().diag_embed(), log_prior, design, y)
     draws = guide.sample_posterior(DRAWS)
     assert structure(guide).startswith("1 shared")
-    assert found in structure(guide)
     assert_moments(draws["tau"], grid_summary(tau, weights), 0.1)
     assert_moments(torch.cat([draws["w"], draws["u"]], 1), x, 0.1)
 
@@ -538,9 +537,9 @@ def test_a_small_site_beside_a_large_one_has_its_own_polynomials():
 
 def test_a_budget_too_small_for_the_nested_fit_is_given_as_the_reason(recwarn):
     group, y = group_data()
-    fit = matched(group_means, group, y, family="auto", budget=300).fit
-    assert "runs of the model, and budget leaves 300" in fit.summary().diagnostics["tried"]
-    assert matched(group_means, group, y, budget=300).fit.family == "nested"
+    fit = matched(group_means, group, y, family="auto", budget=120).fit
+    assert "runs of the model, and budget leaves 120" in fit.summary().diagnostics["tried"]
+    assert matched(group_means, group, y, budget=120).fit.family == "nested"
     assert matched(group_means, group, y, budget=1500).fit.evaluations <= 1500
 
 

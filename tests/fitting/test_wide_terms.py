@@ -94,12 +94,14 @@ def test_a_wide_term_of_higher_rank_is_dense():
     assert "all tied together" in str(fit.summary())
 
 
-def test_locals_that_only_a_wide_term_pins_down_are_dense():
+def test_locals_that_only_a_wide_term_pins_down_get_an_anchor():
     def log_density(theta):
         x = theta[1:]
         return -(theta[0] ** 2 + x.diff() @ x.diff() + x.sum() ** 2) / 2
 
     fit = snm.fit(log_density, torch.zeros(81), family="nested", local=slice(1, None), seed=0)
+    assert "2 shared" in str(fit.summary())
+    assert "1 wide term" in str(fit.summary())
     steps = torch.eye(80).diff(dim=0)
     sd = (steps.T @ steps + 1).inverse().diagonal().sqrt()
     assert_moments(fit.distribution.sample((20_000,))[:, 1:], (0 * sd, sd), 0.05)

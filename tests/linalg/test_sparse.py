@@ -1,10 +1,14 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
 from problems import assert_close
 from scipy import sparse
+from scipy.spatial import Delaunay
 
-from torch_snm.linalg.elimination import Elimination, TooDense
+from torch_snm.linalg.elimination import Elimination
+from torch_snm.linalg.ordering import TooDense
 
 pytestmark = pytest.mark.cpu_only
 
@@ -81,6 +85,55 @@ def test_an_indefinite_matrix_is_marked_and_still_gives_a_step_uphill(kind):
     precision, vector = plan.factorise(entries), torch.randn(2, 144)
     assert precision.definite.tolist() == [False, True]
     assert ((solve(precision, vector) * vector).sum(-1) > 0).all()
+
+
+def scattered_map(n):
+    """The graph of neighbouring areas, and one coordinate that touches them all."""
+    corners = Delaunay(np.random.default_rng(n).random((n, 2))).simplices
+    ends = np.hstack([[corners.ravel(), corners[:, [1, 2, 0]].ravel()], [range(n), [n] * n]])
+    graph = sparse.coo_array((np.ones(ends.shape[1]), ends), (n + 1, n + 1)).tocsr()
+    return (graph + graph.T).sign()
+
+
+def test_a_map_is_dissected_and_agrees_with_dense_algebra():
+    graph = scattered_map(900)
+    plan = Elimination.plan(graph, torch.device("cpu"))
+    weights = torch.tensor(graph.toarray())[plan.order][:, plan.order] * torch.rand(2, 901, 901)
+    matrix = -(weights + weights.mT)
+    matrix = matrix + (0.1 - matrix.sum(-1)).diag_embed()
+    row, column = matrix[0].triu().nonzero().mT
+    entries, vector = torch.zeros(2, plan.entries), torch.randn(2, 901)
+    entries[:, plan.entry(row.numpy(), column.numpy())] = matrix[:, row, column]
+    assert plan.places
+    assert_close(plan.half_log_det(entries), matrix.logdet() / 2, 1e-8)
+    assert_close(
+        solve(plan.factorise(entries.clone()), vector),
+        matrix.inverse().mul(vector[:, None]).sum(-1),
+        1e-9,
+    )
+    entries[0, plan.skeleton.sparse - 1] = -1
+    assert plan.half_log_det(entries).isfinite().tolist() == [False, True]
+    spoilt = plan.factorise(entries)
+    assert spoilt.definite.tolist() == [False, True]
+    assert ((solve(spoilt, vector) * vector).sum(-1) > 0).all()
+
+
+def test_a_map_s_factor_grows_little_faster_than_its_areas():
+    small, large = (Elimination.plan(scattered_map(n), torch.device("cpu")) for n in (1000, 8000))
+    assert large.entries < 2 * 8 * small.entries
+
+
+@pytest.mark.parametrize("method", ["colour", "pull_back"])
+def test_substitution_has_the_right_slopes(method):
+    plan, _, entries = planned("series with a border")
+    precision = plan.factorise(entries)
+
+    def apply(links, x):
+        return getattr(dataclasses.replace(precision, links=links), method)(x)
+
+    inputs = precision.links.requires_grad_(), torch.randn(2, 3, 144, requires_grad=True)
+    assert torch.autograd.gradcheck(apply, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(apply, inputs, fast_mode=True)
 
 
 def test_a_long_series_takes_few_levels_and_links():

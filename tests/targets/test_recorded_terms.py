@@ -4,7 +4,6 @@ import torch
 from problems import assert_close
 from torch.nn import functional
 
-from torch_snm.estimators.nested.incidence import Probe, scattered
 from torch_snm.fitting.densities import function_target
 from torch_snm.targets.graph.terms import Split, Terms
 
@@ -70,26 +69,7 @@ def test_terms_add_up_to_the_density_and_show_its_sparsity(name):
     assert_close(given.terms(local).sum(-1) + given.offset[:, None], expected, 1e-10)
     hessian = torch.autograd.functional.hessian(lambda b: density(shared[0], b[order]), local[0, 0])
     assert_close(given.derivatives(local[:, 0])[2][0], hessian, 1e-9)
-    reads = Probe(given, *scattered(torch.zeros(4))).reads([np.arange(4)])
-    assert reads.sum(1).max() == most
-
-
-@pytest.mark.cpu_only
-@pytest.mark.parametrize("width", [1, 2, 3])
-def test_the_pattern_of_many_locals_is_spelled_out_in_few_runs(width):
-    n, group = 3000, torch.randint(3000 // width, (9000,))
-    terms = recorded(lambda t: -t.view(-1, width)[group].sum(-1).cosh().sum(), torch.zeros(n))
-    points, steps = scattered(torch.zeros(n))
-    split = Split(terms, torch.arange(0), torch.arange(n))
-    probe = Probe(split.given(points[:, :0]), points, steps)
-    reads = probe.reads([np.arange(n)])
-    assert np.array_equal(
-        reads.sorted_indices().indices.reshape(-1, width),
-        group[:, None] * width + torch.arange(width),
-    )
-    assert probe.work < 250 * split.width
-    assert probe.confirms(reads)
-    assert not probe.confirms(reads[np.roll(np.arange(9000), 1)])
+    assert terms.reads(np.arange(2, 6)).counts.max() == most
 
 
 def test_a_long_density_is_replayed_without_its_python():

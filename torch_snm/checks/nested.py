@@ -88,7 +88,7 @@ class NestedFit:
             ties = f"in {structure.groups:,} independent groups of at most {largest:,}"
         else:
             ties = f"sparse, with {len(skeleton.child):,} links"
-        if wide := len(structure.wide):
+        if wide := structure.wide:
             ties += f", under {wide} wide term{'s' * (wide > 1)}"
         names = [block.name for block in self.blocks]
         listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")

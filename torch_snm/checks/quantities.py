@@ -16,6 +16,7 @@ from torch_snm.targets.description import PROBABILITY_RESOLUTION, Description
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.graph.interceptor import Interceptor
+from torch_snm.targets.graph.tracer import recorded
 from torch_snm.targets.protocol import Target
 
 # Rows of a regression, by the rank of their linear predictor.
@@ -36,6 +37,8 @@ _AXES = {
 }
 _LOG_DENSITY = "the log density"
 UNRESOLVED = 1e30
+# Recording what a model reports costs about this many runs of it.
+_FEW_RUNS = 3
 
 _MEANS: dict[str, Callable] = {"probit": ndtr, "logit": torch.sigmoid, "poisson": torch.exp}
 
@@ -111,7 +114,12 @@ def reported_values(target: FunctionTarget, description: Description, points: Te
     over_points = vmap(one, (0, *(None for _ in data)))
     # Small results kept between large temporaries would fragment the heap.
     values = points.new_empty(*points.shape[:2], len(description.reported.names))
-    for part, out in zip(target.blocks(points), target.blocks(values), strict=True):
+    blocks = target.untraced().blocks
+    if len(points) == 1 and target.is_replayed and len(blocks(points)) > _FEW_RUNS:
+        first = [tensor[0] for tensor in data]
+        if (run := recorded(lambda theta: function(theta, *first), points[0, 0])) is not None:
+            over_points, data, blocks = vmap(run), [], target.blocks
+    for part, out in zip(blocks(points), blocks(values), strict=True):
         if len(points) == 1:
             out[0] = over_points(part[0], *(t[0] for t in data))
         else:

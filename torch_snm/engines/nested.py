@@ -22,6 +22,7 @@ from torch_snm.engines.refereed import Refereed, refereed
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.nested.field import LatentField, NestedFailure, NotNested
+from torch_snm.estimators.nested.marginal import LARGEST_GROUP
 from torch_snm.estimators.nested.search import find_modes
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
@@ -33,7 +34,8 @@ from torch_snm.runtime import clock
 SMALL = 64
 """Up to this many coordinates, a joint fit is quick to try."""
 # With more shared coordinates than this, and fewer locals for each, a joint fit is the quicker.
-_FEW_SHARED, _LOCALS_FOR_EACH = 32, 8
+# Small groups are integrated exactly, and need only the third number.
+_FEW_SHARED, _LOCALS_FOR_EACH, _IN_GROUPS_FOR_EACH = 32, 8, 2
 # Newton steps toward the joint mode, which a flat fit only reports; four times as many if small.
 _STEPS_FROM_CENTRE = 12
 # Draws for a flat family, and those of the pilot that shows whether their weights hold.
@@ -90,7 +92,8 @@ class NestedEngine:
         if field is None or (self.only_hierarchies and not field.is_hierarchy(description.blocks)):
             return None
         shared, local = len(field.shared), len(field.local)
-        if description.local is None and shared > max(_FEW_SHARED, local // _LOCALS_FOR_EACH):
+        each = _IN_GROUPS_FOR_EACH if field.largest_group <= LARGEST_GROUP else _LOCALS_FOR_EACH
+        if description.local is None and shared > max(_FEW_SHARED, local // each):
             raise NotNested(f"There are {shared} shared coordinates for only {local:,} locals.")
         return field
 

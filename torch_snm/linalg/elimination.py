@@ -3,80 +3,61 @@
 SciPy plans the order once, on the CPU. The arithmetic is in torch, on the entries' device.
 """
 
-from dataclasses import dataclass
+import functools
+import itertools
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_snm.linalg.factors import SINGULAR, diagonal, eye_like, inverse_cholesky, select
-from torch_snm.linalg.sparse import Skeleton, SparsePrecision, add_at, take
+from torch_snm.linalg.factors import (
+    SINGULAR,
+    cholesky,
+    diagonal,
+    eye_like,
+    half_log_det,
+    inverse_cholesky,
+    select,
+)
+from torch_snm.linalg.ordering import LARGEST_CORE, Block, Ordering, TooDense, find_ordering
+from torch_snm.linalg.sparse import Skeleton, SparsePrecision, take
+from torch_snm.linalg.stages import LEAST_PIVOT, Fronts, Level, Stage
 
-LARGEST_CORE = 2500
-_MOST_PAIRS = 20_000_000
-# A core this small is eliminated like the rest, which follows a funnel more faithfully.
-_SMALLEST_CORE = 13
-# Where each coordinate touches this share of the rest, dense algebra is quicker than more levels.
-# In a large graph, it is enough that they do so on average.
-_CROWDED, _LARGE_GRAPH = 0.25, 300
-# A failed pivot is raised by this many of its floors, which damps the step along it.
-_RAISED = 1e10
-# Curvatures that keep a zero matrix invertible: absolute, and relative to a unit diagonal.
-_LEAST_PIVOT, _LEAST_EIGENVALUE = 1e-12, 1e-8
-
-
-class TooDense(Exception):
-    """The factor would not fit in memory."""
-
-
-def _independent_set(graph: sparse.csr_array, priority: np.ndarray) -> np.ndarray:
-    """Coordinates of low degree of which no two are neighbours, by Luby's rounds."""
-    size, degree = graph.shape[0], np.diff(graph.indptr)
-    position = np.arange(size)
-    rank = np.empty(size)
-    keys = position * 2654435761 % (1 << 32), position % 2, -priority, degree
-    rank[np.lexsort(keys)] = size - position
-    free = degree <= max(2 * degree.min() + 2, np.quantile(degree, 0.75))
-    chosen, linked = np.zeros(size, bool), degree > 0
-    while free.any():
-        rival = np.zeros(size)
-        if linked.any():
-            offers = (rank * free)[graph.indices]
-            rival[linked] = np.maximum.reduceat(offers, graph.indptr[:-1][linked])
-        winners = free & (rank > rival)
-        chosen |= winners
-        free &= ~winners & (graph @ winners == 0)
-    return chosen
+# A curvature that keeps a matrix with a unit diagonal invertible.
+_LEAST_EIGENVALUE = 1e-8
+# Blocks are padded to one size if none is smaller than this share of the largest.
+_ALIKE = 0.7
 
 
-def _levels(
-    graph: sparse.csr_array, priority: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """The coordinates of each level and then of the core, and the two ends of each link."""
-    left, none = np.arange(graph.shape[0]), np.zeros(0, int)
-    levels: list[np.ndarray] = []
-    children, parents, pairs = [none], [none], 0
-    while len(left):
-        graph = sparse.csr_array(sparse.triu(graph, 1) + sparse.tril(graph, -1))
-        size = len(left)
-        degree = np.diff(graph.indptr) / max(1, size - 1)
-        crowded = (degree.mean() if size > _LARGE_GRAPH else degree.min()) > _CROWDED
-        if (size >= _SMALLEST_CORE and crowded) or (not levels and size > 3 and degree.min() == 1):
-            break
-        chosen = _independent_set(graph, priority[left])
-        links = graph[chosen][:, ~chosen]
-        pairs += int((np.diff(links.indptr).astype(float) ** 2).sum()) // 2
-        if pairs > _MOST_PAIRS:
-            break
-        levels.append(left[chosen])
-        child, parent = links.nonzero()
-        children.append(left[chosen][child])
-        parents.append(left[~chosen][parent])
-        graph, left = (graph[~chosen][:, ~chosen] + links.T @ links).sign(), left[~chosen]
-    if len(left) > LARGEST_CORE:
-        raise TooDense(len(left))
-    return [*levels, left], np.concatenate(children), np.concatenate(parents)
+def _padded(parts: list[np.ndarray]) -> np.ndarray:
+    """A row for each of ``parts``, filled up with −1."""
+    sizes = np.array([len(part) for part in parts])
+    table = np.full((len(parts), sizes.max()), -1)
+    table[np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(parts)
+    return table
+
+
+def _classes(tier: list[Block]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For blocks of like size: their members ``(blocks, k)``, and those with their boundaries."""
+    sizes, found = np.array([len(a) + len(b) for a, b, _ in tier]), []
+    rank = np.log(sizes / sizes.max()) // np.log(_ALIKE)
+    for blocks in (list(itertools.compress(tier, rank == each)) for each in np.unique(rank)):
+        members = _padded([block.members for block in blocks])
+        boundaries = _padded([block.boundary for block in blocks])
+        found.append((members, np.concatenate([members, boundaries], 1)))
+    return found
+
+
+def _cells(members: np.ndarray, front: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's column and row ``(blocks, k + b, k)``, and whether it is a link."""
+    child, parent = np.broadcast_arrays(members[:, None], front[..., None])
+    return (
+        child,
+        parent,
+        (child >= 0) & (parent >= 0) & np.tri(front.shape[1], members.shape[1], -1, dtype=bool),
+    )
 
 
 @dataclass
@@ -86,15 +67,16 @@ class Elimination:
     order: np.ndarray
     """The original index of each coordinate."""
     skeleton: Skeleton
-    updates: list[tuple[Tensor, ...] | None]
-    """For each level, pairs of links and the entry that each pair updates. None: use a product."""
+    stages: list[Stage] = field(default_factory=list)
+    places: list[Tensor] = field(default_factory=list)
+    """Where the pivots, and the links, are among the stages' own, if those are padded."""
 
     @classmethod
     def dense(cls, size: int, device: torch.device) -> "Elimination":
         if size > LARGEST_CORE:
             raise TooDense(size)
         none = torch.zeros(0, dtype=torch.long, device=device)
-        return cls(np.arange(size), Skeleton(size, (0,), none, none, (0,)), [])
+        return cls(np.arange(size), Skeleton(size, (0,), none, none, (0,)))
 
     @classmethod
     def plan(
@@ -104,29 +86,63 @@ class Elimination:
 
         Among coordinates with equally many neighbours, those of more ``priority`` go first.
         """
-        levels, child, parent = _levels(graph, np.broadcast_to(priority, graph.shape[0]))
-        order = np.concatenate(levels)
-        position = np.argsort(order)
-        child, parent = np.divmod(
-            np.sort(position[child] * len(order) + position[parent]), len(order)
-        )
-        bounds = np.cumsum([0, *map(len, levels[:-1])])
-        parts = (torch.as_tensor(v, device=device) for v in (bounds, child, parent))
-        plan = cls(order, Skeleton.of(len(order), *parts), [])
-        for own, links in plan.skeleton.levels():
-            last, count = own.stop == plan.skeleton.sparse, links.stop - links.start
-            if last and 0 < (own.stop - own.start) * plan.skeleton.core < 8 * count:
-                plan.updates.append(None)
+        ordering = find_ordering(graph, np.broadcast_to(priority, graph.shape[0]))
+        levels, ends = list(ordering.levels), [ordering.links]
+        if blocks := [block for tier in ordering.tiers for block in tier]:
+            members = np.concatenate([block.members for block in blocks])
+            turn = np.concatenate([block.start + np.arange(len(block.members)) for block in blocks])
+            levels += np.split(
+                members[turn.argsort(kind="stable")], np.bincount(turn).cumsum()[:-1]
+            )
+        classes = [each for tier in ordering.tiers for each in _classes(tier)]
+        for child, parent, is_link in itertools.starmap(_cells, classes):
+            ends.append(np.stack([child[is_link], parent[is_link]]))
+        order = np.concatenate([*levels, ordering.core])
+        child, parent = np.argsort(order)[np.concatenate(ends, 1)]
+        links = np.divmod(np.sort(child * len(order) + parent), len(order))
+        bounds = np.cumsum([0, *map(len, levels)])
+        parts = (torch.as_tensor(v, device=device) for v in (bounds, *links))
+        plan = cls(order, Skeleton.of(len(order), *parts))
+        plan._add_levels(ordering, *links)
+        plan._add_fronts(classes, len(ordering.levels))
+        return plan
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, device=self.skeleton.child.device)
+
+    def _add_levels(self, ordering: Ordering, child: np.ndarray, parent: np.ndarray) -> None:
+        s = self.skeleton
+        for own, links in s.levels()[: len(ordering.levels)]:
+            below, above, count = child[links] - own.start, parent[links], links.stop - links.start
+            where = own, slice(s.sparse + links.start, s.sparse + links.stop), self._tensor(below)
+            if own.stop == s.sparse and 0 < (own.stop - own.start) * s.core < 8 * count:
+                target = self._tensor(np.arange(self.entries - s.core**2, self.entries))
+                cell = self._tensor(below * s.core + above - s.sparse)
+                self.stages.append(Level(*where, target, cell=cell))
                 continue
-            ends = np.searchsorted(child[links], child[links], side="right")
+            ends = np.searchsorted(below, below, side="right")
             partners = ends - np.arange(count)
             first = np.repeat(np.arange(count), partners)
             second = np.arange(len(first)) - np.repeat(np.cumsum(partners) - ends, partners)
-            entry = plan.entry(parent[links][first], parent[links][second])
-            plan.updates.append(
-                tuple(torch.as_tensor(v, device=device) for v in (first, second, entry))
-            )
-        return plan
+            target = self._tensor(self.entry(above[first], above[second]))
+            self.stages.append(Level(*where, target, self._tensor(np.stack([first, second]))))
+
+    def _add_fronts(self, classes: list[tuple[np.ndarray, np.ndarray]], levels: int) -> None:
+        s, position = self.skeleton, np.append(np.argsort(self.order), -1)
+        pivots, links = [np.arange(s.bounds[levels])], [np.arange(s.link_bounds[levels])]
+        for members, front in ((position[a], position[b]) for a, b in classes):
+            child, parent, is_link = _cells(members, front)
+            real = (child >= 0) & (parent >= 0)
+            cells = self.entry(*np.sort([child, parent], 0)) * real
+            boundary = front[:, members.shape[1] :]
+            row, column = np.broadcast_arrays(boundary[..., None], boundary[:, None])
+            kept = (row >= 0) & (row <= column)
+            parts = cells, real, np.flatnonzero(kept), self.entry(row[kept], column[kept])
+            self.stages.append(Fronts(*map(self._tensor, parts)))
+            pivots.append(members.ravel())
+            links.append(np.where(is_link, cells - s.sparse, -1).ravel())
+        for held in map(np.concatenate, (pivots, links) if classes else ()):
+            self.places.append(self._tensor(held.argsort()[(held < 0).sum() :]))
 
     @property
     def entries(self) -> int:
@@ -135,58 +151,68 @@ class Elimination:
     @property
     def width(self) -> int:
         """Elements in the largest temporary of one factorisation."""
-        return max([self.entries, *(len(update[0]) for update in self.updates if update)])
+        return max([self.entries, *(len(stage.target) for stage in self.stages)])
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        return (self.skeleton.child * self.skeleton.size + self.skeleton.parent).cpu().numpy()
 
     def entry(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         """Where the entries with ``row`` ≤ ``column`` are kept."""
-        s = self.skeleton
-        keys = (s.child * s.size + s.parent).cpu().numpy()
-        link = s.sparse + np.searchsorted(keys, row * s.size + column)
-        in_core = s.sparse + len(keys) + (row - s.sparse) * s.core + column - s.sparse
+        s, row = self.skeleton, row.astype(np.int64)
+        link = s.sparse + np.searchsorted(self._keys, row * s.size + column)
+        in_core = s.sparse + len(self._keys) + (row - s.sparse) * s.core + column - s.sparse
         return np.where(row >= s.sparse, in_core, np.where(row == column, row, link))
 
-    def _parts(self, entries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        s = self.skeleton
-        pivots, links, core = entries.split([s.sparse, len(s.child), s.core**2], -1)
-        return pivots, links, core.view(len(entries), s.core, s.core)
+    def _core(self, entries: Tensor) -> Tensor:
+        core = self.skeleton.core
+        return entries[:, self.entries - core**2 :].view(len(entries), core, core)
 
     def diagonal(self, entries: Tensor) -> Tensor:
         """The diagonals ``(B, n)`` of matrices ``(B, entries)``."""
-        pivots, _, core = self._parts(entries)
-        return torch.cat([pivots, diagonal(core)], -1)
+        return torch.cat([entries[:, : self.skeleton.sparse], diagonal(self._core(entries))], -1)
+
+    def _eliminate(self, entries: Tensor, overwrite: bool) -> tuple[Tensor, ...]:
+        """The pivots, the links, the upper triangle of the core, and where they are sound."""
+        floor = SINGULAR * torch.finfo(entries.dtype).eps * entries[:, : self.skeleton.sparse].abs()
+        add = Tensor.scatter_add_ if overwrite else Tensor.scatter_add
+        pivots, links = [entries[:, :0]], [entries[:, :0]]
+        sound = torch.ones_like(entries[:, 0], dtype=torch.bool)
+        for stage in self.stages:
+            done = stage(entries, floor)
+            entries = add(entries, -1, stage.target.expand_as(done.change), done.change)
+            pivots.append(done.pivots)
+            links.append(done.links)
+            sound = sound & done.sound
+        parts = [torch.cat(pivots, 1), torch.cat(links, 1)]
+        return (
+            *(map(take, parts, self.places) if self.places else parts),
+            self._core(entries),
+            sound,
+        )
+
+    def half_log_det(self, entries: Tensor) -> Tensor:
+        """``(B,)``, or −∞ where a matrix is not positive definite. Autograd and vmap work."""
+        pivots, _, core, sound = self._eliminate(entries, overwrite=False)
+        root, exists = cholesky(core + core.triu(1).mT - core.tril(-1))
+        return (pivots.log().sum(-1) / 2 + half_log_det(root)).where(sound & exists, -torch.inf)
 
     def factorise(self, entries: Tensor) -> SparsePrecision:
         """Factorise ``entries`` ``(B, entries)``, which this overwrites.
 
         Where a matrix is not positive definite, the result is that of one nearby that is.
         """
-        s, (pivots, links, core) = self.skeleton, self._parts(entries)
-        floor = SINGULAR * torch.finfo(entries.dtype).eps * pivots.abs()
-        sound = torch.ones_like(pivots, dtype=torch.bool)
-        size = diagonal(core).abs()
-        for (own, span), update in zip(s.levels(), self.updates, strict=True):
-            pivot = pivots[:, own]
-            sound[:, own] = pivot > floor[:, own]
-            raised = (pivot.abs() + _RAISED * floor[:, own]).clamp(min=_LEAST_PIVOT)
-            pivot.copy_(pivot.where(sound[:, own], raised))
-            raw = links[:, span].clone()
-            links[:, span] = ratio = raw / take(pivots, s.child[span])
-            if update is None:
-                cell = (s.child[span] - own.start) * s.core + s.parent[span] - s.sparse
-                matrix = add_at(pivot.shape[1] * s.core, cell, ratio).view(len(pivot), -1, s.core)
-                core -= matrix.mT @ (matrix * pivot.unsqueeze(-1))
-            else:
-                change = take(raw, update[0]).mul_(take(ratio, update[1])).neg_()
-                entries.scatter_add_(-1, update[2].expand_as(change), change)
+        size = diagonal(self._core(entries)).abs()
+        pivots, links, core, sound = self._eliminate(entries, overwrite=True)
         factor, definite = inverse_cholesky(core)  # It reads only the upper triangle.
         if not definite.all():
             factor = select(definite, factor, _shifted_factor(core, size))
-        return SparsePrecision(s, pivots.rsqrt(), links, factor, sound.all(-1) & definite)
+        return SparsePrecision(self.skeleton, pivots.rsqrt(), links, factor, sound & definite)
 
 
 def _shifted_factor(core: Tensor, size: Tensor) -> Tensor:
     """The covariance factor once the spectrum, in units of ``size``, is shifted above zero."""
-    unit = size.nan_to_num(1, 1, 1).clamp(min=_LEAST_PIVOT).rsqrt()
+    unit = size.nan_to_num(1, 1, 1).clamp(min=LEAST_PIVOT).rsqrt()
     matrix = (core * unit.unsqueeze(-1) * unit.unsqueeze(-2)).nan_to_num(0, 0, 0)
     lowest = torch.linalg.eigvalsh(matrix, "U")[:, :1, None].clamp(max=0)
     shifted = matrix + (_LEAST_EIGENVALUE - 2 * lowest) * eye_like(unit)

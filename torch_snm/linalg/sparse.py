@@ -8,9 +8,8 @@ A few wide rows, such as a sum to zero, are an update of low rank on top of that
 
 import functools
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -61,13 +60,51 @@ class Skeleton:
         )
         return [(slice(*own), slice(*links)) for own, links in pairs]
 
+    @functools.cached_property
+    def link_counts(self) -> list[int]:
+        return [end - start for start, end in itertools.pairwise(self.link_bounds)]
+
+
+def _substitute(skeleton: Skeleton, upward: bool, links: Tensor, x: Tensor) -> Tensor:
+    """Solve for ``x`` ``(B, K, n)`` level by level: from the core down, or transposed, upward."""
+    x = x.expand(max(len(links), len(x)) if len(x) else 0, -1, -1).clone()
+    ends = (end.expand(*x.shape[:2], -1) for end in (skeleton.child, skeleton.parent))
+    parts = (v.split(skeleton.link_counts, -1) for v in (*ends, links.neg().unsqueeze(1)))
+    for child, parent, weight in [*zip(*parts, strict=True)][:: 1 if upward else -1]:
+        source, target = (child, parent) if upward else (parent, child)
+        x.scatter_add_(-1, target, x.gather(-1, source).mul_(weight))
+    return x
+
+
+class _Substitution(torch.autograd.Function):
+    """Autograd's own way back would copy the whole of x at every level."""
+
+    @staticmethod
+    def forward(skeleton: Skeleton, upward: bool, links: Tensor, x: Tensor) -> Tensor:
+        return _substitute(skeleton, upward, links, x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.skeleton, ctx.upward, links, _ = inputs
+        ctx.save_for_backward(links, output)
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[None, None, Tensor, Tensor]:
+        s, (links, solved) = ctx.skeleton, ctx.saved_tensors
+        slope = _Substitution.apply(s, not ctx.upward, links, slope)
+        below, above = (solved, slope) if ctx.upward else (slope, solved)
+        products = take(-below, s.child) * take(above, s.parent)
+        return None, None, products.squeeze(1) if slope.shape[1] == 1 else products.sum(1), slope
+
 
 class _Update(NamedTuple):
-    """x − (x Vᵀ) ``gain`` has the precision Q + VᵀV if x has Q, and x + (x Vᵀ) ``back`` undoes it.
+    """With x − (x Uᵀ) ``gain`` passed down the links in place of x, Q becomes Q + VᵀV.
 
-    This is the square-root form of a Kalman filter's update (Andrews, 1968).
+    x + (x Uᵀ) ``back`` undoes that. U is ``lifted``, which is V passed up the links. This is the
+    square-root form of a Kalman filter's update (Andrews, 1968).
     """
 
+    lifted: Tensor
     gain: Tensor
     back: Tensor
     root: Tensor
@@ -93,15 +130,15 @@ class SparsePrecision:
     @functools.cached_property
     def _update(self) -> _Update:
         assert self.wide is not None
-        narrow = replace(self, wide=None)
-        white = narrow.pull_back(self.wide)
+        lifted = self._solve(self.wide, upward=True)
+        white = self._by_parts(lifted, transposed=False)
         # Rows that are nearly parallel leave too little of this matrix for single precision.
         gram = white.double() @ white.double().mT
         root = torch.linalg.cholesky_ex(gram + eye_like(gram)).L
         left, right = (torch.linalg.inv_ex(v).inverse for v in (root + eye_like(root), root))
-        covariances = narrow.colour(white)
+        covariances = self.scaled(white)
         gain, back = (v.to(white.dtype) @ covariances for v in (left.mT @ right, left))
-        return _Update(gain, back, root.to(white.dtype))
+        return _Update(lifted, gain, back, root.to(white.dtype))
 
     @property
     def core_diagonal(self) -> Tensor:
@@ -122,35 +159,25 @@ class SparsePrecision:
 
     def spread(self, x: Tensor) -> Tensor:
         """Pass ``x`` ``(B, K, n)`` down the links, from the core to the first level."""
-        x = self._down_the_links(x)
-        return x if self.wide is None else x - x @ self.wide.mT @ self._update.gain
+        if self.wide is not None:
+            x = x - x @ self._update.lifted.mT @ self._update.gain
+        return self._solve(x, upward=False)
 
-    def _links_by_level(self) -> Sequence[Tensor]:
-        # Under autograd, each slice would cost as much as the whole.
-        sizes = [end - start for start, end in itertools.pairwise(self.skeleton.link_bounds)]
-        return self.links.unsqueeze(1).split(sizes, -1)
-
-    def _down_the_links(self, x: Tensor) -> Tensor:
-        skeleton = self.skeleton
-        if not len(skeleton.child):
+    def _solve(self, x: Tensor, upward: bool) -> Tensor:
+        if not len(self.skeleton.child):
             return x
-        levels, weights = skeleton.levels(), self._links_by_level()
-        *parts, known = x.split([*(own.stop - own.start for own, _ in levels), skeleton.core], -1)
-        for (own, links), part, weight in reversed([*zip(levels, parts, weights, strict=True)]):
-            pulls = weight * take(known, skeleton.parent[links] - own.stop)
-            total = add_at(part.shape[-1], skeleton.child[links] - own.start, pulls)
-            known = torch.cat([part - total, known], -1)
-        return known
+        tracked = torch.is_grad_enabled() and (x.requires_grad or self.links.requires_grad)
+        return (_Substitution.apply if tracked else _substitute)(
+            self.skeleton, upward, self.links, x
+        )
 
     def gather(self, x: Tensor) -> Tensor:
         """The inverse of :meth:`spread`."""
         skeleton = self.skeleton
-        if self.wide is not None:
-            x = x + x @ self.wide.mT @ self._update.back
-        if not len(skeleton.child):
-            return x
-        pulls = self.links.unsqueeze(1) * take(x, skeleton.parent)
-        return x + add_at(skeleton.size, skeleton.child, pulls)
+        if len(skeleton.child):
+            pulls = self.links.unsqueeze(1) * take(x, skeleton.parent)
+            x = x + add_at(skeleton.size, skeleton.child, pulls)
+        return x if self.wide is None else x + x @ self._update.lifted.mT @ self._update.back
 
     def _by_parts(self, x: Tensor, transposed: bool) -> Tensor:
         own, rest = x.split([self.skeleton.sparse, self.skeleton.core], -1)
@@ -172,14 +199,7 @@ class SparsePrecision:
 
     def pull_back(self, gradient: Tensor) -> Tensor:
         """A gradient ``(B, K, n)`` in x as one in the innovations: :meth:`colour` transposed."""
-        skeleton = self.skeleton
+        gradient = self._solve(gradient, upward=True)
         if self.wide is not None:
-            gradient = gradient - gradient @ self._update.gain.mT @ self.wide
-        if len(skeleton.child):
-            gradient = gradient.clone()
-            for (_, links), weight in zip(skeleton.levels(), self._links_by_level(), strict=True):
-                pulls = -weight * take(gradient, skeleton.child[links])
-                if pulls.requires_grad:  # Autograd needs what is about to be overwritten.
-                    gradient = gradient.clone()
-                gradient.scatter_add_(-1, skeleton.parent[links].expand_as(pulls), pulls)
+            gradient = gradient - gradient @ self._update.gain.mT @ self._update.lifted
         return self._by_parts(gradient, transposed=False)

@@ -32,12 +32,18 @@ def _listed(value: Any) -> Sequence:
     return value if isinstance(value, tuple | list) else (value,)
 
 
+def _storages(result: Any) -> set[int]:
+    dense = (v for v in _listed(result) if isinstance(v, Tensor) and v.layout == torch.strided)
+    return {v.untyped_storage().data_ptr() for v in dense}
+
+
 class _Recorder(TorchDispatchMode):
     def __init__(self, x: Tensor) -> None:
         super().__init__()
         self.kernels: list[_Kernel] = []
         self.made = {id(x): x}  # Holding each tensor keeps its id from being used again.
         self.constants: dict[int, Any] = {}
+        self.overwritten: set[int] = set()
 
     def key(self, value: Any) -> int:
         if id(value) not in self.made:
@@ -54,10 +60,25 @@ class _Recorder(TorchDispatchMode):
         for i, _ in reads:
             template[i] = None
         self.made |= {id(v): v for v in _listed(result) if isinstance(v, Tensor)}
+        if func._schema.is_mutable:
+            self.overwritten |= _storages(result)
         scalar = result if isinstance(result, int | float) else None
         writes = [id(v) for v in _listed(result)]
         self.kernels.append(_Kernel(func, template, kwargs or {}, reads, writes, scalar, []))
         return result
+
+    def moving(self, x: Tensor) -> list[_Kernel]:
+        """The kernels that must run for each ``x``. The others' results become constants."""
+        kept, moving = [], {id(x)}
+        for kernel in self.kernels:
+            results = {key: self.made[key] for key in kernel.writes if key in self.made}
+            still = all(moving.isdisjoint(_listed(keys)) for _, keys in kernel.reads)
+            if still and self.overwritten.isdisjoint(_storages(list(results.values()))):
+                self.constants |= results
+            else:
+                kept.append(kernel)
+                moving.update(results)
+        return kept
 
 
 class Captured:
@@ -75,7 +96,7 @@ class Captured:
         with _Recorder(x) as recorder:
             found = self.function(x)
         self.input, self.outputs = id(x), [recorder.key(v) for v in found]
-        self.kernels, self.constants = recorder.kernels, recorder.constants
+        self.kernels, self.constants = recorder.moving(x), recorder.constants
         last = {
             key: kernel
             for kernel in self.kernels

@@ -28,6 +28,8 @@ _UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 UNSUPPORTED = (RuntimeError, TypeError)
 # A density that computes this many tensors repays its graph within a mode search.
 _LONG = 100
+# A graph is planned for by its own size if its tensors are this many times smaller than the code's.
+_LEANER = 4
 # A difference between graph and model that no weight would feel: in nats, and as a share of how far
 # the point lies below the others, since rounding grows in the tails.
 _NEGLIGIBLE = 1e-4
@@ -62,7 +64,7 @@ class RoutedTarget(Target):
         self.elements = 0
         """The elements that one run computes from θ."""
         self._origin: Tensor | None = None
-        self._has_kinks = True
+        self._has_kinks, self._width_of_code = True, 1
         self._guarded = False
         super().__init__({str(i): a for i, a in enumerate(args) if isinstance(a, Tensor)}, width=1)
 
@@ -222,11 +224,18 @@ class RoutedTarget(Target):
         """
         self._origin = theta
         sizes, reason = self._choose_route(theta)
-        # A long chain of small tensors holds as much memory in its graph as one large tensor.
-        self.width, self.elements = max(len(theta), *sizes, sum(sizes) // 16), sum(sizes)
+        self._measure(len(theta), sizes)
+        self._width_of_code = self.width
+        # The code may factorise a matrix of which the graph needs only a few entries.
+        if self.graph is not None and _LEANER * max(self.graph.sizes, default=1) < max(sizes):
+            self._measure(len(theta), self.graph.sizes)
         if reason is not None or self.declined == _DISAGREES:
             self._first(theta)._require_repeatable(theta)
         return reason
+
+    def _measure(self, p: int, sizes: list[int]) -> None:
+        # A long chain of small tensors holds as much memory in its graph as one large tensor.
+        self.width, self.elements = max(p, *sizes, sum(sizes) // 16), sum(sizes)
 
     def prepared(self, like: Tensor) -> Self:
         """A copy for points like ``like``. It is traced anew for another device, or other data."""
@@ -252,6 +261,7 @@ class RoutedTarget(Target):
     def untraced(self) -> Self:
         other = copy.copy(self)
         other.graph, other.declined = None, _DISAGREES
+        other.width = max(self.width, self._width_of_code)
         return other
 
     def agrees_with_model(self, points: Tensor) -> Tensor:

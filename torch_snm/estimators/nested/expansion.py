@@ -22,7 +22,7 @@ PAIRS = 16
 """Mirrored pairs of points at which the gradient is averaged."""
 # So many that two innovations seldom share one.
 _ORDERINGS = 4096
-# The most that one pass may move an innovation, in sds, and change the log of its sd.
+# The most that one pass may move a rough innovation, in sds, and change the log of its sd.
 _LONGEST_SHIFT, _LARGEST_GROWTH = 2.0, 0.7
 
 
@@ -86,9 +86,11 @@ def by_expansion(given: Given, peak: InnerMode, shape: Shape, noise: Tensor) -> 
     gain = (shift.square() / stiffness / 2 + calm * roughness / 6).sum(-1)
     shift = shift / stiffness
     growth = stretch.clamp(max=1) + calm * (roughness + lean * shift)
+    # The skews of many groups add up to a long, straight pull on what they have in common.
+    longest = _LONGEST_SHIFT * (roughness + stretch.square()).rsqrt().clamp(min=1)
     return Shape(
         values.mean(1) + gain,
-        shape.mean + shape.sd * shift.clamp(-_LONGEST_SHIFT, _LONGEST_SHIFT),
+        shape.mean + shape.sd * shift.clamp(-longest, longest),
         shape.sd * (growth / 2).clamp(-_LARGEST_GROWTH, _LARGEST_GROWTH).exp(),
         (shape.skewness + calm * lean).clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS),
         torch.maximum(shape.misfit, roughness.maximum(typical) / 4),

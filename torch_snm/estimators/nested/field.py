@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torch_snm.estimators.budget import Budget, Stream
-from torch_snm.estimators.nested.incidence import Probe, scattered, without_rows
 from torch_snm.estimators.nested.local_modes import looks_concave
-from torch_snm.estimators.nested.marginal import LARGEST_GROUP, Conditionals, Marginal
-from torch_snm.estimators.nested.partition import choose_locals
-from torch_snm.estimators.nested.structure import LARGEST_DENSE, Structure
+from torch_snm.estimators.nested.marginal import LARGEST_GAUSSIAN_GROUP, LARGEST_GROUP, Marginal
+from torch_snm.estimators.nested.partition import choose_locals, scattered
+from torch_snm.estimators.nested.sparsity import LARGEST_DENSE, Sparsity, most_reads
+from torch_snm.estimators.nested.structure import Structure
 from torch_snm.estimators.status import Status
-from torch_snm.linalg.elimination import LARGEST_CORE, Elimination, TooDense
+from torch_snm.linalg.elimination import Elimination
+from torch_snm.linalg.ordering import LARGEST_CORE, TooDense
 from torch_snm.runtime import clock
+from torch_snm.special.quadrature import constant
 from torch_snm.targets.description import Block, Description
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import FunctionTarget
@@ -25,15 +25,15 @@ from torch_snm.targets.graph.graph import Untraceable
 from torch_snm.targets.graph.terms import Split, Terms
 from torch_snm.targets.protocol import Target
 
-MOST_SHARED = 128
+# The most shared coordinates; and the most where the locals fall into small groups.
+_MOST_SHARED, _MOST_FOR_GROUPS = 128, 512
 # Up to this many locals, quadrature gains little; and how many intercepts may then join them.
 _FEW_LOCALS, _FEW_LOCATIONS = 200, 4
 # A factor of so few levels can stand in for an intercept.
 _FEW_LEVELS = 12
 _FEW_CHILDREN = 4  # As an effect has, among the others of its group.
-# Of two sets in a product, the smaller is shared if the larger has this many times its entries, and
-# if the shared coordinates stay few enough for a search by differences.
-_MUCH_LARGER, _FEW_SHARED = 4, 32
+# Of two sets in a product, the smaller is shared if the larger has this many times its entries.
+_MUCH_LARGER = 4
 # So short a site is more likely a few scales than one parameter for each item.
 _SIZES_OF_SCALES = {1, 2, 3}
 
@@ -62,15 +62,13 @@ class LatentField:
     blocks: Sequence[Block]
     shared: Tensor
     local: Tensor
-    sites: list[np.ndarray]
-    """Positions among the locals."""
-    reads: sparse.csr_array | None = None
-    wide: np.ndarray | None = None
-    """Which terms ``(T,)`` read a weighted sum of many locals, and are left out of ``reads``."""
+    split: Split
+    sparsity: Sparsity | None
     priority: np.ndarray | int = 0
     """Which locals to eliminate before their neighbours."""
     funnel: bool = False
     """Whether the locals include coefficients in a funnel with their scale."""
+    has_anchors: bool = False
 
     @classmethod
     def find(cls, target: Target, start: Tensor, description: Description) -> "LatentField | None":
@@ -107,40 +105,30 @@ class LatentField:
     @classmethod
     def of(cls, terms: Terms, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
         """For these local ``blocks``. If they are everything, the first coordinate is shared."""
-        parts = [block.coordinates for block in blocks]
-        if sum(map(len, parts)) == len(start):
-            parts = [part for part in (parts[0][1:], *parts[1:]) if len(part)]
-        local = np.concatenate(parts)
+        local = np.concatenate([block.coordinates for block in blocks])
+        local = local[int(len(local) == len(start)) :]
         shared = np.setdiff1d(np.arange(len(start)), local)
-        if len(shared) > MOST_SHARED:
-            raise NotNested(
-                f"There are {len(shared):,} shared coordinates, and the nested fit takes at most "
-                f"{MOST_SHARED}. Name more of the sites in local=."
-            )
-        sites = np.split(np.arange(len(local)), np.cumsum(list(map(len, parts)))[:-1])
         outer, inner = (torch.as_tensor(v, device=start.device) for v in (shared, local))
-        field = cls(terms, blocks, outer, inner, sites)
-        points, steps = scattered(start)
-        probe = field._probe(points[:, shared], points[:, local], steps[:, local])
-        field.reads, field.wide = probe.reads(sites), probe.wide
-        return field
+        split = Split(terms, outer, inner)
+        return cls(terms, blocks, outer, inner, split, Sparsity.of(terms, split, local))
 
     @property
-    def has_wide_terms(self) -> bool:
-        return self.reads is not None and self.wide is not None and bool(self.wide.any())
+    def largest_group(self) -> int:
+        """The most locals that are tied together."""
+        return int(np.bincount(self.sparsity.group).max()) if self.sparsity else len(self.local)
 
     @property
     def has_effects(self) -> bool:
         """Whether terms read few locals each, unlike a vector of coefficients."""
-        if self.reads is None:
+        if self.sparsity is None:
             return False
-        most = np.diff(self.reads.indptr).max()
+        most = self.sparsity.most
         return most < 0.5 * len(self.local) or (most == 1 and self.blocks[0].plated)
 
     @property
     def is_field(self) -> bool:
         """Whether dense locals are like a process: one for every few rows, or under a kernel."""
-        split, n = Split(self.terms, self.shared, self.local), len(self.local)
+        split, n = self.split, len(self.local)
         return n >= 8 and (
             sum(split.sizes) <= 6 * n or split.shared_width >= max(n * n, split.width + 1)
         )
@@ -155,7 +143,7 @@ class LatentField:
         kept = [block for block in self.blocks if _MUCH_LARGER * len(block.coordinates) > most]
         local = torch.as_tensor(np.concatenate([b.coordinates for b in kept]), device=start.device)
         moved = self.local[~torch.isin(self.local, local)]
-        if not 0 < len(moved) <= _FEW_SHARED - len(self.shared):
+        if not 0 < len(moved) <= _MOST_FOR_GROUPS - len(self.shared):
             return self
         shared = torch.cat([self.shared, moved])
         split, step = Split(self.terms, shared, local), generic_direction(start).sign()
@@ -174,10 +162,8 @@ class LatentField:
         if concave_in(torch.as_tensor(factors, device=start.device)) or not concave_in(local):
             return self
         other = LatentField.of(self.terms, start, kept)
-        if other.reads is None or other.has_wide_terms:
-            return self
-        group = connected_components(other.reads.T @ other.reads, directed=False)[1]
-        return other if np.bincount(group).max() <= LARGEST_GROUP else self
+        gaussian = other.largest_group <= LARGEST_GAUSSIAN_GROUP and other._is_quadratic(start)
+        return other if gaussian or other.largest_group <= LARGEST_GROUP else self
 
     def with_locations(self, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
         """With intercepts and the like among the locals too, where that is cheap and helps.
@@ -186,23 +172,20 @@ class LatentField:
         with their scale. Among the locals it is nearly Gaussian. Many small groups are better
         left independent, for quadrature.
         """
-        if self.has_wide_terms:  # A sum to zero is there to tell the effects from the intercept.
+        sparsity, n, (points, steps) = self.sparsity, len(self.local), scattered(start)
+        if sparsity and len(sparsity.wide):  # A sum to zero tells the effects from the intercept.
             return self
-        n, (points, steps) = len(self.local), scattered(start)
-        if self.reads is None:
+        if sparsity is None or sparsity.most > max(most_reads(n), n / 2):
             room = _FEW_LOCATIONS * 4
         else:
-            graph = self.reads.T.astype(np.float32) @ self.reads
-            tied = connected_components(graph, directed=False)[0] < 1 + n / 100
-            few_levels = tied and min(map(len, self.sites)) <= _FEW_LEVELS
+            tied = sparsity.group.max() < n / 100
+            few_levels = tied and min(len(b.coordinates) for b in self.blocks) <= _FEW_LEVELS
             if n <= _FEW_LOCALS:
-                parts = points[:, self.shared], points[:, self.local], steps[:, self.local]
-                probe = self._probe(*parts)
-                sharp = n <= 8 or few_levels or probe.count > 30 * n or probe.is_quadratic()
-                room = _FEW_LOCATIONS * sharp
+                sharp = n <= 8 or few_levels or sum(self.split.sizes) > 30 * n
+                room = _FEW_LOCATIONS * (sharp or self._is_quadratic(start))
             else:  # A series has fewer links than two crossed factors do.
-                room = 2 * (few_levels or (tied and graph.nnz < 8 * n))
-        split, room = Split(self.terms, self.shared, self.local), min(room, len(self.shared) - 1)
+                room = 2 * (few_levels or (tied and sparsity.graph.nnz < 8 * n))
+        split, room = self.split, min(room, len(self.shared) - 1)
         joining: list[Block] = []
         for block in sorted(blocks, key=lambda block: len(block.coordinates)):
             own = torch.isin(self.shared, torch.as_tensor(block.coordinates, device=start.device))
@@ -211,73 +194,68 @@ class LatentField:
                 joining, room = [*joining, block], room - len(block.coordinates)
         return LatentField.of(self.terms, start, [*self.blocks, *joining]) if joining else self
 
-    def _probe(self, shared: Tensor, local: Tensor, steps: Tensor) -> Probe:
-        given = Split(self.terms, self.shared, self.local).given(shared)
-        return Probe(given, local, steps, self.wide if self.has_wide_terms else None)
+    def _is_quadratic(self, start: Tensor) -> bool:
+        """Whether every term is, in the locals, along some lines near ``start`` ``(p,)``."""
+        points, steps = scattered(start)
+        line = points[:, None] + constant([[-1.0], [0.0], [1.0], [2.0]], steps) * steps[:, None]
+        values = self.split.given(points[:, self.shared]).terms(line[..., self.local])
+        size = 1 + values.abs().amax(1, keepdim=True)
+        return bool((values.diff(n=3, dim=1).abs() <= 1e-9 * size).all())
+
+    def _plan(self) -> Elimination:
+        n, device = len(self.local), self.local.device
+        small = self.largest_group <= LARGEST_GAUSSIAN_GROUP
+        if len(self.shared) > (most := _MOST_FOR_GROUPS if small else _MOST_SHARED):
+            raise NotNested(
+                f"There are {len(self.shared):,} shared coordinates, and beside these locals the "
+                f"nested fit takes at most {most}. Name more of the sites in local=."
+            )
+        try:
+            if self.sparsity is not None:
+                return Elimination.plan(self.sparsity.graph, device, self.priority)
+            if n > LARGEST_DENSE:
+                raise TooDense(n)
+        except TooDense as error:
+            name, most = self.terms.widest_part(self.local.cpu().numpy())
+            term = f"A term of {name!r}" if name else "A term"
+            raise NotNested(
+                f"{term} reads {most:,} locals, and {error.args[0]:,} locals are all tied to each "
+                f"other. The limit is {LARGEST_DENSE:,} where terms read many of them, and "
+                f"{LARGEST_CORE:,} for the smaller of two crossed factors. Write a series in its "
+                "centred form, with each state given the last; a sum to zero as a penalty on the "
+                "sum; and a Gaussian process by basis functions. Or use "
+                "AutoLowRankMultivariateNormal."
+            ) from None
+        return Elimination.dense(n, device)
 
     def marginal(self, budget: Budget) -> tuple[Marginal, Tensor]:
         """The marginal density, and which coordinate ``(n,)`` each of its locals is."""
-        count = sum(Split(self.terms, self.shared, self.local).sizes)
-        try:
-            structure = Structure.of(
-                self.reads, self.wide, (count, len(self.local)), self.local.device, self.priority
-            )
-        except TooDense as error:
-            raise NotNested(
-                f"{error.args[0]:,} locals are all tied to each other. "
-                f"The limit is {LARGEST_DENSE:,} "
-                f"where a term reads many of them, and {LARGEST_CORE:,} for the smaller of two "
-                "crossed factors. Write a series in its centred form, with each state given the "
-                "last, and a Gaussian process by basis functions; or use "
-                "AutoLowRankMultivariateNormal."
-            ) from None
-        site = np.repeat(np.arange(len(self.sites)), list(map(len, self.sites)))
-        order = structure.plan.order
-        local = self.local[torch.as_tensor(order, device=self.local.device)]
+        plan, site = self._plan(), np.zeros(len(self.shared) + len(self.local), int)
+        for number, block in enumerate(self.blocks):
+            site[block.coordinates] = number
+        local = self.local[torch.as_tensor(plan.order, device=self.local.device)]
         # A plain density's locals are one site, in which a small factor is eliminated late.
-        late = np.arange(len(order)) >= [*structure.plan.skeleton.bounds, 0][1]
-        label = torch.as_tensor(2 * site[order] + late, device=local.device)
+        late = np.arange(len(local)) >= [*plan.skeleton.bounds, 0][1]
+        label = torch.as_tensor(2 * site[local.cpu().numpy()] + late, device=local.device)
         split, seed = Split(self.terms, self.shared, local), budget.stream(Stream.NESTED)
+        structure = Structure.of(split, self.sparsity, plan)
         return Marginal(split, structure, label, seed, budget.memory // 8), local
 
-    def make_dense(self) -> bool:
-        """Give up setting wide terms apart, if there are any. Returns whether there were."""
-        if had := self.has_wide_terms:
-            self.reads = None
-        return had
+    def anchored(self, start: Tensor) -> "LatentField | None":
+        """With one local of each wide argument shared, if there are any and that is still to do.
 
-    def look_further(self, start: Tensor) -> bool:
-        """Whether long steps add to the pattern. In large units, rounding hides short ones."""
-        if (before := self.reads) is None:
-            return False
-        points, steps = scattered(start)
-        shared, local = points[:, self.shared], points[:, self.local]
-        reads = before
-        for length in (1e4, 1e9, 1e14):
-            more = self._probe(shared, local, length * steps[:, self.local]).reads(self.sites)
-            reads = reads if more is None else reads + more
-        self.reads = reads
-        return reads.nnz > before.nnz
-
-    def confirm(self, at: Conditionals, order: np.ndarray) -> bool:
-        """Whether the pattern holds where the posterior is. If not, it takes in what it missed."""
-        if self.reads is None:
-            return True
-        back = torch.as_tensor(np.argsort(order), device=at.peak.device)
-        signs = (
-            torch.arange(1, len(back) + 1, dtype=at.peak.dtype, device=back.device)
-            .square()
-            .sin()
-            .sign()
-        )
-        sd = at.peak_sd[:, back]
-        probe = self._probe(at.shared, at.peak[:, back] - signs * sd, 2 * signs * sd)
-        if probe.confirms(self.reads):
-            return True
-        more = probe.reads(self.sites)
-        self.reads = None if more is None else without_rows(self.reads + more, probe.wide)
-        self.wide = probe.wide
-        return False
+        Without their sums to zero, two intrinsic fields could trade a constant. Anchors stop that.
+        """
+        if self.has_anchors or self.sparsity is None or not len(self.sparsity.wide):
+            return None
+        maps, local = self.sparsity.wide_maps, self.local.cpu().numpy()
+        shares = np.arange(1, maps.shape[0] + 1) / (maps.shape[0] + 1)
+        anchors = local[
+            maps.indices[maps.indptr[:-1] + (shares * np.diff(maps.indptr)).astype(int)]
+        ]
+        kept = np.setdiff1d(local, anchors)
+        blocks = [b._replace(coordinates=np.intersect1d(b.coordinates, kept)) for b in self.blocks]
+        return replace(LatentField.of(self.terms, start, blocks), has_anchors=True)
 
     def reorder(self, squeeze: Tensor, plan: Elimination) -> bool:
         """Whether to plan again, with the locals that a funnel will ``squeeze`` ``(n,)`` first.

@@ -75,19 +75,19 @@ def find_inner_modes(
     plan, point, sd = structure.plan, guess.point, guess.sd
     rows = torch.arange(len(point), device=point.device)
     reach, final = point.new_ones(len(point), structure.groups), None
-    least = _WIDE if rough else _FINE
+    maps, least = structure.maps(given), _WIDE if rough else _FINE
     span = point.new_full((len(point), 1), least)
     low, high = _ROUGH_RANGE if rough else _FINE_RANGE
     for number in range(_MOST_STEPS + 1):
         settling = rough and number > _PATIENT_STEPS
-        value, gradient, entries, wide = structure.derivatives(given, point, span * sd)
+        value, gradient, entries, wide = structure.derivatives(given, maps, point, span * sd)
         # Far from the posterior the terms are so large that short differences are all rounding.
         span = (1e-6 * value.abs().sqrt()).nan_to_num(0, 0).clamp(min=least).unsqueeze(-1)
         diagonal = plan.diagonal(entries)
         finite = (value + gradient.sum(-1) + diagonal.sum(-1)).isfinite()
         # Differences over a wrong scale are worthless, but tell which way the right one lies.
         ratio = (diagonal.abs().rsqrt() / sd).nan_to_num(1 / _JUMP).clamp(1 / _JUMP, _JUMP)
-        scaled = (ratio.amin(-1) > low) & (ratio.amax(-1) < high) | (structure.stencil is None)
+        scaled = (ratio.amin(-1) > low) & (ratio.amax(-1) < high) | (structure.assembly is None)
         ratio = ratio.sqrt() if settling else ratio  # A wall makes them overshoot.
         sd = torch.maximum(sd * ratio, 1e-11 * point.abs())
         precision = plan.factorise(entries)
@@ -111,6 +111,7 @@ def find_inner_modes(
         wary = bool(((largest > _SAFE_STEP) | ~precision.definite)[going].any())
         if len(going) < len(rows):
             given, rows, point = given.take(going), rows[going], point[going]
+            maps = maps and maps.take(going)
             sd, step, reach, span = sd[going], step[going], reach[going], span[going]
         if wary or number > _BOLD_STEPS:
             step, reach = _line_search(structure, given, point, step, reach)

@@ -1,6 +1,7 @@
 """The density of the shared coordinates, with the locals integrated out."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,7 +13,14 @@ from torch import Tensor
 from torch_snm.estimators.batches import Record
 from torch_snm.estimators.nested.expansion import stratified_noise
 from torch_snm.estimators.nested.inner_mode import LADDER, Guess
-from torch_snm.estimators.nested.integrators import Expansion, Integrator, Laplace, Quadrature
+from torch_snm.estimators.nested.integrators import (
+    Conjugate,
+    Expansion,
+    Integrator,
+    Laplace,
+    Quadrature,
+)
+from torch_snm.estimators.nested.quadrature import held_mass
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.sparse import Skeleton, SparsePrecision
 from torch_snm.special.quadrature import constant
@@ -23,6 +31,8 @@ from torch_snm.targets.graph.terms import Split
 _NODES = {1: (7, 11, 15, 23, 35, 63), 2: (5, 7, 11, 15, 21), 3: (5, 7, 9)}
 LARGEST_GROUP = max(_NODES)
 """The most locals in a group that quadrature takes."""
+LARGEST_GAUSSIAN_GROUP = 16
+"""The most in a Gaussian group, if the density is to have slopes."""
 _LEAF_NODES = 11
 # Elements in one temporary; how many of those are alive; and how many copies of the kept rows.
 _CHUNK, _TEMPORARIES, _COPIES = 1 << 21, 40, 8
@@ -106,7 +116,7 @@ class Marginal:
     def row_memory(self) -> int:
         """Elements that it takes to keep the conditionals at one value, and to fit them."""
         structure = self.structure
-        return _COPIES * (structure.plan.entries + (6 + len(structure.wide)) * structure.size)
+        return _COPIES * (structure.plan.entries + (6 + structure.wide) * structure.size)
 
     @property
     def runs(self) -> int:
@@ -124,9 +134,7 @@ class Marginal:
     def rows_at_once(self) -> int:
         structure = self.structure
         copies = max(self.integrator.points(structure), len(LADDER))
-        width = max(structure.size * copies, structure.plan.width, self.split.shared_width)
-        if structure.stencil is not None:
-            width = max(width, structure.runs * structure.stencil.member.shape[1])
+        width = max(structure.size * copies, structure.width, self.split.shared_width)
         return max(1, min(_CHUNK, self.memory // _TEMPORARIES) // width)
 
     def at(
@@ -171,6 +179,26 @@ class Marginal:
     def heights(self, shared: Tensor, guess: Callable[[Tensor], Guess]) -> Tensor:
         """The log density ``(S,)`` alone, which takes no memory."""
         return torch.cat([part.log_density for part in self.chunks(shared, guess)])
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the locals fall into groups that are small enough for :meth:`slopes`."""
+        small = int(self.structure.rank.max()) < LARGEST_GAUSSIAN_GROUP and not self.structure.wide
+        return isinstance(self.integrator, Quadrature) or (small and self.integrator == Conjugate())
+
+    def slopes(self, at: Conditionals) -> Tensor:
+        """The gradient ``(S, d)`` of the log density at the rows of ``at``."""
+        structure, slopes = self.structure, []
+        size = self.integrator.nodes if isinstance(self.integrator, Quadrature) else 0
+        points = max(self.integrator.points(structure), 2 * int(structure.rank.max()) + 2)
+        step = max(1, min(_CHUNK, self.memory // _TEMPORARIES) // (points * self.split.width))
+        for part in (at.take(slice(i, i + step)) for i in range(0, len(at.shared), step)):
+            mean, precision = part.corrected(structure.plan.skeleton)
+            mass = functools.partial(
+                held_mass, structure, mean=mean, precision=precision, size=size
+            )
+            slopes.append(self.split.shared_slope(part.shared, mass))
+        return torch.cat(slopes)
 
     def is_gaussian(self, at: Conditionals) -> bool:
         """Whether the terms are quadratic in the locals, tried far out from each row of ``at``."""

@@ -1,21 +1,24 @@
-"""The mode and curvature of the marginal density, from its values alone.
+"""The mode and curvature of the marginal density, by differences.
 
 Each value costs a Newton search of its own, so this takes few steps and stops early: the draws
 that follow mend what is left. Differences span a good part of an sd, which also averages out the
-small errors of the values.
+small errors of the values. Along many axes they are of the gradient, where there is one.
 """
 
 import contextlib
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from scipy import optimize
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_snm.estimators.nested.inner_mode import Guess
 from torch_snm.estimators.nested.integrators import Conjugate, Laplace, Quadrature
 from torch_snm.estimators.nested.marginal import Conditionals, Marginal
-from torch_snm.linalg.factors import eye_like
+from torch_snm.linalg.factors import diagonal, eye_like
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 
@@ -37,6 +40,8 @@ _LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 5.0
 _SMALL_DECREMENT, _DECREMENT_PER_AXIS, _NEAR_DECREMENT = 0.3, 0.05, 20.0
 # With less work than this a Hessian is always made whole; past this many axes, every third step.
 _CHEAP_HESSIAN, _MANY_AXES = 1 << 22, 12
+# With more work than this in a Hessian, quasi-Newton steps go first, until they gain so few nats.
+_DEAR_HESSIAN, _LAST_GAIN, _QUASI_STEPS = 1 << 24, 0.003, 150
 # Nats over four sd, which is what moving the mode by a quarter of one would show.
 _TILT = 0.5
 # Moves of all log scales together, for a start. The model's own stands unless one gains these nats.
@@ -84,21 +89,61 @@ class OuterMode:
         return Guess(point, self.still(shared).sd)
 
 
+def _by_values(marginal: Marginal, s: OuterMode) -> tuple[Tensor, Tensor, Tensor]:
+    """Along each axis: the slope and the curvature ``(d,)``, and the peak's move ``(d, n)``."""
+    moves = _SPAN * s.axes.mT
+    parts = marginal.chunks(s.at.shared + torch.cat([moves, -moves]), s.linear)
+    values, peaks = map(torch.cat, zip(*((p.log_density, p.peak) for p in parts), strict=True))
+    (up, down), (ahead, behind) = values.chunk(2), peaks.chunk(2)
+    second = (2 * s.at.log_density - up - down) / _SPAN**2
+    return (up - down) / (2 * _SPAN), second, (ahead - behind) / (2 * _SPAN)
+
+
+def _by_slopes(marginal: Marginal, s: OuterMode) -> tuple[Tensor, Tensor, Tensor]:
+    """The same, with the whole negative Hessian ``(d, d)`` for the curvature."""
+    parts = marginal.chunks(s.at.shared + _SPAN * pad(s.axes.mT, (0, 0, 1, 0)), s.linear)
+    found = ((marginal.slopes(p) + 0 * p.log_density[:, None], p.peak) for p in parts)
+    slopes, peaks = map(torch.cat, zip(*found, strict=True))
+    slopes = slopes @ s.axes
+    return slopes[0], (slopes[:1] - slopes[1:]) / _SPAN, (peaks[1:] - peaks[:1]) / _SPAN
+
+
+def _uses_slopes(marginal: Marginal, s: OuterMode) -> bool:
+    return len(s.axes) > _MANY_AXES and marginal.has_slopes
+
+
 def _along_axes(marginal: Marginal, s: OuterMode) -> tuple[Tensor, Tensor] | None:
-    """The slope and curvature along each axis, once the axes are of a length that shows them."""
+    """The slope and the curvature, once the axes are of a length that shows them."""
     for attempt in range(_MOST_RESCALINGS):
-        moves = _SPAN * s.axes.mT
-        parts = marginal.chunks(s.at.shared + torch.cat([moves, -moves]), s.linear)
-        values, peaks = map(torch.cat, zip(*((p.log_density, p.peak) for p in parts), strict=True))
-        (up, down), (ahead, behind) = values.chunk(2), peaks.chunk(2)
-        slope, second = (up - down) / (2 * _SPAN), (2 * s.at.log_density - up - down) / _SPAN**2
-        size = second.abs().nan_to_num(math.inf, math.inf)
+        slope, second, moves = (_by_slopes if _uses_slopes(marginal, s) else _by_values)(
+            marginal, s
+        )
+        size = (diagonal(second) if second.dim() == 2 else second).abs()
+        size = size.nan_to_num(math.inf, math.inf)
         faint = (size < _FAINT) & (slope.abs() < _LEVEL) & (attempt < 3)
         if not ((size > _STEEP) | faint).any():
-            s.drift = torch.linalg.solve(2 * moves, ahead - behind)
+            s.drift = torch.linalg.solve(s.axes.mT, moves)
             return slope, second
         s.axes = s.axes * size.rsqrt().clamp(0.02, 30).where((size > 4) | faint, 1)
     return None
+
+
+def _approach(marginal: Marginal, s: OuterMode) -> None:
+    """Move toward the mode by L-BFGS, whose steps cost one gradient each."""
+
+    def descent(point: np.ndarray) -> tuple[float, np.ndarray]:
+        shared = torch.as_tensor(point / scale, device=s.axes.device)[None]
+        at = marginal.at(shared, s.still(shared))
+        slope = marginal.slopes(at)[0]
+        if not (at.log_density + slope.sum()).isfinite():
+            return 1 + abs(level) - level, 0 * point  # The line search steps back from this.
+        s.at = at if at.log_density > s.at.log_density else s.at
+        return -float(at.log_density), -slope.cpu().numpy() / scale
+
+    level, scale = float(s.at.log_density), 1 / _FIRST_AXES
+    options = {"maxfun": _QUASI_STEPS, "ftol": _LAST_GAIN / (1 + abs(level)), "maxcor": 30}
+    start = scale * s.at.shared[0].cpu().numpy()
+    optimize.minimize(descent, start, jac=True, method="L-BFGS-B", options=options)
 
 
 def _curvature(
@@ -124,14 +169,21 @@ def _curvature(
 def _climb(marginal: Marginal, s: OuterMode, max_steps: int, settled: bool) -> None:
     d, blocked = len(s.axes), 0
     cheap = marginal.work * d * d < _CHEAP_HESSIAN
+    if not settled and _uses_slopes(marginal, s) and marginal.work * d > _DEAR_HESSIAN:
+        _approach(marginal, s)
     for step in range(max_steps):
         if (step > 1 and clock.out_of_time()) or (measured := _along_axes(marginal, s)) is None:
             return
         slope, second = measured
-        # Axes that still look white probably are, and the cross terms cost d times as much.
-        white = (step or settled) and bool((second.log().abs() < _WHITE).all())
-        whole = cheap or not (white or (d > _MANY_AXES and step % 3))
-        curvature = _curvature(marginal, s, slope, second, cheap) if whole else second.diag_embed()
+        if second.dim() == 2:
+            curvature = (second + second.mT) / 2
+        else:
+            # Axes that still look white probably are, and the cross terms cost d times as much.
+            white = (step or settled) and bool((second.log().abs() < _WHITE).all())
+            whole = cheap or not (white or (d > _MANY_AXES and step % 3))
+            curvature = (
+                _curvature(marginal, s, slope, second, cheap) if whole else second.diag_embed()
+            )
         spectrum, vectors = torch.linalg.eigh(curvature)
         size, pull = spectrum.abs().clamp(min=_FAINT), slope @ vectors
         turned, decrement = s.axes @ vectors, float((pull.square() / size).sum())
@@ -190,7 +242,8 @@ def first_conditional(
     coordinates that ``scales`` ``(d,)`` marks are moved together.
     """
     start = Guess(local.unsqueeze(0), 0.1 * (1 + local.abs()).unsqueeze(0))
-    if marginal.structure.rank.max() < 2:  # In groups of one or two, a few nodes cost little.
+    # In groups of one or two a few nodes cost little, and along many axes they give slopes.
+    if marginal.structure.rank.max() < 2 or (marginal.ladder and len(shared) > _MANY_AXES):
         marginal.integrator = Quadrature(marginal.ladder[0])
     at = _best_start(marginal, shared, start, scales)
     if at is None and marginal.ladder:
@@ -226,23 +279,21 @@ def _probes(outer: OuterMode) -> Tensor:
     return outer.point + torch.cat([0 * moves[:1], moves, -moves])
 
 
-def settle_integrator(
-    marginal: Marginal, outer: OuterMode, max_steps: int | None
-) -> tuple[OuterMode, Conditionals]:
-    """Give ``marginal`` its final integrator. Returns the mode under that, and rows around it."""
+def settle_integrator(marginal: Marginal, outer: OuterMode, max_steps: int | None) -> OuterMode:
+    """Give ``marginal`` its final integrator. Returns the mode under that."""
     rough, around = marginal.integrator, marginal(_probes(outer), outer.linear)
     (sound,) = around.log_density.isfinite().nonzero(as_tuple=True)
     around = around.take(sound) if len(sound) else outer.at
     if rough == Conjugate() and marginal.is_gaussian(around):
-        return outer, around
+        return outer
     marginal.integrator = marginal.cheapest_integrator(around)
     if marginal.runs != rough.runs(marginal.structure):  # Else it is the same quadrature.
         change = marginal.at(around.shared, around.guess)
         if change.log_density.isnan().all() and not outer.reached:
-            return replace(outer, walled_in=True), around
+            return replace(outer, walled_in=True)
         gap = (change.log_density - around.log_density).nan_to_num(0, 0, 0)
         if gap.max() - gap.min() > _TILT:
             there = find_outer_mode(marginal, change.take(slice(1)), max_steps, near=outer)
             # An expansion that diverges rises without end.
             outer = there if there.reached or not marginal.integrator.noisy else outer
-    return outer, around
+    return outer

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_snm.estimators.nested.inner_mode import InnerMode
 from torch_snm.estimators.nested.structure import Structure
-from torch_snm.linalg.sparse import take
+from torch_snm.linalg.sparse import SparsePrecision, take
 from torch_snm.special.quadrature import hermite
 from torch_snm.special.skewing import KURTOSIS_RATIO, LARGEST_SKEWNESS
 from torch_snm.targets.graph.terms import Given
@@ -39,6 +39,13 @@ class Shape:
         return cls(peak.value, zero, zero + 1, zero, zero)
 
 
+def _grid(size: int, dims: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes ``(size ** dims, dims)``, and the logs of their weights for a plain integral."""
+    line, weights = hermite(size, like)
+    cell = torch.cartesian_prod(*[torch.arange(size, device=line.device)] * dims).view(-1, dims)
+    return line[cell], (weights.log()[cell] + line[cell].square() / 2).sum(-1)
+
+
 def _quadrature(
     given: Given,
     peak: InnerMode,
@@ -48,11 +55,7 @@ def _quadrature(
     size: int,
 ) -> Shape:
     term_owner, owner, axis = owners
-    dims = int(axis.max()) + 1
-    line, weights = hermite(size, peak.point)
-    cell = torch.cartesian_prod(*[torch.arange(size, device=line.device)] * dims).view(-1, dims)
-    nodes = line[cell]
-    log_weights = (weights.log()[cell] + nodes.square() / 2).sum(-1)
+    nodes, log_weights = _grid(size, int(axis.max()) + 1, peak.point)
     m = len(owner)
     z = torch.addcmul(shape.mean[:, None, :m], shape.sd[:, None, :m], nodes[:, axis])
     z = torch.nn.functional.pad(z, (0, peak.point.shape[-1] - m))
@@ -93,6 +96,27 @@ def by_groups(structure: Structure, given: Given, peak: InnerMode, size: int, pa
     """
     owners = structure.term_group, structure.group, structure.rank
     return _adaptive(given, peak, owners, structure.groups, size, passes)
+
+
+def held_mass(
+    structure: Structure, given: Given, mean: Tensor, precision: SparsePrecision, size: int
+) -> Tensor:
+    """A total ``(S,)`` at fixed nodes, whose slope in the shared coordinates is the log mass's.
+
+    That slope is the terms' own, averaged over the locals (Fisher's identity), so the way in which
+    their mode moves drops out. A ``size`` of 0 is for Gaussians, which two nodes an axis serve.
+    """
+    dims = int(structure.rank.max()) + 1
+    if size:
+        nodes, log_weights = _grid(size, dims, mean)
+    else:
+        axes = math.sqrt(dims) * torch.eye(dims, dtype=mean.dtype, device=mean.device)
+        nodes = torch.cat([axes, -axes])
+    points = precision.colour(nodes[:, structure.rank].expand(len(mean), -1, -1)) + mean[:, None]
+    values = given.sums(points, structure.term_group, structure.groups)
+    if not size:
+        return values.mean(1).sum(-1)
+    return (values.where(values.isfinite(), -math.inf) + log_weights[:, None]).logsumexp(1).sum(-1)
 
 
 def by_leaves(structure: Structure, given: Given, peak: InnerMode, size: int) -> Shape:

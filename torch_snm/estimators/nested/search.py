@@ -24,8 +24,8 @@ from torch_snm.runtime import clock
 from torch_snm.targets.description import Block, Description
 from torch_snm.targets.protocol import Target
 
-# Each of these changes the mode, which may call for another. Few models need a second.
-_MOST_PLANS, _MOST_RESTARTS = 4, 3
+# Each changes the mode, which may call for another. Few models need a second.
+_MOST_RESTARTS = 3
 # How far below zero the log density is at a hopeless start, for each element of the model's terms.
 _ABSURD = 100.0
 
@@ -102,15 +102,14 @@ def find_modes(
     if description.local is None:
         field = field.with_locations(start, blocks)
     clock.stage("finding the shared mode")
-    for _ in range(_MOST_PLANS):
+    while True:  # The field is anchored at most once, and reordered at most once.
         (marginal, local), shared = field.marginal(budget), field.shared
         _require_memory(8 * marginal.row_memory * fewest_rows(len(shared)), budget)
         at = first_conditional(marginal, start[shared], start[local], scales[shared])
-        if (at is None or marginal.leans_on_wide_terms(at)) and field.make_dense():
+        if (at is None or marginal.leans_on_wide_terms(at)) and (other := field.anchored(start)):
+            field = other
             continue
         if at is None:
-            if field.look_further(start):
-                continue
             raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
         outer, flags = find_outer_mode(marginal, at, budget.max_steps), 0
         try:
@@ -119,11 +118,9 @@ def find_modes(
                 marginal, outer, target, order, start[shared], blocks, scales[shared]
             )
             outer, rivalled = _restarted(marginal, outer, budget.max_steps)
-            outer, around = settle_integrator(marginal, outer, budget.max_steps)
+            outer = settle_integrator(marginal, outer, budget.max_steps)
             if outer.walled_in:
                 raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-            if not field.confirm(around, marginal.structure.plan.order):
-                continue
             tails = long_tails(marginal, outer)
             if rivalled or (rivals and not complete):
                 flags = Flag.MULTIMODAL
@@ -133,6 +130,3 @@ def find_modes(
             tails = None  # The mode is worth returning.
         if tails is None or not field.reorder(tails.squeeze, marginal.structure.plan):
             return Located(field, marginal, local, outer, tails, flags)
-    raise NotNested(
-        "Which locals a term reads keeps changing with their values. Use another family."
-    )

@@ -14,6 +14,7 @@ from torch_snm.pyro.model import enumeration
 from torch_snm.pyro.model.execution import is_enumerated
 from torch_snm.pyro.supports import base_support
 from torch_snm.runtime.internals import is_unvalidated, own_mask, validate
+from torch_snm.targets.graph.operations import by_precision, labelled
 
 
 def unwrap(site: dict) -> tuple[Any, Tensor | bool | None]:
@@ -101,7 +102,7 @@ def _harmless_value(fn: Any, value: Tensor) -> Tensor:
 
 
 def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
-    """``fn.log_prob(value)``, by shorter or safer routes for the commonest counts."""
+    """``fn.log_prob(value)``, by shorter or safer routes for some common distributions."""
     # Reading .probs caches it beside the logits, which are the more precise.
     if type(fn) is dist.Bernoulli:
         value = value.to((fn.logits if "logits" in vars(fn) else fn.probs).dtype)
@@ -118,6 +119,8 @@ def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
     if type(fn) is dist.Poisson:
         # With no exposure and no events, the slope of 0 log 0 would be NaN.
         return value * (fn.rate + (value == 0)).log() - fn.rate - torch.lgamma(value + 1)
+    if type(fn) is dist.MultivariateNormal and "precision_matrix" in vars(fn):
+        return by_precision(fn.log_prob(value), value - fn.loc, fn.precision_matrix)
     return fn.log_prob(value)
 
 
@@ -214,7 +217,7 @@ def log_joint(sites: dict[str, dict], enumerated: bool) -> Tensor:
         _validate(site)
     if enumerated:
         return enumeration.marginalise(sites, state_terms(sites))
-    first, *others = (log_prob(site).sum() for site in sites.values())
+    first, *others = (labelled(log_prob(site).sum(), name) for name, site in sites.items())
     total = sum(others, first)
     for site in filter(is_data, sites.values()):
         if (outside := outside_support(site)) is not None:

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torch_snm.targets.graph.graph import Call, Node, needed_for
 from torch_snm.targets.graph.operations import (
+    CONVOLUTIONS,
+    REARRANGEMENTS,
     SELECTIONS,
     is_elementwise,
     names,
@@ -19,17 +21,14 @@ from torch_snm.targets.graph.operations import (
 )
 from torch_snm.targets.graph.tracer import Tracer
 
-_PRODUCTS = names("matmul linear einsum dot vecdot outer conv1d conv2d")
+_PRODUCTS = CONVOLUTIONS | names("matmul linear einsum dot vecdot outer")
 # No value steers their backward pass, so a NaN that is sent back marks all that they read.
 _FIXED_PATTERN = (
-    SELECTIONS
+    REARRANGEMENTS
     | _PRODUCTS
     | names(
-        """where masked_fill cat stack hstack vstack column_stack picked gather take take_along_dim
-        embedding setitem copy fill zero fill_diagonal index_put index_add index_copy index_fill
-        scatter scatter_add masked_scatter pad flip roll repeat tile repeat_interleave unfold diag
-        diagonal diag_embed tril triu diff sum mean var cumsum logsumexp logcumsumexp softmax
-        log_softmax solve_triangular cholesky_solve"""
+        """where masked_fill sum mean var cumsum logsumexp logcumsumexp softmax log_softmax
+        solve_triangular cholesky_solve"""
     )
 )
 # Each result reads one line of the argument, along ``dim``.

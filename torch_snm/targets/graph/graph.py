@@ -68,6 +68,11 @@ class Call:
         alone = len(self.inputs) == 1 and self.args and self.args[0] is self.inputs[0]
         return self.inputs[0] if alone else None
 
+    @property
+    def operands(self) -> list[Any]:
+        """The nodes and constant tensors among the positional arguments."""
+        return instances(self.args, Node | Tensor)
+
     def output(self, shape: Sequence[int], dtype: torch.dtype) -> Node:
         """A node for the call's next result."""
         moving = any(node.moving for node in self.inputs)
@@ -75,11 +80,19 @@ class Call:
         return self.outputs[-1]
 
 
-def needed_for(nodes: Iterable[Node]) -> list[Call]:
-    """The calls that ``nodes`` depend on, in an order in which they can run."""
+def emit(
+    func: Callable, shape: Sequence[int], dtype: torch.dtype, *args: Any, **kwargs: Any
+) -> Node:
+    """The result of a call that the density did not make."""
+    return Call(func, args, kwargs).output(shape, dtype)
+
+
+def needed_for(nodes: Iterable[Node], known: Container[Node] = ()) -> list[Call]:
+    """The calls that make ``nodes`` from those ``known``, in an order in which they can run."""
     calls, waiting = set(), list(nodes)
     while waiting:
-        if (call := waiting.pop().call) is not None and call not in calls:
+        node = waiting.pop()
+        if (call := node.call) is not None and call not in calls and node not in known:
             calls.add(call)
             waiting += call.inputs
     return sorted(calls, key=lambda call: call.serial)
@@ -186,6 +199,19 @@ class Program:
         return [values[node] for node in self.outputs]
 
 
+def replay(outputs: list[Node], data: Iterable[Node] = ()) -> Callable[..., list[Tensor]]:
+    """A function that gives ``outputs``, from θ ``(p,)`` and the values of ``data``."""
+    calls = [by_inverse(call, set(call.inputs)) for call in needed_for(outputs)]
+    leaves = leaves_of(calls, outputs)
+    readers = [reader(node.coordinates) for node in leaves if node.coordinates is not None]
+    program = Program(calls, [*leaves, *data], outputs)
+
+    def run(theta: Tensor, *tensors: Tensor, guarded: bool = False) -> list[Tensor]:
+        return program(*(read(theta) for read in readers), *tensors, guarded=guarded)
+
+    return run
+
+
 @dataclass(eq=False)
 class Graph:
     """A log density, for points of one dtype on one device."""
@@ -197,6 +223,8 @@ class Graph:
     """The tensors that differ between problems. The others are among its constants."""
     dtype: torch.dtype
     device: torch.device
+    parts: dict[str, Node]
+    """Those parts of the total that the density labelled, such as a Pyro model's sites."""
 
     def __reduce__(self) -> tuple:
         # Its functions cannot be pickled. It arrives as None, and the worker traces again.
@@ -211,19 +239,18 @@ class Graph:
         calls = needed_for([self.total])
         return any(call.name in _KINKED and call.outputs[0].moving for call in calls)
 
+    @property
+    def sizes(self) -> list[int]:
+        """Of each tensor that a replay computes."""
+        calls = needed_for([self.total, *self.checks])
+        return [node.shape.numel() for call in calls for node in call.outputs]
+
     @functools.cached_property
-    def _replay(self) -> tuple[Program, list[Callable]]:
-        outputs = [self.total, *self.checks]
-        calls = [by_inverse(call, set(call.inputs)) for call in needed_for(outputs)]
-        leaves = leaves_of(calls, outputs)
-        readers = [reader(node.coordinates) for node in leaves if node.coordinates is not None]
-        return Program(calls, [*leaves, *self.data.values()], outputs), readers
+    def _replay(self) -> Callable[..., list[Tensor]]:
+        return replay([self.total, *self.checks], self.data.values())
 
     def __call__(self, theta: Tensor, data: dict[str, Any], guarded: bool) -> Tensor:
         """The log density at ``theta`` ``(p,)``, for one problem's ``data``."""
-        program, readers = self._replay
-        value, *checks = program(
-            *(read(theta) for read in readers), *(data[name] for name in self.data), guarded=guarded
-        )
+        value, *checks = self._replay(theta, *(data[name] for name in self.data), guarded=guarded)
         value = value.reshape(()) if value.dim() else value
         return value.where(torch.stack(checks).all(), -math.inf) if checks else value

@@ -43,6 +43,14 @@ MOVES = names(
 """Calls that only rearrange or repeat the entries of their first argument."""
 SELECTIONS = MOVES | names("getitem split chunk unbind narrow select index_select")
 """Calls whose entries are all entries of their first argument."""
+REARRANGEMENTS = SELECTIONS | names(
+    """cat stack hstack vstack column_stack block_diag picked gather take take_along_dim embedding
+    setitem copy fill zero fill_diagonal index_put index_add index_copy index_fill scatter
+    scatter_add masked_scatter pad flip roll repeat tile repeat_interleave unfold diag diagonal
+    diag_embed tril triu diff"""
+)
+"""Calls that copy, add or subtract the entries of their floating arguments, by position alone."""
+CONVOLUTIONS = names("conv1d conv2d")
 LOSSES = names(
     """binary_cross_entropy binary_cross_entropy_with_logits mse_loss l1_loss smooth_l1_loss
     huber_loss poisson_nll_loss gaussian_nll_loss"""
@@ -50,7 +58,8 @@ LOSSES = names(
 # Those that torch does not tag as pointwise.
 _ELEMENTWISE = names(
     """rdiv rpow mod rmod floordiv floor_divide invert and or xor pos to type isclose log_sigmoid
-    ndtr gammainc gammaincc multigammaln softsign tanhshrink erfc_difference without_slope"""
+    ndtr gammainc gammaincc multigammaln softsign tanhshrink erfc_difference without_slope
+    masked_fill"""
 )
 
 
@@ -141,6 +150,20 @@ def has_slope(value: Any) -> bool:
             return False
         value = inner
     return True
+
+
+def labelled(part: Tensor, name: str) -> Tensor:
+    """``part`` of a log density, which a record of it will know by ``name``."""
+    if has_torch_function_unary(part):
+        return handle_torch_function(labelled, (part,), part, name)
+    return part
+
+
+def by_precision(log_prob: Tensor, residual: Tensor, precision: Tensor) -> Tensor:
+    """A Gaussian's ``log_prob``, which a record may compute from the other two instead."""
+    if has_torch_function_unary(log_prob):
+        return handle_torch_function(by_precision, (log_prob,), log_prob, residual, precision)
+    return log_prob
 
 
 def without_slope(x: Tensor) -> Tensor:

@@ -4,17 +4,17 @@ A term that is itself a sum hides which entries read which coordinates. So this 
 the total through everything linear, as long as there is a sum further back to undo.
 """
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_snm.targets.graph.graph import Call, Node, needed_for
+from torch_snm.targets.graph.graph import Node, emit, needed_for
 from torch_snm.targets.graph.operations import MOVES, names
 
 _SIGNS = {"add": (1, 1), "sub": (1, -1), "rsub": (-1, 1), "neg": (-1,)}
 _PRODUCTS = ("dot", "vdot", "inner", "matmul", "vecdot")
+_AS_GOOD_AS_IMPOSSIBLE = -1e20
 # Their result is NaN wherever an argument is.
 _KEEP_NAN = names("add sub rsub neg mul div rdiv square exp log log1p log_sigmoid lgamma expand")
 
@@ -25,13 +25,6 @@ class _Share(NamedTuple):
     operand: Any
     factor: float
     by: tuple[Any, Node] | None = None
-
-
-def _emit(
-    func: Callable, shape: Sequence[int], dtype: torch.dtype, *args: Any, **kwargs: Any
-) -> Node:
-    """The result of a call that the density did not make."""
-    return Call(func, args, kwargs).output(shape, dtype)
 
 
 def _size(value: Any) -> int:
@@ -66,8 +59,8 @@ def _barrier(flags: Node, reduction: str, dtype: torch.dtype) -> Node:
     """Terms that are 0, or −∞ unless ``all`` flags hold, or if ``any`` does."""
     flags, levels = _unreduced(flags, reduction), (0.0, -torch.inf)
     levels = levels if reduction == "all" else levels[::-1]
-    return _emit(
-        Tensor.to, flags.shape, dtype, _emit(torch.where, flags.shape, dtype, flags, *levels), dtype
+    return emit(
+        Tensor.to, flags.shape, dtype, emit(torch.where, flags.shape, dtype, flags, *levels), dtype
     )
 
 
@@ -95,6 +88,13 @@ def barriers(checks: list[Node], terms: list[Node]) -> list[Node]:
     return [_barrier(check, "all", terms[0].dtype) for check in kept]
 
 
+def _is_floor(flag: Node, total: Node) -> bool:
+    """Whether ``flag`` only says that ``total`` is as good as −∞. As a term it would tie all."""
+    if flag.call is None or flag.call.name != "lt" or flag.call.sole_input is not total:
+        return False
+    return bool(flag.call.args[-1] < _AS_GOOD_AS_IMPOSSIBLE)
+
+
 def _shares(node: Node, hidden: dict[Node, int]) -> list[_Share] | None:
     """What the sum of ``node`` is a weighted sum of, if its call is linear."""
     assert node.call is not None
@@ -115,14 +115,16 @@ def _shares(node: Node, hidden: dict[Node, int]) -> list[_Share] | None:
         return _scaled(name, args, hidden)
     alike = name in _PRODUCTS and len(args) == 2 and args[0].shape == args[1].shape
     if alike and (len(args[0].shape) == 1 or name == "vecdot"):
-        return [_Share(_emit(torch.mul, args[0].shape, node.dtype, *args), 1)]
+        return [_Share(emit(torch.mul, args[0].shape, node.dtype, *args), 1)]
     if name == "masked_fill" and args[1].shape == () and args[2] == -torch.inf:
         if isinstance(args[1], Tensor):
             return None if args[1] else [_Share(args[0], 1)]
+        if _is_floor(args[1], args[0]):
+            return [_Share(args[0], 1)]
         return [_Share(args[0], 1), _Share(_barrier(args[1], "any", node.dtype), 1)]
     if kwargs.get("reduction") == "sum" and len(args) > 1:  # A loss of torch.nn.functional.
         unreduced = kwargs | {"reduction": "none"}
-        return [_Share(_emit(node.call.func, args[1].shape, node.dtype, *args, **unreduced), 1)]
+        return [_Share(emit(node.call.func, args[1].shape, node.dtype, *args, **unreduced), 1)]
     return None
 
 
@@ -154,11 +156,11 @@ def summands(total: Node) -> tuple[list[Node], float]:
             term = operand
             for func, scalar in chain:
                 shape = torch.broadcast_shapes(getattr(term, "shape", ()), scalar.shape)
-                term = _emit(func, shape, total.dtype, term, scalar)
+                term = emit(func, shape, total.dtype, term, scalar)
             if not isinstance(term, Node):
                 constant += weight * float(term.sum() if isinstance(term, Tensor) else term)
             else:
                 terms.append(
-                    term if weight == 1 else _emit(torch.mul, term.shape, term.dtype, term, weight)
+                    term if weight == 1 else emit(torch.mul, term.shape, term.dtype, term, weight)
                 )
     return terms, constant

@@ -1,10 +1,12 @@
 """A log density as its terms before they are summed, with its coordinates in two groups."""
 
+import copy
 import functools
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import vmap
@@ -12,8 +14,10 @@ from torch.func import vmap
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.function import FunctionTarget
+from torch_snm.targets.graph.affine import Affine
 from torch_snm.targets.graph.graph import Node, Program, by_inverse, leaves_of, needed_for, reader
 from torch_snm.targets.graph.guards import GuardSwitch
+from torch_snm.targets.graph.reads import Patterns, Reads
 from torch_snm.targets.graph.summands import barriers, summands
 
 # Elements in one temporary. On a CPU, larger ones fall out of the cache.
@@ -28,6 +32,8 @@ class Terms:
     nodes: list[Node]
     constant: float
     block: int
+    parts: dict[str, Node]
+    """Those parts of the total that have names."""
 
     @classmethod
     def of(cls, target: FunctionTarget, theta: Tensor) -> "Terms":
@@ -35,7 +41,44 @@ class Terms:
         graph = target.graph_of_first(theta)
         nodes, constant = summands(graph.total)
         block = min(target.block, _CPU_BLOCK) if theta.is_cpu else target.block
-        return cls(nodes + barriers(graph.checks, nodes), constant, block)
+        return cls(nodes + barriers(graph.checks, nodes), constant, block, graph.parts)
+
+    @functools.cached_property
+    def patterns(self) -> Patterns:
+        return Patterns(self.nodes)
+
+    @functools.cached_property
+    def _leaves(self) -> dict[Node, np.ndarray]:
+        leaves = leaves_of(needed_for(self.nodes), self.nodes)
+        return {n: n.coordinates.cpu().numpy() for n in leaves if n.coordinates is not None}
+
+    def columns(self, coordinates: np.ndarray) -> dict[Node, np.ndarray]:
+        """For the leaves that hold any of ``coordinates``: each entry's place among them, or −1."""
+        top = max(coordinates.max(), *(own.max(initial=0) for own in self._leaves.values()))
+        place = np.full(top + 1, -1)
+        place[coordinates] = np.arange(len(coordinates))
+        found = ((node, place[own]) for node, own in self._leaves.items())
+        return {node: own for node, own in found if (own >= 0).any()}
+
+    def reads(self, coordinates: np.ndarray, nodes: list[Node] | None = None) -> Reads:
+        """Which of ``coordinates`` each term reads, or else each entry of ``nodes``."""
+        nodes = self.nodes if nodes is None else nodes
+        return self.patterns.reads(nodes, self.columns(coordinates), len(coordinates))
+
+    def widest_part(self, coordinates: np.ndarray) -> tuple[str, int]:
+        """The named part whose terms tie most pairs of ``coordinates``, and the most one reads."""
+        parts = {name: summands(part)[0] for name, part in self.parts.items()}
+        counts = {
+            name: self.reads(coordinates, nodes).counts.astype(float)
+            for name, nodes in (parts or {"": self.nodes}).items()
+            if nodes
+        }
+        name = max(counts, key=lambda name: counts[name] @ counts[name])
+        return name, int(counts[name].max())
+
+
+def _stretch(first: int, shape: torch.Size, x: Tensor) -> Tensor:
+    return x.narrow(-1, first, shape.numel()).reshape(x.shape[:-1] + shape)
 
 
 class Split:
@@ -45,36 +88,53 @@ class Split:
     """
 
     def __init__(self, terms: Terms, shared: Tensor, local: Tensor) -> None:
-        self.constant, self.block = terms.constant, terms.block
+        self.constant, self.block, self.size = terms.constant, terms.block, len(local)
         order = torch.cat([shared, local]).argsort()
         calls = needed_for(terms.nodes)
         places = {n: order[n.coordinates] for n in leaves_of(calls, terms.nodes)}
         leaves = {node: place >= len(shared) for node, place in places.items()}
         outer = [node for node, is_local in leaves.items() if not is_local.any()]
         inner = [node for node, is_local in leaves.items() if is_local.any()]
-        moving = set(inner)
-        for call in calls:
-            if not moving.isdisjoint(call.inputs):
-                moving.update(call.outputs)
+        self.kinds = Affine(calls, inner)
         self._mixed = not all(leaves[node].all() for node in inner)
+        self._first = len(shared) * self._mixed
         self._outer_readers = [reader(places[node]) for node in outer]
-        self._readers = [reader(places[n] - (0 if self._mixed else len(shared))) for n in inner]
+        self._leaves = {n: reader(places[n] - len(shared) + self._first) for n in inner}
         self._switch = GuardSwitch()
 
-        varying = [node for node in terms.nodes if node in moving]
-        late = [call for call in needed_for(varying) if call.outputs[0] in moving]
-        late = [by_inverse(call, moving) for call in late]
+        moving = self.kinds.moving
+        self.varying = [node for node in terms.nodes if node in moving]
+        late = [call for call in needed_for(self.varying) if call.outputs[0] in moving]
+        self._late = {call: by_inverse(call, moving) for call in late}
+        late = list(self._late.values())
         handed = list(dict.fromkeys(n for call in late for n in call.inputs if n not in moving))
-        fixed = [node for node in terms.nodes if node not in moving]
-        self._handed, early = len(handed), handed + fixed
-        self._outer = Program(needed_for(early), outer, early)
-        self._inner = Program(late, inner + handed, varying)
-        self.sizes = [node.shape.numel() for node in varying]
-        """Of the tensors of terms that read a local."""
-        self.width = max(self._inner.width, sum(self.sizes), len(local))
+        early = handed + [node for node in terms.nodes if node not in moving]
+        self._handed, self._outer = handed, Program(needed_for(early), outer, early)
         self.shared_width = self._outer.width
-        self.calls = len(late)
         self._scaling = {n for call in late if call.name not in _ADDITIONS for n in call.inputs}
+        self._compute(self.varying, self._leaves)
+
+    def _compute(self, results: list[Node], readers: dict[Node, Callable]) -> None:
+        """Make ``results`` the terms, and take the nodes that have ``readers`` as given."""
+        calls = [self._late[call] for call in needed_for(results, readers) if call in self._late]
+        used = {*results, *(node for call in calls for node in call.inputs)}
+        inputs = [node for node in readers if node in used]
+        self._readers = [readers[node] for node in inputs]
+        self._inner = Program(calls, inputs + self._handed, results)
+        self.sizes = [node.shape.numel() for node in results]
+        """Of the tensors of terms that read a local."""
+        self.width = max(self._inner.width, sum(self.sizes), self.size)
+        self.calls = len(calls)
+
+    def cut(self, nodes: list[Node]) -> tuple["Split", "Split"]:
+        """One whose terms are the entries of ``nodes``, and one that takes them as more locals."""
+        before, after, readers = copy.copy(self), copy.copy(self), dict(self._leaves)
+        before._compute(nodes, self._leaves)
+        for node in nodes:
+            readers[node] = functools.partial(_stretch, self._first + after.size, node.shape)
+            after.size += node.shape.numel()
+        after._compute(self.varying, readers)
+        return before, after
 
     def shifts_only(self, shared: Tensor, step: Tensor) -> bool:
         """Whether moving ``shared`` ``(d,)`` along ``step`` only adds, linearly, to the locals."""
@@ -89,14 +149,25 @@ class Split:
                 moved = True
         return moved
 
-    def given(self, shared: Tensor) -> "Given":
+    def given(self, shared: Tensor, guarded: bool = False) -> "Given":
         """The density of the locals at each row of ``shared`` ``(S, d)``."""
-        inputs = [read(shared) for read in self._outer_readers]
-        results = vmap(self._outer)(*inputs) if inputs else []
+        inputs, count = [read(shared) for read in self._outer_readers], len(self._handed)
+        results = vmap(self._outer)(*inputs, guarded=guarded) if inputs else []
         offset = shared.new_full(shared.shape[:1], self.constant)
-        for term in results[self._handed :]:
+        for term in results[count:]:
             offset = offset + term.reshape(len(shared), -1).sum(-1)
-        return Given(self, shared, results[: self._handed], offset)
+        return Given(self, shared, results[:count], offset, guarded)
+
+    def shared_slope(self, shared: Tensor, total: Callable[["Given"], Tensor]) -> Tensor:
+        """The gradient of the offset plus ``total`` ``(S,)``, at ``shared`` ``(S, d)``."""
+
+        def compute(shared: Tensor, guarded: bool) -> tuple[Tensor, Tensor]:
+            with torch.enable_grad():
+                given = self.given(shared := shared.detach().requires_grad_(), guarded)
+                value = given.offset + total(given)
+                return value.detach(), torch.autograd.grad(value.sum(), shared)[0]
+
+        return self._switch.run(compute, shared)[1]
 
 
 @dataclass
@@ -108,10 +179,15 @@ class Given:
     handed: list[Tensor]
     offset: Tensor
     """The sum ``(S,)`` of the terms that read no local."""
+    guarded: bool = False
 
     def take(self, index: Tensor | slice) -> "Given":
         handed = [tensor[index] for tensor in self.handed]
-        return Given(self.split, self.shared[index], handed, self.offset[index])
+        return Given(self.split, self.shared[index], handed, self.offset[index], self.guarded)
+
+    def of(self, split: Split) -> "Given":
+        """For one side of a cut."""
+        return replace(self, split=split)
 
     def _parts(self, local: Tensor, guarded: bool = False) -> list[Tensor]:
         clock.heartbeat()
@@ -120,7 +196,7 @@ class Given:
             local = torch.cat([self.shared.unsqueeze(1).expand(-1, local.shape[1], -1), local], -1)
         leaves = [read(local) for read in split._readers]
         over_points = vmap(split._inner, (0,) * len(leaves) + (None,) * len(self.handed))
-        parts = vmap(over_points)(*leaves, *self.handed, guarded=guarded)
+        parts = vmap(over_points)(*leaves, *self.handed, guarded=guarded or self.guarded)
         return [part.reshape(*local.shape[:2], -1).to(local.dtype) for part in parts]
 
     def _pieces(self, rows: int, points: int) -> Iterator[tuple[slice, slice, "Given"]]:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_snm.runtime import internals
-from torch_snm.targets.graph import aliases, operations
-from torch_snm.targets.graph.graph import Call, Graph, Node, Untraceable
+from torch_snm.targets.graph import aliases, operations, precision
+from torch_snm.targets.graph.graph import Call, Graph, Node, Untraceable, replay
 from torch_snm.targets.graph.interceptor import Interceptor
 from torch_snm.targets.graph.operations import (
     MOVES,
@@ -54,6 +54,9 @@ class Tracer(Interceptor):
         """For each storage that holds a node. A tensor is known with how many its node has seen."""
         self._captured: dict[int, list[Call]] = defaultdict(list)
         """For each storage, the calls that hold some of it as a constant."""
+        self._precisions: set[Node | Tensor] = set()
+        """Those that were rewritten, and now show for themselves whether they are definite."""
+        self._parts: dict[str, Node] = {}
         every = torch.arange(len(theta), device=theta.device)
         self._register(theta, Node(theta.shape, theta.dtype, coordinates=every))
         self._data = {
@@ -71,7 +74,8 @@ class Tracer(Interceptor):
         if not all(check for check in checks if isinstance(check, Tensor)):
             raise Untraceable("its data fail a distribution's validation")
         nodes = fallible([check for check in checks if isinstance(check, Node)])
-        return Graph(total, nodes, self._data, value.dtype, value.device)
+        nodes = [node for node in nodes if precision.factorised(node) not in self._precisions]
+        return Graph(total, nodes, self._data, value.dtype, value.device, self._parts)
 
     def node(self, tensor: Tensor) -> Node | Tensor:
         """The node of ``tensor`` as it now is, or its values if it is a constant."""
@@ -123,7 +127,15 @@ class Tracer(Interceptor):
         if not call.inputs or (is_factory and call.sole_input):
             return result
         self._inspect(call, result)
-        if name in _LIKE_ANOTHER:
+        if name == "labelled":
+            self._parts[args[1]] = call.inputs[0]
+        elif name == "by_precision":
+            matrix = precision.single_matrix(call.args[2])
+            node = precision.sparse_log_prob(call.args[1], matrix, result.device)
+            if isinstance(node, Node) and node.shape == result.shape:
+                self._precisions.add(matrix)
+                self._register(result := result.clone(), node)
+        elif name in _LIKE_ANOTHER:
             for source, output in zip(call.args, tensors_of(result), strict=False):
                 if isinstance(source, Node) and id(output) not in self._known:
                     how, *settings = _LIKE_ANOTHER[name](output)
@@ -144,6 +156,8 @@ class Tracer(Interceptor):
             if isinstance(index, Tensor) and index.dim() == 1 and index.dtype == torch.long:
                 # Batched, this is several times faster.
                 call = Call(Tensor.gather, (first, 0, index % first.shape[0]), {})
+        elif call.func is Tensor.where and len(call.args) == 3:
+            call = Call(torch.where, (call.args[1], call.args[0], call.args[2]), {})
         for output, place in zip(outputs, places, strict=False):
             self._register(output, Node(output.shape, output.dtype, coordinates=place))
         if not places:
@@ -184,3 +198,16 @@ class Tracer(Interceptor):
         elif storage in self._writes:
             self._writes[storage].append(aliases.Write.of(target, target.detach().clone()))
         return result
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def recorded(function: Callable[[Tensor], Tensor], theta: Tensor) -> Callable | None:
+    """``function`` of θ ``(p,)``, less whatever its result does not need; None if it cannot be."""
+    theta = theta.detach().clone()
+    with Tracer(theta) as tracer:
+        result = function(theta)
+    if not isinstance(node := tracer.node(result), Node) or tracer.declined:
+        return None
+    run = replay([node])
+    return lambda theta: run(theta)[0]

@@ -1,0 +1,72 @@
+"""The nodes of a graph that are affine in some of its leaves, and its linear predictors."""
+
+from collections.abc import Collection, Iterable
+
+from torch_snm.targets.graph.graph import Call, Node, needed_for
+from torch_snm.targets.graph.operations import (
+    CONVOLUTIONS,
+    REARRANGEMENTS,
+    SELECTIONS,
+    is_elementwise,
+    names,
+)
+
+_LINEAR = REARRANGEMENTS | names("add sub rsub neg pos to where masked_fill sum mean cumsum")
+_PRODUCTS = CONVOLUTIONS | names("mul matmul einsum dot vecdot outer inner tensordot")
+# A sum of one argument and the product of these two.
+_FACTORS = {"addcmul": slice(1, 3), "linear": slice(2)}
+# Linear in the argument at this position alone.
+_QUOTIENTS = {"div": 0, "solve_triangular": 1, "solve": 1, "cholesky_solve": 0}
+
+
+def _weights(call: Call, moving: Collection[Node]) -> list[Node] | None:
+    """The nodes that the call's slope depends on, if it is affine in those that are ``moving``."""
+    own = [node for node in call.inputs if node in moving]
+    others = [node for node in call.inputs if node not in moving]
+    real = all(node.dtype.is_floating_point for node in (*own, *call.outputs))
+    if not real or {"reduce", "rounding_mode"} & call.kwargs.keys():
+        return None
+    if call.name in _LINEAR:
+        return [node for node in others if not node.dtype.is_floating_point]
+    if call.name in _FACTORS and len(factors := call.args[_FACTORS[call.name]]) == 2:
+        return None if all(factor in own for factor in factors) else others
+    if len(own) > 1:
+        return None
+    if call.name in _QUOTIENTS:
+        return others if [*call.args, None, None][_QUOTIENTS[call.name]] is own[0] else None
+    return others if call.name in _PRODUCTS else None
+
+
+class Affine:
+    """Sorts the results of ``calls``, in running order, by how they depend on ``leaves``."""
+
+    def __init__(self, calls: Iterable[Call], leaves: Iterable[Node]) -> None:
+        self.moving = set(leaves)
+        """Those that depend on the leaves."""
+        self.affine = set(self.moving)
+        self.scaled: set[Node] = set()
+        """The affine ones whose slopes depend on other nodes, as a non-centred effect's do."""
+        for call in calls:
+            own = self.moving.intersection(call.inputs)
+            if own and own <= self.affine and (weights := _weights(call, own)) is not None:
+                self.affine.update(call.outputs)
+                if weights or own & self.scaled:
+                    self.scaled.update(call.outputs)
+            if own:
+                self.moving.update(call.outputs)
+
+    def _origin(self, node: Node) -> Node:
+        """The earliest node from which ``node`` is made without adding two entries together."""
+        while (call := node.call) is not None and len(own := self.moving & {*call.inputs}) == 1:
+            copies = call.name in SELECTIONS or call.name == "gather"
+            if not copies and not is_elementwise(call.name, call.kwargs):
+                break
+            (node,) = own
+        return node
+
+    def predictors(self, results: list[Node]) -> list[Node]:
+        """The affine nodes, other than leaves, through which ``results`` depend on the leaves."""
+        curved = (call for call in needed_for(results) if call.outputs[0] not in self.affine)
+        last = [*results, *(node for call in curved for node in call.inputs)]
+        origins = dict.fromkeys(self._origin(node) for node in last if node in self.affine)
+        return [node for node in origins if node.call is not None]
