@@ -18,7 +18,7 @@ from torch_snm.estimators.sampling.importance import importance_round
 from torch_snm.estimators.sampling.moments import Moments, bin_masses
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.targets.function import FunctionTarget
-from torch_snm.targets.likelihoods import probit_total
+from torch_snm.targets.likelihoods import ROUGH_UNITS, rough_total
 
 
 @pytest.mark.cpu_only
@@ -96,12 +96,16 @@ def test_a_larger_ess_gets_more_draws():
     assert exacting.evaluations > 2 * easy.evaluations
 
 
+@pytest.mark.parametrize("likelihood", ["probit", "logit"])
+@pytest.mark.parametrize("rows", [21, 70])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_quick_probit_sums_hold_in_both_tails(weighted):
-    eta = torch.randn(3, 50, 21) * torch.logspace(-1, 2, 50)[:, None]
-    weights = torch.rand(3, 1, 21).round() * 2 if weighted else None
-    exact = (torch.special.log_ndtr(eta) * (1 if weights is None else weights)).sum(-1)
-    assert_close(probit_total(eta, weights), exact, 1e-9, 1e-12)
+def test_quick_sums_hold_in_both_tails(likelihood, rows, weighted):
+    eta = torch.randn(3, 50, rows) * torch.logspace(-1, 2, 50)[:, None]
+    weights = torch.rand(3, 1, rows).round() * 2 if weighted else None
+    log_cdf = torch.special.log_ndtr if likelihood == "probit" else torch.nn.functional.logsigmoid
+    exact = (log_cdf(eta) * (1 if weights is None else weights)).sum(-1)
+    found = rough_total(likelihood, eta.mT * ROUGH_UNITS[likelihood], weights)
+    assert_close(found, exact, 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize("method", ["auto", "mm", "mmc"])

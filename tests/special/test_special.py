@@ -2,10 +2,12 @@ import mpmath
 import pytest
 import torch
 from problems import assert_close
+from scipy import stats
 
 import torch_snm as snm
 from torch_snm.linalg import factors as linalg
-from torch_snm.special.zeta import log_ndtr, ndtri_exp
+from torch_snm.special.skew_normal_cdf import rough_cdf
+from torch_snm.special.zeta import log_ndtr, ndtri_exp, zeta_terms
 
 POINTS = [-1e8, -1e4, -100, -36.1, -35.9, -30, -12.1, -10, -5.01, -4.99, -1, 0, 0.5, 3, 10, 25, 38]
 
@@ -93,3 +95,20 @@ def test_function_modes_see_single_calls():
     with Names():
         log_ndtr(x), snm.zeta(2, x)
     assert seen == [log_ndtr, snm.zeta]
+
+
+@pytest.mark.parametrize(
+    ("slant", "error"), [(0.0, 1e-14), (-12.0, 1e-6), (3.0, 1e-6), (1e6, 1e-3)]
+)
+def test_the_rough_cdf_is_as_close_as_it_says(slant, error):
+    x = torch.linspace(-5, 5, 1001)
+    assert_close(rough_cdf(x, torch.tensor(slant)), stats.skewnorm.cdf(x.cpu(), slant), error)
+
+
+@pytest.mark.parametrize("order", range(4))
+def test_log_phi_is_the_same_without_looking_at_values(order, monkeypatch):
+    x = torch.cat([-torch.logspace(-2, 6, 400), torch.linspace(0, 50, 100)])
+    expected = zeta_terms(x, order)
+    monkeypatch.setattr("torch_snm.special.zeta.can_look", lambda _: False)
+    for found, wanted in zip(zeta_terms(x, order), expected, strict=True):
+        assert_close(found, wanted, 1e-15, 1e-10)

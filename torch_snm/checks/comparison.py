@@ -17,13 +17,14 @@ from torch import Tensor
 from torch_snm.checks.limits import FARTHEST_TAIL, LEAST_ACCURACY, WIDEST_SPREAD
 from torch_snm.estimators.batches import Record
 from torch_snm.estimators.sampling.binning import bin_numbers, sorted_rows
-from torch_snm.linalg.factors import running_sum
+from torch_snm.linalg.factors import cached_pieces, running_sum
 from torch_snm.special.quadrature import constant
 
 _HALF = [0.008, 0.025, 0.06, 0.12, 0.2, 0.3, 0.4]
 _LEVELS = [*_HALF, 0.5, *(1 - level for level in reversed(_HALF))]
 _THINNED = 256
 _TAIL_SCORE = 1.959964
+_TAIL = float(special.ndtr(-_TAIL_SCORE))
 # A ratio may have no sd at all, so values are pulled in to this many widths of a 95% interval.
 _FARTHEST = 4
 # An error counts only by as much as it passes this many of its standard errors.
@@ -64,8 +65,9 @@ class Errors(Record):
 
     def faults(self) -> Tensor:
         """``(B, m, 4)``: accuracy, sd and the two tails, each over its limit."""
-        errors = self.proven / (1 - LEAST_ACCURACY), self.spread / WIDEST_SPREAD
-        return torch.stack([*errors, self.low / FARTHEST_TAIL, self.high / FARTHEST_TAIL], -1).abs()
+        limits = [1 - LEAST_ACCURACY, WIDEST_SPREAD, FARTHEST_TAIL, FARTHEST_TAIL]
+        errors = torch.stack([self.proven, self.spread, self.low, self.high], -1)
+        return errors.abs() / constant(limits, errors)
 
     def plus(self, other: "Errors") -> "Errors":
         """With the errors of an unrelated cause added."""
@@ -99,59 +101,79 @@ def _smoothing() -> np.ndarray:
     return (root * basis) @ (basis / root).T
 
 
-def _misplaced(gaps: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def _misplaced(gaps: Tensor, variance: Tensor) -> Tensor:
     """The estimate and a lower bound, from the bins' differences in mass and their variances."""
-    smoothing = constant(_smoothing(), gaps).mT
     # Most errors are smooth, and few polynomials gather less noise than many bins.
-    both = torch.stack([gaps @ smoothing, gaps]).abs().sum(-1).square() / 4
-    sds = torch.stack([variance @ smoothing.square(), variance]).sqrt()
-    noise = (sds.sum(-1).square() / (2 * math.pi)).clamp(max=_MOST_NOISE**2)
-    unsmoothed = both[1] - _UNSMOOTHED * noise[1]
-    estimate, proven = (unsmoothed.maximum(both[0] - k * noise[0]) for k in (_ESTIMATE, _BOUND))
-    return estimate.clamp(0, 1).sqrt(), proven.clamp(0, 1).sqrt()
+    smoothing = _smoothing().T
+    smooth, blurred = gaps @ constant(smoothing, gaps), variance @ constant(smoothing**2, gaps)
+    sizes = torch.stack([smooth / 2, gaps / 2, blurred.sqrt(), variance.sqrt()])
+    both, noise = torch.linalg.vector_norm(sizes, 1, -1).square().split(2)
+    noise = (noise / (2 * math.pi)).clamp(max=_MOST_NOISE**2)
+    multiples = constant([_ESTIMATE, _BOUND], gaps)[:, None, None]
+    smooth = torch.addcmul(both[0], multiples, noise[0], value=-1)
+    return smooth.maximum(both[1].sub(noise[1], alpha=_UNSMOOTHED)).clamp(0, 1).sqrt()
 
 
-def _beyond(estimate: Tensor, noise: Tensor) -> Tensor:
-    return estimate.sign() * (estimate.square() - (_STANDARD_ERRORS * noise) ** 2).relu().sqrt()
+def _sure_share(estimate: Tensor, variance: Tensor) -> Tensor:
+    """The share of ``estimate`` that noise of this ``variance`` does not explain."""
+    left = torch.rsub(variance / estimate.square(), 1, alpha=_STANDARD_ERRORS**2)
+    return left.sqrt().nan_to_num(0)
 
 
-def _low_point(edges: Tensor, cdf: Tensor) -> Tensor:
-    """The 2.5% point, by interpolation in normal scores."""
-    scores = torch.special.ndtri(cdf.clamp(1e-4, 1 - 1e-4))
-    cell = ((scores < -_TAIL_SCORE).sum(-1, keepdim=True) - 1).clamp(0, edges.shape[-1] - 2)
-    (a, b), (x, y) = ((v.gather(-1, cell), v.gather(-1, cell + 1)) for v in (scores, edges))
-    return torch.lerp(x, y, ((-_TAIL_SCORE - a) / (b - a).clamp(min=1e-3)).clamp(-3, 2)).squeeze(-1)
+def _tail_shifts(edges: Tensor, totals: Tensor) -> Tensor:
+    """How far inside the posterior's 2.5% and 97.5% points the fit's lie, ``(2, B, m)``."""
+    edges, totals = torch.stack([edges, -edges.flip(-1)]), torch.stack([totals, totals.flip(-1)], 1)
+    sums = running_sum(totals)
+    cdf, (truth, fit, variance) = sums[:2, ..., :-1], sums[..., 1]
+    below = (cdf < _TAIL).sum(-1, keepdim=True).clamp(1, edges.shape[-1] - 1)
+    ends = torch.cat([below - 1, below], -1)
+    # The points are interpolated in normal scores.
+    a, b = torch.special.ndtri(cdf.gather(-1, ends).clamp(1e-4, 1 - 1e-4)).unbind(-1)
+    x, y = edges.expand_as(cdf).gather(-1, ends).unbind(-1)
+    points = torch.lerp(x, y, ((-_TAIL_SCORE - a) / (b - a).clamp(min=1e-3)).clamp(-3, 2))
+    return (points[1] - points[0]) * _sure_share(fit - truth, 1.25**2 * variance)
 
 
-def _tail_shift(edges: Tensor, masses: Tensor, noise: Tensor) -> Tensor:
-    truth, fit = running_sum(masses)[..., :-1]
-    gap = (fit - truth)[..., 1]
-    sure = (_beyond(gap, 1.25 * noise[..., :2].sum(-1).sqrt()) / gap).nan_to_num(0)
-    return (_low_point(edges, fit) - _low_point(edges, truth)) * sure
-
-
-def _bin_edges(values: Tensor, truth: Tensor, resolution: Tensor | float) -> Tensor:
+def _quantiles(values: Tensor, truth: Tensor) -> Tensor:
     """Quantiles ``(B, m, levels)`` of ``values`` ``(B, m, N)`` under the weights ``truth``."""
-    strata = (torch.arange(_THINNED, device=values.device).to(values.dtype) + 0.5) / _THINNED
-    picks = torch.searchsorted(running_sum(truth), strata.repeat(len(truth), 1))
-    thinned = values.take_along_dim(picks.clamp(max=truth.shape[1] - 1).unsqueeze(1), -1)
-    ranks = (constant(_LEVELS, values) * _THINNED).long()
-    edges = sorted_rows(thinned)[..., ranks].contiguous()
-    step = torch.as_tensor(resolution, dtype=values.dtype, device=values.device).unsqueeze(-1) / 8
-    # Edges that are closer together than anyone would look become one.
+    strata = constant((np.arange(_THINNED) + 0.5) / _THINNED, values).repeat(len(truth), 1)
+    picks = torch.searchsorted(running_sum(truth), strata).clamp(max=truth.shape[1] - 1)
+    thinned = values.gather(-1, picks.unsqueeze(1).expand(-1, values.shape[1], -1))
+    ranks = constant([int(level * _THINNED) for level in _LEVELS], picks)
+    return sorted_rows(thinned).index_select(-1, ranks)
+
+
+def _merged(edges: Tensor, resolution: Tensor) -> Tensor:
+    """``edges``, with those that are closer together than anyone would look made one."""
+    step = resolution.unsqueeze(-1) / 8
     gaps = torch.nn.functional.pad(edges.diff(), (1, 1), value=math.inf)
     crowded = gaps[..., 1:].minimum(gaps[..., :-1]) < step / 2
     return ((edges / step).round() * step).where(crowded & (step < 1), edges).cummax(-1).values
 
 
-def _moment_errors(x: Tensor, rows: Tensor, resolution: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The error of the log sd and of the mean, and the true sd. ``x`` is overwritten."""
-    first, second = x @ rows[:, :2].mT, x.square() @ rows[:, :2].mT
-    variances = (second - first.square()).clamp(min=1e-12) + resolution.square().unsqueeze(-1)
-    influence = x.sub_(first[..., :1]).square_().sub_(second[..., :1] - first[..., :1].square())
-    noise = (influence.square_() @ rows[:, 2:].mT).sqrt().squeeze(-1) / variances.mean(-1)
-    spread, sd = _beyond(variances.log().diff().squeeze(-1), noise) / 2, variances[..., 0].sqrt()
-    return spread, first.diff().squeeze(-1) / sd, sd
+def _tallies(values: Tensor, rows: Tensor, resolution: Tensor) -> tuple[Tensor, ...]:
+    """All that takes a pass over ``values`` ``(B, m, N)``, under three ``rows`` of weights.
+
+    That is the bins' edges and totals; a width and, in units of it, the shift of the mean, both
+    variances and the noise of their difference; and where the values vary at all.
+    """
+    values = values.nan_to_num(0.0).contiguous()
+    edges = _merged(_quantiles(values, rows[:, 0]), resolution)
+    # A value that many draws share, such as a rounded 0 or 1, stays in one bin.
+    bins = bin_numbers(edges, values).unsqueeze(1).expand(-1, 3, -1, -1)
+    totals = values.new_zeros(*bins.shape[:3], len(_LEVELS) + 1)
+    totals.scatter_add_(-1, bins, rows.unsqueeze(2).expand_as(bins))
+    middle, reach = edges[..., len(_HALF), None], edges[..., -2:-1] - edges[..., 1:2]
+    varies = reach > 1e-12 * middle.abs()
+    reach = reach.masked_fill(~varies, 1)
+    x = values.sub_(middle).mul_(reach.reciprocal()).clamp_(-_FARTHEST, _FARTHEST)
+    means = rows[:, :2].bmm(x.mT)
+    squares = x.sub_(means[:, :1].mT).square_()
+    shift = means[:, 1:] - means[:, :1]
+    truth, fit = rows[:, :2].bmm(squares.mT).split(1, 1)
+    noise = rows[:, 2:].bmm(squares.sub_(truth.mT).square_().mT)
+    moments = torch.cat([reach.mT, shift, truth, fit.addcmul(shift, shift, value=-1), noise], 1)
+    return edges, totals, moments, varies.squeeze(-1)
 
 
 def compare(
@@ -162,23 +184,20 @@ def compare(
     ``noise`` ``(B, 1)`` or ``(B, N)`` is the variance of averages over these draws, relative to
     independent ones. Differences well below ``resolution`` ``(..., m)`` are ignored.
     """
-    values = values.detach().mT.nan_to_num(0.0).contiguous()
-    edges = _bin_edges(values, truth, resolution)
-    # A value that many draws share, such as a rounded 0 or 1, stays in one bin.
-    bins = bin_numbers(edges, values)
     rows = torch.stack([truth, fit, noise * (fit - truth).square()], 1)
-    totals = values.new_zeros(3, *edges.shape[:2], len(_LEVELS) + 1)
-    for total, row in zip(totals, rows.unbind(1), strict=True):
-        total.scatter_add_(-1, bins, row.unsqueeze(1).expand_as(bins))
-    masses, variance = totals[:2], totals[2]
-    loss, proven = _misplaced(masses[1] - masses[0], variance)
-    low = _tail_shift(edges, masses, variance)
-    high = -_tail_shift(-edges.flip(-1), masses.flip(-1), variance.flip(-1))
-
-    middle, reach = edges[..., len(_HALF)], edges[..., -2] - edges[..., 1]
-    varies = reach > 1e-12 * middle.abs()
-    reach = reach.where(varies, 1)
-    x = (values - middle.unsqueeze(-1)).div_(reach.unsqueeze(-1)).clamp_(-_FARTHEST, _FARTHEST)
-    spread, shift, sd = _moment_errors(x, rows, resolution / reach)
-    errors = proven, spread, shift, low / (sd * reach), high / (sd * reach)
-    return Errors(1 - loss.where(varies, 0), *(e.nan_to_num(0).where(varies, 0) for e in errors))
+    least = resolution if isinstance(resolution, Tensor) else constant(resolution, values)
+    least = least.expand(len(values), values.shape[-1])
+    pieces = [_tallies(v, w, r) for _, (w, r, v) in cached_pieces(rows, least, values.detach().mT)]
+    edges, totals, moments, varies = (
+        torch.cat(parts) if len(parts) > 1 else parts[0] for parts in zip(*pieces, strict=True)
+    )
+    totals, moments = totals.transpose(0, 1), moments.transpose(0, 1)
+    loss, proven = _misplaced(totals[1] - totals[0], totals[2])
+    reach, shift, _, _, unsure = moments
+    variances = moments[2:4].clamp(min=1e-12) + (least / reach).square()
+    spread, sd = (variances[1] / variances[0]).log(), variances[0].sqrt()
+    spread = spread * _sure_share(spread, unsure / variances.mean(0).square()) / 2
+    low, high = _tail_shifts(edges, totals) / (sd * reach)
+    found = torch.stack([loss, proven, spread, shift / sd, low, -high])
+    loss, *errors = found.nan_to_num(0).masked_fill(~varies, 0)
+    return Errors(1 - loss, *errors)

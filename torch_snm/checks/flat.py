@@ -9,15 +9,17 @@ from torch_snm.checks import limits
 from torch_snm.checks.comparison import Errors
 from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.checks.report import Diagnostics, Report, poor_flags
-from torch_snm.estimators.batches import Record, count
+from torch_snm.estimators.batches import Record
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.sampling.assessment import marginal_accuracy
+from torch_snm.estimators.sampling.binning import sorted_rows
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT, finite_or_zero_density
 from torch_snm.estimators.sampling.moments import Sample
-from torch_snm.estimators.sampling.psis import pareto_smooth
+from torch_snm.estimators.sampling.psis import pareto_k
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.protocol import Estimate, FlatFamily
 from torch_snm.families.table import map_parameters
+from torch_snm.special.zeta import can_look
 from torch_snm.targets.protocol import Target
 
 # The fit's own draws for its Pareto k: a quarter as many as it was fitted to, within these bounds.
@@ -49,7 +51,7 @@ def judged(
     errors = reference.judge(family, answer.distribution, seed)
     size, p = sample.moments.mean.shape
     sharp = (sample.mass_size > 2 * sample.points.shape[1]).unsqueeze(-1)
-    if not family.flexible and count(sharp[:, 0]) != [0]:
+    if not family.flexible and (not can_look(sharp) or sharp.any()):
         # A control variate knows the margins better than the draws alone do.
         own = marginal_accuracy(answer.distribution.marginals(), sample)
         errors.accuracy[:, :p] = own.where(sharp, errors.accuracy[:, :p])
@@ -85,9 +87,9 @@ def check_flat(fit: FamilyFit, target: Target, dtype: torch.dtype, budget: Budge
     seed = budget.stream(Stream.JOINT_CHECK)
     points, log_fit = fit.family.quasi_draws(fit.answer.distribution, draws, seed)
     log_weights = finite_or_zero_density(target.value(points, rough=True) - log_fit)
-    final_k = pareto_smooth(log_weights)[1]
+    final_k = pareto_k(log_weights)
     # The typical log weight falls short of the evidence by about KL(q, posterior).
-    shortfall = sample.log_evidence - log_weights.sort(-1).values[:, (draws - 1) // 2]
+    shortfall = sample.log_evidence - sorted_rows(log_weights)[:, (draws - 1) // 2]
     allowed = limits.JOINT_SHORTFALL + limits.SHORTFALL_PER_COORDINATE * p
     misshapen = (shortfall > allowed) & (final_k > PARETO_K_LIMIT)
     own = check_parameters(fit.family, fit.answer, dtype)

@@ -27,7 +27,7 @@ _RANKS = {
     "upper quartile's": 0.75,
     "highest": 1.0,
 }
-_ENDS = {"lowest": 0, "highest": len(_RANKS) - 1}
+_ENDS = "lowest", "highest"
 _AXES = {
     "thinnest": 0,
     "second thinnest": 1,
@@ -147,20 +147,27 @@ class Quantities(Record):
         rows = moments.mean.unsqueeze(1)[:, :0] if covered else principal_axes(moments)
         return cls(rows, rows.new_zeros(rows.shape[:2]), target, description)
 
+    @property
+    def has_log_density(self) -> bool:
+        """Whether the last quantity is the log density, for want of any that is reported."""
+        described = self.description is not None and self.description.reported is not None
+        return not (self.target is None or isinstance(self.target, GLMTarget) or described)
+
     def __call__(self, points: Tensor, log_density: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The coordinates and quantities ``(B, N, p + m)``, and the resolution of each."""
-        parts, resolution = [points, points @ self.rows.mT + self.offsets.unsqueeze(1)], []
+        # Each quantity's values lie together in memory, as comparisons want them.
+        parts = [points.mT, torch.baddbmm(self.offsets.unsqueeze(-1), self.rows, points.mT)]
+        resolution = []
         if isinstance(self.target, GLMTarget):
-            ends, likelihood = parts[1][..., list(_ENDS.values())], self.target.likelihood
-            parts.append(_MEANS[likelihood](ends))
+            parts.append(_MEANS[self.target.likelihood](parts[1][:, :: len(_RANKS) - 1]))
             resolution = [PROBABILITY_RESOLUTION] * len(_ENDS)
         elif self.description is not None and self.description.reported is not None:
             assert isinstance(self.target, FunctionTarget)
-            parts.append(reported_values(self.target, self.description, points))
+            parts.append(reported_values(self.target, self.description, points).mT)
             resolution = list(self.description.reported.resolution)
         elif self.target is not None:
             level = self.target.value(points) if log_density is None else log_density
-            parts.append(level.nan_to_num(-1e30, 1e30, -1e30).unsqueeze(-1))
+            parts.append(level.nan_to_num(-1e30, 1e30, -1e30).unsqueeze(1))
             resolution = [UNRESOLVED]  # Nobody reports its sd or its tails.
-        values = torch.cat(parts, -1)
+        values = torch.cat(parts, 1).mT
         return values, constant([0.0] * (values.shape[-1] - len(resolution)) + resolution, values)

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors, compare
-from torch_snm.checks.quantities import UNRESOLVED, Quantities
+from torch_snm.checks.quantities import Quantities
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag
 from torch_snm.families.protocol import FlatFamily
 from torch_snm.families.table import map_parameters
+from torch_snm.linalg.factors import row_norms
 
 # The variance of averages over Sobol points, and over a chain's, beside independent draws'.
 SOBOL_NOISE, _CHAIN_NOISE = 0.6, 1.5
@@ -48,7 +49,7 @@ class ReferenceDraws(Record):
             chosen, noise = order[:most].to(points.device), noise.clamp(min=1)
             points, weights, log_proposal = (v[:, chosen] for v in (points, weights, log_proposal))
             weights = weights / weights.sum(-1, keepdim=True)
-        known = count(log_proposal[:, 0].isnan()) == [0]
+        known = quantities.has_log_density and count(log_proposal[:, 0].isnan()) == [0]
         values, resolution = quantities(points, weights.log() + log_proposal if known else None)
         resolution = resolution.expand(len(points), -1)
         return cls(quantities, points, weights, log_proposal, values, resolution, noise[:, None])
@@ -56,23 +57,23 @@ class ReferenceDraws(Record):
     def _against_own_draws(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
         size = max(_FEWEST_OWN_DRAWS, self.points.shape[1] // 2)
         own, theirs = self.quantities(family.quasi_draws(q, size, seed)[0])[0], self.values
-        if self.resolution[0, -1] == UNRESOLVED:
+        if self.quantities.has_log_density:
             # Weights give the log density less a constant.
             theirs = self.quantities(self.points)[0]
         ones = torch.ones_like(own[..., 0])
         truth = torch.cat([self.weights, 0 * ones], 1)
         fit = torch.cat([torch.zeros_like(self.weights), ones / size], 1)
         noise = torch.cat([self.noise.expand_as(self.weights), ones * SOBOL_NOISE / 2], 1)
-        return compare(torch.cat([theirs, own], 1), truth, fit, noise, self.resolution)
+        return compare(torch.cat([theirs.mT, own.mT], -1).mT, truth, fit, noise, self.resolution)
 
     def judge(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
         """How ``q`` differs in each quantity. It is weighed on these draws where they cover it."""
         log_ratio = family.rough_log_prob(q, self.points) - self.log_proposal
         log_ratio = log_ratio.nan_to_num(-math.inf)
         fit, draws = log_ratio.softmax(-1).nan_to_num(0), self.points.shape[1]
-        mass = (log_ratio.logsumexp(-1) - math.log(draws)).exp()
-        efficiency = 1 / (draws * fit.square().sum(-1))
-        covered = (efficiency > _LEAST_EFFICIENCY) & ((mass - 1).abs() < _MASS_TOLERANCE)
+        mass = (log_ratio.amax(-1) - math.log(draws)).exp() / fit.amax(-1)
+        covered = row_norms(fit) < (draws * _LEAST_EFFICIENCY) ** -0.5
+        covered &= (mass - 1).abs() < _MASS_TOLERANCE
         (missed,) = count(~covered)
         if missed == len(fit):
             return self._against_own_draws(family, q, seed)

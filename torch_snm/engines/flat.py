@@ -16,7 +16,7 @@ from torch_snm.engines.flow import BEFORE_A_FLOW, affords_a_flow, flow_from, mis
 from torch_snm.engines.methods import Inputs, estimate
 from torch_snm.engines.protocol import Candidate, Problem
 from torch_snm.engines.selection import LARGEST_MIXTURE, choose
-from torch_snm.estimators.batches import Record, count, positions
+from torch_snm.estimators.batches import Record, positions
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.mode.multistart import covering_modes, heaviest_mode
 from torch_snm.estimators.mode.newton import Mode, find_mode, least_determined
@@ -31,6 +31,7 @@ from torch_snm.families.table import FLAT, FLOW
 from torch_snm.linalg.factors import diagonal, select
 from torch_snm.matching import schemes
 from torch_snm.runtime import clock
+from torch_snm.special.zeta import can_look
 from torch_snm.targets.glm import GLMTarget
 
 # The verdict evaluates a model's quantities at as many draws as this many elements of work buy.
@@ -47,12 +48,14 @@ class AtMode(Record):
     mode: Mode
     multimodal: Tensor
     flags: Tensor
+    culprit: Tensor | None = None
+    """The coordinate to blame for any failure, where asking whether there is one means a wait."""
 
     @classmethod
     def search(cls, problem: Problem, budget: Budget, steps: int, multistart: bool) -> "AtMode":
         target, start = problem.target, problem.start
         clock.stage("finding the mode")
-        mode = find_mode(target, start, budget.max_steps or steps)
+        mode = find_mode(target.kernel, start, budget.max_steps or steps)
         multimodal = torch.zeros_like(mode.status, dtype=torch.bool)
         if multistart and not target.log_concave and not clock.out_of_time():
             clock.stage("looking for other modes")
@@ -62,24 +65,27 @@ class AtMode(Record):
         if isinstance(target, GLMTarget):
             separated = is_separated(target, mode.point, mode.factor)
             flags |= (found & separated) * Flag.SEPARATED
-        return cls(problem, mode, multimodal, flags)
+        culprit = None if can_look(start) else least_determined(mode, start)
+        return cls(problem, mode, multimodal, flags, culprit)
 
     def candidate(self, report: Report, answer: Estimate | None = None) -> Candidate:
         """With what the search found added to ``report``."""
-        failures = count(report.status != Status.OK) != [0]
+        culprit, failed = self.culprit, report.status != Status.OK
+        if culprit is None and failed.any():
+            culprit = least_determined(self.mode, self.problem.start)
         return Candidate(
             self.problem.index,
             self.mode.point,
             report.flagged(self.flags),
             distribution=None if answer is None else answer.distribution,
             shrinkage=None if answer is None else answer.shrinkage,
-            culprit=least_determined(self.mode, self.problem.start) if failures else None,
+            culprit=None if culprit is None else culprit * failed,
         )
 
     def by_method(self, sample: Sample | None, budget: Budget) -> Estimate:
         problem, request = self.problem, self.problem.request
         given = Inputs(
-            problem.target,
+            problem.target.kernel,
             problem.start,
             problem.base_factor,
             self.mode,
@@ -155,12 +161,12 @@ def _judged_fits(
 ) -> Iterator[tuple[FamilyFit, Tensor | None]]:
     problem, request = at.problem, at.problem.request
     quantities = Quantities.of(problem.given, problem.target, problem.description, sample.moments)
-    # Uneven weights need every draw.
-    uneven = bool(sample.flags[0] & Flag.RECENTRED)
     most = max(_FEWEST_JUDGED, _VERDICT_WORK // problem.target.width)
-    every = uneven or not problem.description.reported
+    # Uneven weights need every draw.
+    every = not problem.description.reported or bool(sample.flags[0] & Flag.RECENTRED)
     reference = ReferenceDraws.of(quantities, sample, None if every else most)
-    if not request.method.calibrated:
+    no_choice = len(request.families) == 1 and not request.families[0].flexible
+    if no_choice or not request.method.calibrated:
         answer = at.by_method(sample, budget)
         yield judged(request.families[0], answer, sample, reference, budget.seed), None
         return

@@ -23,10 +23,18 @@ def power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
 
 
-def _sobol(size: int, dim: int, seed: int, like: Tensor) -> Tensor:
-    with torch.device("cpu"):
+def _scrambled(size: int, dim: int, seed: int) -> Tensor:
+    with torch.device("cpu"), torch.inference_mode(False):
         points = SobolEngine(dim, scramble=True, seed=seed).draw(size, dtype=torch.float64)
-    return constant(points.clamp_(1e-7, 1 - 1e-7), like)
+        return points.clamp_(1e-7, 1 - 1e-7)
+
+
+_kept = functools.lru_cache(maxsize=16)(_scrambled)
+
+
+def _sobol(size: int, dim: int, seed: int, like: Tensor) -> Tensor:
+    # Each group of a batch asks for the same few points.
+    return constant((_kept if size * dim <= 1 << 16 else _scrambled)(size, dim, seed), like)
 
 
 def _to_normal(uniform: Tensor) -> Tensor:

@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from torch_snm.distributions.skew_normal import THIRD_MOMENT_FACTOR, SkewNormal
-from torch_snm.estimators.batches import count, true_first
-from torch_snm.estimators.sampling.assessment import binned_accuracy
-from torch_snm.estimators.sampling.moments import Moments, Sample
+from torch_snm.estimators.sampling.assessment import binned_accuracy, marginal_accuracy
+from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.skew_direction import least_squares_delta
 from torch_snm.linalg.factors import row_norms, solve_lower, solve_transposed
 from torch_snm.matching import schemes
-from torch_snm.matching.margins import match_margins
 from torch_snm.matching.schemes import MOMENT_LIMIT, Match, cube_root
-from torch_snm.matching.shrinkage import Remedy
+from torch_snm.matching.shrinkage import DEFAULT_SLANT, Remedy
 from torch_snm.special.quadrature import constant
+from torch_snm.special.zeta import SQRT_2_OVER_PI, can_look
 
 # Slants to try as ceilings, loosest first, and the accuracy that each must add to be preferred.
 _CEILINGS = [math.inf, 12.0, 7.0, 5.0, 3.7, 2.8, 2.0]
@@ -28,9 +27,14 @@ _WORTHWHILE = 0.002
 _WALL_SLANT, _WALL_SKEWNESS = 5.0, 0.7
 
 
+def _cap(slant: float) -> float:
+    """The length of the whitened δ that has this slant."""
+    return math.sqrt(1 / (1 / slant**2 + 1 / MOMENT_LIMIT))
+
+
 def _shares(length: Tensor) -> Tensor:
     """The factors ``(ceilings, ...)`` that bring a whitened δ of this length under each ceiling."""
-    caps = [1e3, *(math.sqrt(1 / (1 / c**2 + 1 / MOMENT_LIMIT)) for c in _CEILINGS[1:])]
+    caps = [1e3, *map(_cap, _CEILINGS[1:])]
     return (constant(caps, length).view(-1, *[1] * length.dim()) / length).clamp(max=1)
 
 
@@ -39,9 +43,10 @@ def _accuracy(trials: SkewNormal, shares: Tensor, sample: Sample) -> Tensor:
     # Most ceilings are above the slant, and repeat the first trial.
     needed = shares != shares[0]
     needed[0] = needed.any(0)
+    if not can_look(shares):
+        return marginal_accuracy(trials, sample) * needed
     shape = trials.batch_shape
-    needed = needed.expand(shape).flatten()
-    cells = true_first(needed)[: count(needed)[0]]
+    cells = needed.expand(shape).flatten().nonzero()[:, 0]
     accuracy = shares.new_zeros(shape.numel())
     if len(cells):
         margin = cells % shape[1:].numel()
@@ -55,15 +60,25 @@ def _accuracy(trials: SkewNormal, shares: Tensor, sample: Sample) -> Tensor:
     return accuracy.view(shape)
 
 
+def _trials(mean: Tensor, sd: Tensor, delta: Tensor, length: Tensor, shares: Tensor) -> SkewNormal:
+    """The margins of matches to ``shares`` of ``delta``, which has this whitened ``length``."""
+    default = _cap(DEFAULT_SLANT) / length
+    delta = delta * shares.where(shares * length < MOMENT_LIMIT**0.5, default)
+    scale = torch.hypot(sd, SQRT_2_OVER_PI * delta)
+    slant = (delta / scale).clamp(-1, 1).asin().tan()
+    return SkewNormal(mean.sub(delta, alpha=SQRT_2_OVER_PI), scale, slant, validate_args=False)
+
+
 def _best(accuracy: Tensor, shares: Tensor) -> Tensor:
     return shares.gather(0, (accuracy - _WORTHWHILE * (shares < 1)).argmax(0, keepdim=True))[0]
 
 
 def _skewness_along(sample: Sample, factor: Tensor, whitened: Tensor) -> Tensor:
     """The draws' skewness ``(B,)`` in the direction that the MSN with this whitened δ tilts."""
-    tilt = sample.points @ solve_transposed(factor, whitened).unsqueeze(-1)
-    moments = Moments.of(tilt, sample.weights)
-    return moments.third[:, 0] / moments.covariance[:, 0, 0] ** 1.5
+    tilt = solve_transposed(factor, whitened).unsqueeze(1).bmm(sample.points.mT)[:, 0]
+    tilt = tilt - (tilt * sample.weights).sum(-1, keepdim=True)
+    weighted = tilt.square().mul_(sample.weights)
+    return (weighted * tilt).sum(-1) / weighted.sum(-1) ** 1.5
 
 
 def calibrated_msn(sample: Sample, factor: Tensor, remedy: Remedy) -> Match:
@@ -72,11 +87,11 @@ def calibrated_msn(sample: Sample, factor: Tensor, remedy: Remedy) -> Match:
     share = torch.ones_like(mean[:, 0])
     if remedy.rule == "shrink":
         whitened = solve_lower(factor, delta)
-        shares = _shares(row_norms(whitened))
+        shares = _shares(length := row_norms(whitened))
         walled = _skewness_along(sample, factor, whitened) > _WALL_SKEWNESS
         shares = shares.where(walled, shares.minimum(shares[_CEILINGS.index(_WALL_SLANT)]))
-        trials, _ = schemes.from_delta(mean, factor, shares.unsqueeze(-1) * delta, remedy)
-        share = _best(_accuracy(trials.marginals(), shares[..., None], sample).mean(-1), shares)
+        trials = _trials(mean, row_norms(factor), delta, length[:, None], shares[..., None])
+        share = _best(_accuracy(trials, shares[..., None], sample).mean(-1), shares)
     q, shrinkage = schemes.from_delta(mean, factor, share.unsqueeze(-1) * delta, remedy)
     return Match(q, share * shrinkage)
 
@@ -89,7 +104,6 @@ def calibrated_third_moments(
     if remedy.rule != "shrink":
         return third, torch.ones_like(third)
     delta = cube_root(third / THIRD_MOMENT_FACTOR)
-    shares = _shares(delta.abs() / sd)
-    trials, _ = match_margins(mean, sd, shares**3 * third, remedy)
-    share = _best(_accuracy(trials, shares, sample), shares)
+    shares = _shares(length := delta.abs() / sd)
+    share = _best(_accuracy(_trials(mean, sd, delta, length, shares), shares, sample), shares)
     return share**3 * third, share

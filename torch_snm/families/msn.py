@@ -26,6 +26,7 @@ from torch_snm.families.offsets import (
 )
 from torch_snm.families.protocol import Estimate, FlatFamily, Tensors
 from torch_snm.linalg.factors import (
+    cached_pieces,
     diagonal,
     eye_like,
     half_log_det,
@@ -112,8 +113,23 @@ class MSN(FlatFamily):
     def quasi_draws(
         self, q: MultivariateSkewNormal, draws: int, seed: int
     ) -> tuple[Tensor, Tensor]:
-        points = q._from_noise(normal_draws(draws, q.event_shape[0] + 1, seed, q.loc).unsqueeze(1))
-        return points.transpose(0, 1), q.log_prob(points).mT
+        noise = normal_draws(draws, q.event_shape[0] + 1, seed, q.loc)
+        noise[:, -1].abs_()
+        noise_map = q._noise_map()
+        noise = noise.mT.expand(len(q.loc), -1, -1)
+        points = torch.baddbmm(q.loc.unsqueeze(-1), noise_map.expand(len(q.loc), -1, -1), noise).mT
+        return points, self.rough_log_prob(q, points)
+
+    def rough_log_prob(self, q: MultivariateSkewNormal, points: Tensor) -> Tensor:
+        # For many points, a product with the inverse is several times faster than a solve.
+        inverse = torch.linalg.solve_triangular(q.scale_tril, eye_like(points), upper=False)
+        rows = torch.cat([inverse, q.skew.unsqueeze(1)], 1)
+        found = points.new_empty(points.shape[:2])
+        for part, (own, loc, x) in cached_pieces(rows, q.loc.unsqueeze(-1), points.mT):
+            z = own.bmm(x - loc)
+            torch.add(log_ndtr(z[:, -1]), z[:, :-1].square_().sum(1), alpha=-0.5, out=found[part])
+        level = points.shape[-1] * LOG_SQRT_2PI - math.log(2)
+        return found.sub_((half_log_det(q.scale_tril) + level).unsqueeze(-1))
 
     def pair(self, q: MultivariateSkewNormal, pair: list[int]) -> MultivariateSkewNormal:
         return q.marginal(pair)

@@ -14,6 +14,7 @@ from torch_snm.estimators.status import Status
 from torch_snm.families import packing
 from torch_snm.families.protocol import Tensors
 from torch_snm.families.table import NESTED, to_tensors
+from torch_snm.linalg.factors import rows
 from torch_snm.planning.standings import Standings
 
 Columns = dict[str, Tensor]
@@ -107,8 +108,10 @@ class Form:
 
 def _text_rows(lines: list[str], device: torch.device) -> Tensor:
     """``(B, length)``: the bytes of each line, padded with zeros."""
-    encoded = {line: packing.encode_text(line, device) for line in set(lines)}
-    return torch.nn.utils.rnn.pad_sequence([encoded[line] for line in lines], batch_first=True)
+    places = {line: i for i, line in enumerate(dict.fromkeys(lines))}
+    encoded = [packing.encode_text(line, device) for line in places]
+    index = torch.tensor([places[line] for line in lines], device="cpu")
+    return rows(torch.nn.utils.rnn.pad_sequence(encoded, batch_first=True), index)
 
 
 def place(columns: Columns, where: Tensor | slice, part: Columns, total: int) -> None:

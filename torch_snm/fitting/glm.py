@@ -84,7 +84,7 @@ def fit_glm(
         names = ["intercept"] * bool(intercept) + labels
     names = coordinate_names(names, p)
     invalid, fault = find_invalid(regression, likelihood)
-    if invalid.all():
+    if fault and invalid.all():
         raise ValueError(fault)
     if regression.doubt:
         warn(regression.doubt, UserWarning)

@@ -82,7 +82,7 @@ def _misrecorded(columns: Columns, problem: Problem, budget: Budget) -> Tensor:
 def solve(job: Job, options: Options) -> Columns:
     """Fit every problem of ``job``. A failure is a status, never an exception."""
     start = widen(job.start.to(options.device or job.start.device))
-    target = job.target.prepared(start)
+    target = job.target.prepared(start).for_batch(start)
     target.draws_dtype = options.draws_dtype
     if job.base_factor is None:
         start = target.off_kinks(start)

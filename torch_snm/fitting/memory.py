@@ -77,7 +77,7 @@ def chunk_sizes(job: Job, options: Options, here: bool = True) -> tuple[int, int
     if device.type == "cpu":
         block = min(block, _CPU_BLOCK)
     if isinstance(job.target, GLMTarget):
-        size = block // (job.target.width * p)
+        size = 4 * block // ((job.target.width + 3 * p) * max(p, 4))
     else:
         # Autograd's overhead is paid once a chunk, so these chunks are larger.
         stored = sum(math.prod(v.shape[1:]) for v in job.target.data.values() if len(v) > 1)

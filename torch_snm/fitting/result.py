@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,10 +77,11 @@ class Fit:
         method: str,
         names: Sequence[str],
         quantities: Sequence[str],
+        validate_args: bool | None = None,
     ) -> "Fit":
         fields = {f.name: columns.get(f.name.lstrip("_")) for f in dataclasses.fields(cls)}
         given = {
-            "distribution": from_tensors(columns, None),
+            "distribution": from_tensors(columns, validate_args),
             "method": method,
             "names": tuple(names),
             "_quantities": tuple(quantities),
@@ -112,10 +114,12 @@ class Fit:
         if not self.batch_shape:
             raise IndexError("This Fit holds one problem, so it cannot be indexed.")
         positions = torch.arange(self.status.numel(), device=self.status.device)
-        chosen = positions.view(self.batch_shape)[index]
+        return self._at(positions.view(self.batch_shape)[index])
+
+    def _at(self, chosen: Tensor | int, validate_args: bool | None = None) -> "Fit":
         last = len(self.batch_shape) - 1
         columns = {name: value.flatten(0, last)[chosen] for name, value in self._columns().items()}
-        return self._from_columns(columns, self.method, self.names, self._quantities)
+        return self._from_columns(columns, self.method, self.names, self._quantities, validate_args)
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -148,7 +152,9 @@ class Fit:
     def _doubts(self) -> str:
         facts, worst = {}, ""
         if self.accuracy is not None:
-            facts = {k: float(getattr(self, k)) for k in ("pareto_k", "final_pareto_k", "ess")}
+            keys = "pareto_k", "final_pareto_k", "ess"
+            numbers = torch.stack([getattr(self, key) for key in keys]).tolist()
+            facts = dict(zip(keys, numbers, strict=True))
             least, index = self.accuracy.min(0)
             row = torch.stack([least / 100, *[0 * least] * 5])  # All that format 1 kept.
             if self._worst is not None and self._worst_findings is not None:
@@ -158,12 +164,15 @@ class Fit:
 
     def _census(self) -> str:
         total, sentences = self.status.numel(), []
-        for word, mask in (("failed", ~self.converged), ("are doubtful", self.doubtful)):
-            if mask.any():
-                first = tuple(mask.nonzero()[0].tolist())
+        masks = torch.stack([~self.converged, self.doubtful]).reshape(2, total).long()
+        found = torch.stack([masks.sum(1), masks.argmax(1)], 1).tolist() if total else [[0, 0]] * 2
+        for word, (number, first) in zip(("failed", "are doubtful"), found, strict=True):
+            if number:
+                index = ", ".join(map(str, np.unravel_index(first, self.batch_shape)))
+                one = self._at(first, validate_args=False)
+                why = one._failure() if word == "failed" else one._doubts()
                 sentences.append(
-                    f"{int(mask.sum()):,} of {total:,} problems {word}. The first is "
-                    f"fit[{', '.join(map(str, first))}]: {self[first].message}"
+                    f"{number:,} of {total:,} problems {word}. The first is fit[{index}]: {why}"
                 )
         return " ".join(sentences) or f"All {total:,} problems have a fit, and none gave a warning."
 

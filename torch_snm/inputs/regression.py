@@ -169,7 +169,10 @@ def find_invalid(regression: Regression, likelihood: str) -> tuple[Tensor, str]:
     """Which problems ``(B,)`` hold impossible values, and words for the first such value."""
     data, size = regression.data, regression.batch.numel()
     invalid, first = torch.zeros(size, dtype=torch.bool, device=data["X"].device), ""
-    for name, rows, remedy in _faults(data, likelihood):
+    faults = list(_faults(data, likelihood))
+    if not torch.stack([rows.count_nonzero() for _, rows, _ in faults]).any():
+        return invalid, first
+    for name, rows, remedy in faults:
         if "weights" in data and name != "weights":
             rows = rows & (data["weights"] != 0)
         invalid |= rows.any(-1)

@@ -1,6 +1,7 @@
 """Batched operations on Cholesky factors. None raises or synchronises the device."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch_snm.runtime.devices import require_float64
 
 SINGULAR = 200
 """A pivot below this many roundings of its diagonal entry is rounding error, not curvature."""
+_CACHED = 1 << 18
 
 
 def widen(x: Tensor) -> Tensor:
@@ -19,7 +21,11 @@ def widen(x: Tensor) -> Tensor:
 
 def rows(x: Tensor, index: Tensor | slice) -> Tensor:
     """``x[index]`` by the quickest route."""
-    return x[index] if isinstance(index, slice) else x.index_select(0, index.to(x.device))
+    if isinstance(index, slice):
+        return x[index]
+    if x.dim() == 3 and x.stride(1) == 1 < x.stride(2):  # The layout is kept.
+        return x.mT.index_select(0, index.to(x.device)).mT
+    return x.index_select(0, index.to(x.device))
 
 
 def eye_like(x: Tensor) -> Tensor:
@@ -44,6 +50,39 @@ def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     )
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for ``right`` ``(B or 1, m, k)``. A shared one makes one large product."""
+    if right.shape[0] == 1:
+        return left @ right[0]
+    return left.expand(right.shape[0], -1, -1).bmm(right)
+
+
+def cached_pieces(*tensors: Tensor) -> Iterator[tuple[slice, list[Tensor]]]:
+    """A few problems at a time on a CPU, so that a temporary as large as the last stays cached."""
+    problems, last = max(map(len, tensors)), tensors[-1]
+    size = max(1, _CACHED // max(1, last.shape[1:].numel())) if last.is_cpu else problems
+    for first in range(0, problems, size):
+        part = slice(first, first + size)
+        yield part, [v[part] if v.shape[0] > 1 else v for v in tensors]
+
+
+def weighted_gram(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """L diag(w) Rᵀ ``(B, p, p)``, for ``weights`` ``(B, 1, n)`` and others ``(B or 1, p, n)``."""
+    gram = weights.new_empty(len(weights), left.shape[1], right.shape[1])
+    for part, (w, a, b) in cached_pieces(weights, left, right):
+        gram[part] = product(a * w, b.mT)
+    return gram
+
+
+def column_covariances(factor: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """diag(Lᵀ A Aᵀ R) ``(B, 1, n)``, for ``factor`` A and the others ``(B or 1, p, n)``."""
+    found = factor.new_empty(len(factor), 1, left.shape[-1])
+    for part, (root, a, b) in cached_pieces(factor, left, right):
+        moves = product(root.mT, a)
+        found[part, 0] = moves.mul_(moves if left is right else product(root.mT, b)).sum(1)
+    return found
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """Matrices ``(..., m, p)`` times vectors ``(..., p)``."""
     if matrix.dim() == 2:
@@ -52,7 +91,9 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
         # einsum folds sample dimensions into one product; matmul would copy the matrix for each.
         return torch.einsum("...ij,...j->...i", matrix, vector)
     # On a CPU, a row times a matrix is several times faster than a matrix times a column.
-    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+    row = vector.unsqueeze(-2)
+    alike = matrix.dim() == 3 and row.shape[:-2] == matrix.shape[:1]
+    return (row.bmm(matrix.mT) if alike else row @ matrix.mT).squeeze(-2)
 
 
 def solve_lower(tril: Tensor, vector: Tensor) -> Tensor:

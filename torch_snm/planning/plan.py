@@ -34,12 +34,12 @@ def _may_be_a_hierarchy(problem: Problem, so_far: Standings) -> bool:
     return request.must_nest or (_could_nest(problem) and vectors and worthwhile)
 
 
-def _nested_is_untried(problem: Problem, so_far: Standings) -> Tensor:
-    return ~so_far.tried(_HIERARCHY) & (_could_nest(problem) and not problem.request.must_nest)
+def _nested_is_untried(problem: Problem, so_far: Standings) -> Tensor | bool:
+    return _could_nest(problem) and not problem.request.must_nest and ~so_far.tried(_HIERARCHY)
 
 
-def _quick_declined(problem: Problem, so_far: Standings) -> Tensor:
-    return so_far.tried(_QUICK) & ~so_far.answered
+def _quick_declined(problem: Problem, so_far: Standings) -> Tensor | bool:
+    return _could_nest(problem) and so_far.tried(_QUICK) & ~so_far.answered
 
 
 def _joint_might_do_better(problem: Problem, so_far: Standings) -> Tensor:

@@ -70,9 +70,9 @@ class Standings:
         losses = report.loss(self.problem.dimension).to(self.loss)
         better = losses <= self.loss[index]
         self.loss[index] = losses.minimum(self.loss[index])
-        if self.problem.request.draws:  # Other methods have one engine and one family.
-            self._describe(engine, candidate, better)
-        won = candidate.where(better) if self._candidates else candidate
+        # Methods without draws have one engine and one family.
+        all_lead = self.problem.request.draws and self._describe(engine, candidate, better)
+        won = candidate.where(better) if self._candidates and not all_lead else candidate
         if len(won.index):
             self._keep(engine, won)
 
@@ -106,16 +106,18 @@ class Standings:
         for position in index.tolist():
             self._attempts[position].append(_Attempt(engine.name, outcome, False))
 
-    def _describe(self, engine: Engine, candidate: Candidate, better: Tensor) -> None:
+    def _describe(self, engine: Engine, candidate: Candidate, better: Tensor) -> bool:
+        """Add ``candidate`` to its problems' stories. Returns whether all of it is ``better``."""
         report, q = candidate.report, candidate.distribution
         family = "" if q is None else name_of(q)
         compared = 0 * report.status if candidate.compared is None else candidate.compared
         flagged = report.flags | clock.missed() * Flag.CUT_SHORT
-        facts = torch.stack([candidate.index, better, report.status, flagged, compared], 1)
-        for position, led, status, flags, tried in facts.tolist():
+        facts = torch.stack([candidate.index, better, report.status, flagged, compared]).tolist()
+        for position, led, status, flags, tried in zip(*facts, strict=True):
             others = tuple(name for rank, name in enumerate(FLAT) if tried >> rank & 1)
             outcome = advice.in_brief(status, flags, family, others)
             self._attempts[position].append(_Attempt(candidate.name or engine.name, outcome, led))
+        return all(facts[1])
 
     def stories(self) -> list[str]:
         """For each problem, what was tried and what came of it, in a line."""

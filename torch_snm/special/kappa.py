@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,8 @@ _C2 = (3 * _B**2 - 2 - ((1 - _B**2) / _B) ** 2) / 2
 _SERIES_BELOW = 1e-5
 # In log κ, where a central difference has its least error.
 _STEP = 1e-5
+# With so fine a table, two Newton steps reach rounding.
+_CELLS = 1 << 11
 
 
 class Kappa(NamedTuple):
@@ -86,12 +89,12 @@ Curve = Callable[[Kappa], Tensor]
 
 
 @functools.cache
-def _table(curve: Curve) -> list[list[float]]:
+def _table(curve: Curve) -> np.ndarray:
     # G is within rounding of its supremum soon after κ = 11.
     top = math.log(11.0 if curve is log_g else 1e4)
     cpu = {"dtype": torch.float64, "device": "cpu"}
-    grid = torch.cat([torch.arange(-80, -6, 2, **cpu), torch.linspace(-6, top, 256, **cpu)])  # type: ignore[call-overload]
-    return [grid.tolist(), curve(Kappa.at(grid)).tolist()]
+    grid = torch.cat([torch.arange(-80, -16, 2, **cpu), torch.linspace(-16, top, _CELLS, **cpu)])  # type: ignore[call-overload]
+    return np.array([grid.tolist(), curve(Kappa.at(grid)).tolist()])
 
 
 def invert(curve: Curve, level: Tensor) -> Kappa:
@@ -107,7 +110,7 @@ def invert(curve: Curve, level: Tensor) -> Kappa:
     cell = torch.searchsorted(levels, fixed.contiguous()).clamp(1, len(grid) - 1)
     lower, upper = grid.take(cell - 1), grid.take(cell)
     share = (fixed - levels.take(cell - 1)) / (levels.take(cell) - levels.take(cell - 1))
-    y = solve_increasing(residual, torch.lerp(lower, upper, share), lower, upper, steps=3)
+    y = solve_increasing(residual, torch.lerp(lower, upper, share), lower, upper, steps=2)
     if level.requires_grad:
         # Each chord step from the root leaves it in place and makes one more derivative exact.
         slope = residual(y)[1]

@@ -19,8 +19,12 @@ SQRT_2_OVER_PI = math.sqrt(2 / math.pi)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 SQRT_HALF = math.sqrt(0.5)
 
-_FRACTION_DEPTH = 30
+# On a CPU, exp2 takes a third of the time of exp.
+_LOG2_E = 1 / math.log(2)
+_FRACTION_DEPTH = 20
 _CANCELS_BELOW = -5.0
+# Here ζ₂ has cancelled to about 10⁻¹¹, and three terms of its series are as exact.
+_SERIES_BELOW = -140.0
 # Above this, and in float64, autograd's own derivatives of log erfc are good to about 1e-11.
 _AUTOGRAD_EDGE = -8.0
 # Up to this many elements, a Python autograd function costs more than the passes that it saves.
@@ -32,7 +36,7 @@ def _central(x: Tensor, order: int) -> list[Tensor]:
     twice_cdf = torch.erfc(scaled)
     terms = [twice_cdf.log().sub_(math.log(2))]
     if order >= 1:
-        terms.append(scaled.square_().neg_().exp_().div_(twice_cdf).mul_(SQRT_2_OVER_PI))
+        terms.append(scaled.square_().mul_(-_LOG2_E).exp2_().div_(twice_cdf).mul_(SQRT_2_OVER_PI))
     if order >= 2:
         gap = x + terms[1]
         terms.append((terms[1] * gap).neg_())
@@ -42,14 +46,18 @@ def _central(x: Tensor, order: int) -> list[Tensor]:
 
 
 def _left_tail(x: Tensor, order: int, depth: int) -> list[Tensor]:
-    # With the remainders r_k = k / (t + r_{k+1}) of Laplace's continued fraction, nothing cancels.
-    t = -x
-    r1 = r2 = r3 = torch.zeros_like(t)
+    # With the denominators d_k = t + k / d_{k+1} of Laplace's continued fraction, nothing cancels.
+    t, one = -x, x.new_ones(())
+    # The fraction starts from near its fixed point, which spares a third of its depth.
+    d = [torch.hypot(t, one * (4 * depth + 2) ** 0.5).add_(t).mul_(0.5)]
     for k in range(depth, 0, -1):
-        r1, r2, r3 = k / (t + r1), r1, r2
-    first = t + r1
-    value = -0.5 * t * t - LOG_SQRT_2PI - first.log()
-    return [value, first, -first * r1, first * r1 * r1 * r2 * (r3 - r2)][: order + 1]
+        d = [torch.addcdiv(t, one, d[0], value=k), *d[:3]]
+    terms = [torch.addcmul(-LOG_SQRT_2PI - d[0].log(), t, t, value=-0.5), d[0]]
+    if order >= 2:
+        terms.append(-d[0] / d[1])
+    if order >= 3:
+        terms.append(terms[2] / d[1] / d[2] * (4 / d[2] - 6 / d[3]))
+    return terms[: order + 1]
 
 
 def can_look(x: Tensor) -> bool:
@@ -63,7 +71,17 @@ def zeta_terms(x: Tensor, order: int) -> list[Tensor]:
     On the right, log Φ has absolute rather than relative accuracy, which is all that a
     log density needs.
     """
-    return _with_left_tail(x, _central(x, order), order)
+    if can_look(x) or order == 3 or (order == 2 and x.dtype != torch.float64):
+        return _with_left_tail(x, _central(x, order), order)
+    # These take a quarter of the calls, which is what counts where there is no looking.
+    terms = [torch.special.log_ndtr(x)]
+    if order >= 1:
+        terms.append(SQRT_2_OVER_PI / torch.special.erfcx(x * -SQRT_HALF))
+    if order == 2:
+        series = x.pow(-2)
+        tail = torch.addcmul(series - 1, series, series, value=-6)
+        terms.append(tail.where(x < _SERIES_BELOW, (-x - terms[1]).mul_(terms[1])))
+    return terms
 
 
 def _underflows_below(x: Tensor) -> float:
@@ -72,7 +90,7 @@ def _underflows_below(x: Tensor) -> float:
 
 def _with_left_tail(x: Tensor, terms: list[Tensor], order: int) -> list[Tensor]:
     """``terms``, whose last is of ``order``, mended where the central formulas fail."""
-    edge, depth = (_CANCELS_BELOW, _FRACTION_DEPTH) if order >= 2 else (_underflows_below(x), 7)
+    edge, depth = (_CANCELS_BELOW, _FRACTION_DEPTH) if order >= 2 else (_underflows_below(x), 5)
     if not can_look(x):
         tails = _left_tail(x.clamp(max=edge), order, depth)[-len(terms) :]
         return [torch.where(x < edge, a, b) for a, b in zip(tails, terms, strict=True)]
@@ -108,7 +126,7 @@ class _Series:
     def _next(self, x: Tensor) -> Tensor:
         value, *slopes = self.terms
         if not slopes:
-            return torch.addcmul(value, x, x, value=0.5).add_(LOG_SQRT_2PI).neg_().exp_()
+            return torch.addcmul(value, x, x, value=0.5).add_(LOG_SQRT_2PI).mul_(-_LOG2_E).exp2_()
         if len(slopes) == 1:
             return (x + slopes[0]).mul_(slopes[0]).neg_()
         return torch.add(x, slopes[0], alpha=2).mul_(slopes[1]).add_(slopes[0]).neg_()

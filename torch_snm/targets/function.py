@@ -17,13 +17,21 @@ from torch.func import vmap
 from torch_snm.linalg.factors import eye_like
 from torch_snm.runtime import clock
 from torch_snm.targets import differences
+from torch_snm.targets.graph.graph import Graph
 from torch_snm.targets.graph.guards import GuardSwitch
+from torch_snm.targets.protocol import Target
 from torch_snm.targets.pullbacks import Staged, autograd_vjp, pulled_back, quiet_vmap
+from torch_snm.targets.recognition import as_regression
+from torch_snm.targets.regression import RegressionTarget
 from torch_snm.targets.routes import UNSUPPORTED, ModelError, RoutedTarget
 
 # A gradient may be off by this much, as that of a numerical solver is.
 _TOLERATED = 1e-2
 _BLOCKS_IN_A_GRAPH = 3
+# Outside these, a regression's dense designs cost more time or memory than they save.
+_FEWEST_PROBLEMS, _MOST_COORDINATES, _DESIGN_BLOCKS = 32, 64, 12
+# Sums of the same terms in another order agree this well.
+_ROUNDING = 1e-10
 
 
 class FunctionTarget(RoutedTarget):
@@ -36,6 +44,44 @@ class FunctionTarget(RoutedTarget):
         self.exact_orders = 3
         """How many derivatives autograd gets right. Higher ones come from differences."""
         self._switch = GuardSwitch()
+        self._kernel: Target | None = None
+
+    def map_data(self, change: Callable[[Tensor], Tensor]) -> Self:
+        other = super().map_data(change)
+        other._kernel = self._kernel and self._kernel.map_data(change)
+        return other
+
+    def untraced(self) -> Self:
+        other = super().untraced()
+        other._kernel = None
+        return other
+
+    @property
+    def kernel(self) -> Target:
+        return self._kernel or self
+
+    def _repays(self, graph: Graph, sizes: list[int]) -> bool:
+        many = any(len(tensor) >= _FEWEST_PROBLEMS for tensor in self.data.values())
+        return super()._repays(graph, sizes) or (many and as_regression(graph) is not None)
+
+    @quiet_vmap()
+    def for_batch(self, start: Tensor) -> Self:
+        """If the graph is a regression, a copy whose ``kernel`` is that."""
+        (problems, p), graph = start.shape, self.graph
+        pays = problems >= _FEWEST_PROBLEMS and p <= _MOST_COORDINATES and self.exact_orders == 3
+        if not pays or graph is None or (regression := as_regression(graph)) is None:
+            return self
+        rows = sum(group.size * len(group.predictors) for group in regression.groups)
+        if problems * p * rows > _DESIGN_BLOCKS * self.block:
+            return self
+        other, points = copy.copy(self), differences.points_near(start[0])
+        with contextlib.suppress(*UNSUPPORTED, ValueError):
+            kernel = RegressionTarget(regression, graph, self.data, start)
+            kernel.block = self.block
+            found, expected = (target.take(slice(1)).value(points) for target in (kernel, self))
+            if torch.allclose(found, expected, _ROUNDING, _ROUNDING, equal_nan=True):
+                other._kernel = kernel
+        return other
 
     @quiet_vmap()
     def inspect(self, theta: Tensor) -> str | None:

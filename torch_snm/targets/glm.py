@@ -7,17 +7,21 @@ from torch import Tensor
 
 from torch_snm.linalg.factors import (
     cholesky,
+    column_covariances,
     eye_like,
     half_log_det,
     lower_root,
     matvec,
+    product,
     solve_lower,
+    weighted_gram,
 )
 from torch_snm.special.zeta import LOG_SQRT_2PI
 from torch_snm.targets.likelihoods import (
     LARGE_COUNT,
+    ROUGH_UNITS,
     below_saturated,
-    probit_total,
+    rough_total,
     row_terms,
     saturated,
 )
@@ -36,8 +40,6 @@ class GLMTarget(Target):
     """
 
     log_concave = True
-    rough = False
-    """Set on the copy that evaluates draws on a CPU, which may give up their last digits."""
     large = False
     """Whether counts are so large that rows need the slower form of their value."""
 
@@ -138,7 +140,7 @@ class GLMTarget(Target):
 
     def project(self, vectors: Tensor) -> Tensor:
         """X v ``(B, K, n)`` for ``vectors`` ``(B, K, p)``."""
-        moves, sign = _product(vectors, self.data["design"]), self._rows("sign")
+        moves, sign = product(vectors, self.data["design"]), self._rows("sign")
         if sign is None:
             return moves
         return moves.mul_(sign) if len(moves) >= len(sign) else moves * sign
@@ -146,7 +148,7 @@ class GLMTarget(Target):
     def gather(self, rows: Tensor) -> Tensor:
         """Xᵀr ``(B, K, p)`` for ``rows`` ``(B, K, n)``."""
         sign = self._rows("sign")
-        return _product(rows if sign is None else rows * sign, self.data["design"].mT)
+        return product(rows if sign is None else rows * sign, self.data["design"].mT)
 
     def predictor(self, theta: Tensor) -> Tensor:
         """η ``(B, K, n)`` at ``theta`` ``(B, K, p)``."""
@@ -155,11 +157,8 @@ class GLMTarget(Target):
 
     def predictor_variance(self, factor: Tensor) -> Tensor:
         """The variance ``(B, 1, n)`` of η when θ has covariance A Aᵀ."""
-        design = self.data["design"]
-        variance = factor.new_empty(len(factor), 1, design.shape[-1])
-        for part in self._row_blocks(len(factor)):
-            variance[:, 0, part] = _product(factor.mT, design[..., part]).square_().sum(1)
-        return variance
+        designs = (self.data["design"][..., part] for part in self._row_blocks(len(factor)))
+        return torch.cat([column_covariances(factor, design, design) for design in designs], -1)
 
     def terms(self, eta: Tensor, order: int) -> list[Tensor]:
         """The row log likelihoods and their derivatives at ``eta`` ``(B, K, n)``."""
@@ -172,7 +171,7 @@ class GLMTarget(Target):
     def prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior plus all constants ``(B, K)``, and its gradient ``(B, K, p)``."""
         centred = self.data["prior_mean"].unsqueeze(1) - theta
-        gradient = _product(centred, self.data["prior_precision"])
+        gradient = product(centred, self.data["prior_precision"])
         return self.data["constant"].unsqueeze(1) - 0.5 * (centred * gradient).sum(-1), gradient
 
     def precision(self, curvature: Tensor, basis: Tensor | None = None) -> Tensor:
@@ -186,30 +185,46 @@ class GLMTarget(Target):
         for part in self._row_blocks(len(curvature)):
             design = self.data["design"][..., part]
             if basis is not None:
-                design = _product(basis.mT, design)
-            total = total - _product(design * curvature[..., part], design.mT)
+                design = product(basis.mT, design)
+            total = total - weighted_gram(curvature[..., part], design, design)
         return total
 
     def value(self, theta: Tensor, rough: bool = False) -> Tensor:
         if not theta.is_cpu:
             return super().value(theta, rough)
+        wide = theta.dtype == torch.float64 and self.draws_dtype in (None, theta.dtype)
+        # The rough form omits the saturated part of large counts.
+        rough_form = rough and wide and self.likelihood in ROUGH_UNITS and not self.large
         # All the points of a few problems make better use of the cache than a few points of all.
         size = max(1, min(self.block, _CACHED) // (theta.shape[1] * self.width))
         values = theta.new_empty(theta.shape[:2])
         for first in range(0, len(theta), size):
             part = slice(first, first + size)
-            target = self.take(part)
-            target.rough = rough and not self.large  # The rough form omits the saturated part.
-            values[part] = Target.value(target, theta[part], rough)
+            target = self if size >= len(theta) else self.take(part)
+            if rough_form:
+                values[part] = target._in_blocks(target._rough_value, theta[part])
+            else:
+                values[part] = Target.value(target, theta[part], rough)
         return values
 
     def _value(self, theta: Tensor) -> Tensor:
-        eta, up, down = self.predictor(theta), self._rows("up"), self._rows("down")
-        if self.rough and self.likelihood == "probit" and eta.dtype == torch.float64:
-            total = probit_total(eta, up) + (0 if down is None else probit_total(-eta, down))
-        else:
-            total = self.terms(eta, 0)[0].sum(-1)
-        return total + self.prior(theta)[0]
+        return self.terms(self.predictor(theta), 0)[0].sum(-1) + self.prior(theta)[0]
+
+    def _rough_value(self, theta: Tensor) -> Tensor:
+        """With the draws innermost, so that sums over rows and coordinates are vectorised."""
+        data, unit, columns = self.data, ROUGH_UNITS[self.likelihood], theta.mT
+        X, up, down = data["design"].mT, self._rows("up"), self._rows("down")
+        units = unit * data["sign"].unsqueeze(-1) if "sign" in data else unit
+        few = theta.shape[1] < theta.shape[2]
+        eta = (X @ columns).mul_(units) if few else (X * units) @ columns
+        if "offset" in data:
+            eta.add_(data["offset"].unsqueeze(-1), alpha=unit)
+        total = rough_total(self.likelihood, eta, up)
+        if down is not None:
+            total += rough_total(self.likelihood, eta.neg_(), down)
+        centred = columns - data["prior_mean"].unsqueeze(-1)
+        prior = (data["prior_precision"] @ centred).mul_(centred).sum(1)
+        return total.sub_(prior, alpha=0.5).add_(data["constant"].unsqueeze(1))
 
     def combine(self, theta: Tensor, terms: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The log density ``(B, K)`` and gradient ``(B, K, p)``, given the rows' terms."""
@@ -235,8 +250,3 @@ class GLMTarget(Target):
 
     def third_trace(self, theta: Tensor, factor: Tensor) -> Tensor:
         return self.gather(self._third(theta) * self.predictor_variance(factor))[:, 0]
-
-
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    # A shared matrix turns the batch into one large product.
-    return left @ (right[0] if len(right) == 1 else right)

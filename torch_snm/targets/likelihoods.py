@@ -9,6 +9,8 @@ from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_HALF, zeta_terms
 
 # 1 + erf has lost five of its digits by here.
 _CANCELS_BELOW = 1e-5
+# So many factors above that cannot underflow.
+_FACTORS = 32
 LARGE_COUNT = 1e4
 """Up to this, a row's terms cancel to about 10⁻¹¹. Beyond it, Stirling's series is as exact."""
 
@@ -26,28 +28,34 @@ def logistic_terms(eta: Tensor, order: int) -> list[Tensor]:
     return terms
 
 
-def probit_total(eta: Tensor, weights: Tensor | None) -> Tensor:
-    """Σ w log Φ(η) ``(B, K)`` for float64 ``eta`` ``(B, K, n)``, to about 10⁻¹¹ a row.
+LOG_CDFS = {"probit": zeta_terms, "logit": logistic_terms}
+ROUGH_UNITS = {"probit": SQRT_HALF, "logit": 1.0}
 
-    Draws spend most of their time here. On a CPU erf takes a third of the time of erfc, and a
-    product far less than a logarithm. It branches on values, so it is not for other devices.
+
+def rough_total(likelihood: str, scaled: Tensor, weights: Tensor | None) -> Tensor:
+    """Σ w log F(η) ``(B, K)`` to about 10⁻¹¹ a row, for float64 η ``(B, n, K)`` times its unit.
+
+    Draws spend most of their time here. On a CPU erf takes half the time of erfc, and a product
+    far less than a logarithm. It branches on values, so it is not for other devices.
     """
-    twice = (eta * SQRT_HALF).erf_().add_(1)
-    far = (twice.amin(-1) < _CANCELS_BELOW).nonzero(as_tuple=True)
+    top, rows = (2 if likelihood == "probit" else 1), scaled.shape[1]
+    factors = scaled.erf().add_(1) if likelihood == "probit" else scaled.sigmoid()
+    problem, draw = (factors.amin(1) < _CANCELS_BELOW).nonzero(as_tuple=True)
     if weights is None:
-        whole = twice.shape[-1] // 8 * 8
-        products = twice[..., :whole].unflatten(-1, (8, whole // 8)).prod(-2)
-        total = products.log_().sum(-1) + twice[..., whole:].prod(-1).log_()
-        total -= twice.shape[-1] * math.log(2)
+        whole = rows // _FACTORS * _FACTORS
+        products = factors[:, :whole].unflatten(1, (whole // _FACTORS, _FACTORS)).prod(2)
+        total = products.log_().sum(1).sub_(rows * math.log(top))
+        total = total if whole == rows else total.add_(factors[:, whole:].prod(1).log_())
     else:
-        total = twice.log_().mul_(weights).sum(-1) - weights.sum(-1) * math.log(2)
-    if len(far[0]):
-        exact = zeta_terms(eta[far], 0)[0]
-        total[far] = (exact if weights is None else exact * weights.expand_as(eta)[far]).sum(-1)
+        total = (weights @ factors.log_())[:, 0] - weights.sum(-1) * math.log(top)
+    if len(draw):
+        exact = LOG_CDFS[likelihood](scaled[problem, :, draw] / ROUGH_UNITS[likelihood], 0)[0]
+        if weights is not None:
+            exact *= weights.expand(len(total), -1, -1)[problem, 0]
+        total[problem, draw] = exact.sum(-1)
     return total
 
 
-LOG_CDFS = {"probit": zeta_terms, "logit": logistic_terms}
 LIKELIHOODS = (*LOG_CDFS, "poisson")
 
 

@@ -63,6 +63,15 @@ class Target(ABC):
             lambda v: v.to(like.device, like.dtype if v.is_floating_point() else v.dtype)
         )
 
+    def for_batch(self, start: Tensor) -> Self:
+        """With whatever makes derivatives quicker for the problems of ``start`` ``(B, p)``."""
+        return self
+
+    @property
+    def kernel(self) -> "Target":
+        """The same density in the form that has the quickest derivatives."""
+        return self
+
     @property
     def is_replayed(self) -> bool:
         """Whether a record of the user's code is run in its place."""
@@ -96,7 +105,10 @@ class Target(ABC):
     def value(self, theta: Tensor, rough: bool = False) -> Tensor:
         """Log densities ``(B, K)`` at ``theta`` ``(B, K, p)``; ``rough`` allows ``draws_dtype``."""
         target, points = self._for_draws(theta, rough)
-        fits = self.block / (len(points) * self.width)
+        return self._in_blocks(lambda part: target._value(part.contiguous()), points).to(theta)
+
+    def _in_blocks(self, evaluate: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
+        fits = self.block / (len(theta) * self.width)
         # A pass over very many rows should still serve a few dozen points. With no autograd graph
         # alive, there is room for larger temporaries.
         size = int(max(1, fits, min(32, 4 * fits)))
@@ -104,7 +116,7 @@ class Target(ABC):
         values = theta.new_empty(theta.shape[:2])
         for first in range(0, theta.shape[1], size):
             clock.heartbeat()
-            values[:, first : first + size] = target._value(points[:, first : first + size])
+            values[:, first : first + size] = evaluate(theta[:, first : first + size])
         return values
 
     def value_and_gradient(self, theta: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:

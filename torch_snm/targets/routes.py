@@ -187,6 +187,9 @@ class RoutedTarget(Target):
         self.vectorised, self.batchable, self.filling = False, True, Filling.NONE
         return None, reason
 
+    def _repays(self, graph: Graph, sizes: list[int]) -> bool:
+        return not self.few_runs or len(sizes) >= _LONG
+
     @quiet_vmap()
     def _choose_route(self, theta: Tensor) -> tuple[list[int], str | None]:
         """Trace at ``theta`` ``(p,)``, and keep the graph if it agrees with the density nearby.
@@ -196,7 +199,7 @@ class RoutedTarget(Target):
         self.graph, points, replayed = None, differences.points_near(theta), None
         found, sizes = self._trace(theta, self._own_data())
         self._has_kinks = isinstance(found, str) or found.has_kinks
-        if isinstance(found, Graph) and self.few_runs and len(sizes) < _LONG:
+        if isinstance(found, Graph) and not self._repays(found, sizes):
             found = "it is run too seldom"
         elif isinstance(found, Graph):
             # The graph goes first, since the density may change the constants that they share.
@@ -270,8 +273,22 @@ class RoutedTarget(Target):
             far = points.mean(1, keepdim=True).lerp(points, reach.clamp(min=1)[:, None].to(points))
             # A lookup by θ may leave its table out there, in the record as in the code.
             with contextlib.suppress(IndexError):
-                return self.untraced()._gives(self.value(far), far)
+                return self._agrees_at(far)
         return super().agrees_with_model(points)
+
+    def _agrees_at(self, points: Tensor) -> Tensor:
+        record, code = self.kernel, self.untraced()
+        if record is self or not points.is_cpu:
+            return code._gives(record.value(points), points)
+        # In a large batch float32 clears most problems, in half the time.
+        rough, agrees = points.float(), points.new_zeros(len(points), dtype=torch.bool)
+        with contextlib.suppress(*UNSUPPORTED, ValueError):
+            found, expected = (Target.prepared(t, rough).value(rough) for t in (record, code))
+            agrees = ((found - expected).abs() < _NEGLIGIBLE / 2 * _depth(expected)).all(-1)
+        if len(index := (~agrees).nonzero()[:, 0]):
+            some = points[index]
+            agrees[index] = code.take(index)._gives(record.take(index).value(some), some)
+        return agrees
 
     def _gives(self, values: Tensor, points: Tensor) -> Tensor:
         """Whether ``(B,)`` the density has these ``values``, wherever rounding leaves it any."""
@@ -314,9 +331,13 @@ class RoutedTarget(Target):
         return self._evaluate(theta)
 
 
+def _depth(values: Tensor) -> Tensor:
+    """One more than how far each of ``values`` ``(B, K)`` lies below the highest."""
+    return 1 + values.amax(-1, keepdim=True) - values
+
+
 def _close(found: Tensor, expected: Tensor, share: float = 1.0) -> Tensor:
     """Where log densities ``(B, K)`` differ by a ``share`` of the negligible, or both are −∞."""
     found, expected = (v.nan_to_num(-math.inf, math.inf, -math.inf) for v in (found, expected))
-    depth = expected.amax(-1, keepdim=True) - expected
-    allowed = _NEGLIGIBLE * (1 + depth) + torch.finfo(found.dtype).eps ** 0.75 * expected.abs()
+    allowed = _NEGLIGIBLE * _depth(expected) + torch.finfo(found.dtype).eps ** 0.75 * expected.abs()
     return (found == expected) | ((found - expected).abs() < share * allowed)

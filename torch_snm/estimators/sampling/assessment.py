@@ -6,13 +6,13 @@ from torch import Tensor
 
 from torch_snm.distributions.skew_normal import SkewNormal
 from torch_snm.estimators.sampling.moments import Sample, bin_masses
-from torch_snm.special.skew_normal_cdf import log_cdf
+from torch_snm.special.skew_normal_cdf import rough_cdf
 
 
 def binned_accuracy(margins: SkewNormal, edges: Tensor, masses: Tensor, size: Tensor) -> Tensor:
     """L1 accuracy ``(...)`` against histograms ``(..., bins)`` worth ``size`` ``(...)`` draws."""
     z = (edges - margins.loc.unsqueeze(-1)) / margins.scale.unsqueeze(-1)
-    own = bin_masses(log_cdf(z, margins.slant.unsqueeze(-1)).exp())
+    own = bin_masses(rough_cdf(z, margins.slant))
     # Noise alone would set the histogram this far from a perfect fit.
     noise = (own.clamp(min=0) / size.unsqueeze(-1) / (2 * math.pi)).sqrt().sum(-1)
     distance = (own - masses).abs().sum(-1) / 2

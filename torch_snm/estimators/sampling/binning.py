@@ -15,7 +15,12 @@ def bin_numbers(edges: Tensor, values: Tensor) -> Tensor:
     if not values.is_cpu:
         return torch.searchsorted(edges, values)
     # A binary search would spend its time on mispredicted branches.
-    numbers = np.zeros(values.shape, np.uint8)
-    for edge in np.moveaxis(edges.numpy(), -1, 0):
-        numbers += (values.numpy() > edge[..., None]).view(np.uint8)
+    numbers, above = np.zeros(values.shape, np.uint8), np.empty(values.shape, bool)
+    # NumPy would copy rows that are shorter than its buffer into it, at twice the cost.
+    array, buffer = values.numpy(), np.setbufsize(256)
+    try:
+        for edge in np.moveaxis(edges.numpy(), -1, 0):
+            numbers += np.greater(array, edge[..., None], out=above).view(np.uint8)
+    finally:
+        np.setbufsize(buffer)
     return torch.from_numpy(numbers).long()

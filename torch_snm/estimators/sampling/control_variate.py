@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_snm.estimators.draws import power_of_two
 from torch_snm.estimators.sampling.moments import EDGES, bin_masses
-from torch_snm.linalg.factors import cholesky, eye_like, row_norms
+from torch_snm.linalg.factors import cholesky, eye_like, matvec, row_norms
 from torch_snm.special.quadrature import constant
 from torch_snm.special.zeta import log_normal_pdf, ndtr
 
@@ -58,19 +58,18 @@ def _regress(features: Tensor, response: Tensor) -> tuple[Tensor, Tensor, Tensor
 
 def _tensors(expectations: Tensor, p: int) -> list[Tensor]:
     """The terms' ``expectations`` ``(B, terms)`` as symmetric tensors ``(B, pᵏ)``, k = 0 to 3."""
-    return [expectations[:, constant(entry, expectations).long()] for entry in _terms(p)[2]]
+    entries = constant(np.concatenate(_terms(p)[2]), expectations).long()
+    gathered = expectations.gather(1, entries.expand(len(expectations), -1))
+    return [*gathered.split([p**k for k in range(4)], 1)]
 
 
 def _along(tensors: list[Tensor], axes: Tensor) -> list[Tensor]:
     """E Heₖ(uᵀz) ``(B, p)`` for each unit row u of ``axes``, k = 0 to 3."""
-    problems, p, _ = axes.shape
-    results = [tensors[0].expand(-1, p)]
-    for order, tensor in enumerate(tensors[1:]):
-        tensor = axes @ tensor.view(problems, p, -1)
-        for _ in range(order):
-            tensor = (tensor.view(problems, p, p, -1) * axes.unsqueeze(-1)).sum(2)
-        results.append(tensor.squeeze(-1))
-    return results
+    p = axes.shape[-1]
+    pairs = (axes.unsqueeze(-1) * axes.unsqueeze(-2)).flatten(2)
+    first, second = matvec(axes, tensors[1]), matvec(pairs, tensors[2])
+    third = (pairs.bmm(tensors[3].unflatten(1, (p * p, p))) * axes).sum(-1)
+    return [tensors[0].expand(-1, p), first, second, third]
 
 
 class Corrected(NamedTuple):
@@ -97,8 +96,10 @@ def expand(z: Tensor, log_proposal: Tensor, weights: Tensor, factor: Tensor) -> 
     """From mirrored draws ``z`` ``(N, p)``, their log density and ``weights`` ``(B, N)``."""
     (draws, p), half = z.shape, z[: len(z) // 2]
     degrees, squares, _ = _terms(p)
-    single = torch.stack([torch.ones_like(half), half, half**2 - 1, half**3 - 3 * half], 1)
-    hermite = single[:, constant(degrees, z).long(), torch.arange(p, device=z.device)].prod(-1)
+    x = half.mT
+    single = torch.cat([torch.ones_like(x), x, x**2 - 1, x**3 - 3 * x])
+    factors = constant((degrees * p + np.arange(p)).ravel(), z).long()
+    hermite = single.index_select(0, factors).unflatten(0, (-1, p)).prod(1).mT
     ratio = (log_normal_pdf(half).sum(-1) - log_proposal[: len(half)]).exp().unsqueeze(-1)
 
     # A mirrored pair splits the fit in two: its mean sees the even terms, and its gap the odd.
@@ -112,10 +113,11 @@ def expand(z: Tensor, log_proposal: Tensor, weights: Tensor, factor: Tensor) -> 
 
     axes = factor / row_norms(factor).unsqueeze(-1)
     tensors = _tensors(whole / total, p)
-    mean, second = tensors[1], tensors[2].view(-1, p, p)
+    mean, second = tensors[1], tensors[2].unflatten(1, (p, p))
     outer = mean[:, None] * mean[..., None]
     cross = mean[:, :, None, None] * (second - 2 / 3 * outer).unsqueeze(1)
-    cube = tensors[3].view_as(cross) - cross - cross.transpose(1, 2) - cross.transpose(1, 3)
+    cube = tensors[3].unflatten(1, (p, p, p)) - cross
+    cube = cube.sub_(cross.transpose(1, 2)).sub_(cross.transpose(1, 3))
     _, h1, h2, h3 = _along(tensors, axes)
     a0, a1, a2, a3 = (v.unsqueeze(-1) for v in _along(_tensors(fitted / total, p), axes))
     x = constant(EDGES, z)

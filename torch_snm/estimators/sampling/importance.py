@@ -12,7 +12,7 @@ from torch_snm.estimators.sampling.control_variate import expand
 from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, bin_masses, histogram
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.linalg.factors import half_log_det, matvec, row_norms, select
+from torch_snm.linalg.factors import half_log_det, matvec, row_norms, weighted_gram
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.protocol import Target
 
@@ -27,17 +27,18 @@ def finite_or_zero_density(log_density: Tensor) -> Tensor:
 def smoothed_weights(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Normalised weights ``(B, N)``, and their log total, effective size and Pareto k ``(B,)``."""
     smoothed, pareto_k = pareto_smooth(log_weights)
-    log_total = smoothed.logsumexp(-1)
-    landed = log_total.isfinite()
-    weights = select(landed, (smoothed - log_total.unsqueeze(-1)).exp(), 1 / smoothed.shape[1])
-    return weights, log_total, landed / weights.square().sum(-1), pareto_k
+    weights = smoothed.softmax(-1)
+    log_total = (smoothed.amax(-1) - weights.amax(-1).log()).nan_to_num(*[-math.inf] * 3)
+    landed = log_total > -math.inf
+    weights = weights.nan_to_num_(1 / smoothed.shape[1])
+    return weights, log_total, landed / row_norms(weights).square(), pareto_k
 
 
 def _plain_moments(z: Tensor, spread: Tensor, weights: Tensor, factor: Tensor) -> Moments:
     """The mean and covariance of ``z``, with the third moments of ``spread`` = ``factor`` z."""
     mean, row = weights @ z, weights.unsqueeze(1)
-    second = (z.mT * row) @ z
-    third = row @ (spread - matvec(factor, mean).unsqueeze(1)).pow_(3)
+    second = weighted_gram(row, z.mT.contiguous()[None], z.mT[None])
+    third = row.bmm((spread - matvec(factor, mean).unsqueeze(1)).pow_(3))
     return Moments(mean, second - mean.unsqueeze(-1) * mean.unsqueeze(-2), third[:, 0])
 
 
@@ -55,19 +56,21 @@ def importance_round(
     If ``controlled``, the moments, masses and evidence use a control variate.
     """
     z, log_proposal = student_draws(draws, mean.shape[-1], df, seed, mean)
-    spread = z @ factor.mT
+    # Each coordinate's draws lie together in memory, which suits every pass over them.
+    spread = (factor.flatten(0, 1) @ z.mT).unflatten(0, mean.shape).mT
     points = spread + mean.unsqueeze(1)
     values = target.value(points, rough=True)
-    log_weights = finite_or_zero_density(values) - log_proposal + half_log_det(factor)[:, None]
+    log_density = log_proposal - half_log_det(factor)[:, None]
+    log_weights = finite_or_zero_density(values) - log_density
     weights, log_total, ess, pareto_k = smoothed_weights(log_weights)
-    landed = log_total.isfinite()
+    landed = log_total > -math.inf
 
     sd = row_norms(factor)
     if controlled:
-        fit = expand(z, log_proposal, log_weights.softmax(-1), factor)
+        fit = expand(z, log_proposal, raw := log_weights.softmax(-1), factor)
         white = Moments(fit.mean, fit.covariance, fit.third * sd**3, cube=fit.cube)
         known, residual, size = fit.masses, fit.residual, fit.size.nan_to_num(0)
-        log_total = log_weights.logsumexp(-1) + fit.total.log()
+        log_total = log_weights.amax(-1) + (fit.total / raw.amax(-1)).log()
     else:
         # Equal weights would give the proposal's known moments and bin masses exactly, so only
         # the weights' departure from equality adds error.
@@ -76,13 +79,13 @@ def importance_round(
         known = bin_masses(constant(cdf, mean))
         size = landed / residual.square().sum(-1).clamp(min=1e-9)
     masses = known + histogram(spread.div_(sd.unsqueeze(1)), residual)
-    undefined = (values.isnan() | values.isposinf()).any(-1)
+    undefined = ~(values.amax(-1) < math.inf)
     return Sample(
         moments=Moments.coloured(white, mean, factor),
         points=points,
         weights=weights,
         log_weights=log_weights,
-        log_proposal=log_proposal - half_log_det(factor)[:, None],
+        log_proposal=log_density,
         edges=mean.unsqueeze(-1) + sd.unsqueeze(-1) * constant(EDGES, mean),
         masses=masses,
         mass_size=size,

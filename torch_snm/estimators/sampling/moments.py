@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_snm.estimators.batches import Record
 from torch_snm.linalg.factors import (
     SINGULAR,
+    cached_pieces,
     cholesky,
     diagonal,
     eye_like,
@@ -15,6 +16,7 @@ from torch_snm.linalg.factors import (
     matvec,
     select,
 )
+from torch_snm.special.quadrature import constant
 
 # A standard deviation this far below the proposal's is not a measurement.
 _COLLAPSED = 1e-6
@@ -89,15 +91,17 @@ class Moments(Record):
 
 def histogram(standardised: Tensor, weights: Tensor) -> Tensor:
     """The weight ``(B, p, bins)`` that ``standardised`` points ``(B, N, p)`` put in each bin."""
-    bins = (standardised / BIN_WIDTH).add_(1 - EDGES[0] / BIN_WIDTH)
-    bins = bins.nan_to_num_(0).clamp_(0, len(EDGES)).long()
-    total = standardised.new_zeros(len(bins), len(EDGES) + 1, bins.shape[-1])
-    return total.scatter_add_(1, bins, weights.unsqueeze(-1).expand_as(bins)).mT
+    total = standardised.new_zeros(len(weights), standardised.shape[-1], len(EDGES) + 1)
+    first = constant(1 - EDGES[0] / BIN_WIDTH, total)
+    for part, (own, z) in cached_pieces(weights, standardised.mT):
+        bins = first.add(z, alpha=1 / BIN_WIDTH).nan_to_num_(0).clamp_(0, len(EDGES)).long()
+        total[part].scatter_add_(-1, bins, own.unsqueeze(1).expand_as(bins))
+    return total
 
 
 def bin_masses(cdf: Tensor) -> Tensor:
     """Bin probabilities ``(..., bins)`` from a cdf at the edges ``(..., edges)``."""
-    return cdf.diff(prepend=torch.zeros_like(cdf[..., :1]), append=torch.ones_like(cdf[..., :1]))
+    return torch.cat([cdf[..., :1], cdf.diff(), 1 - cdf[..., -1:]], -1)
 
 
 @dataclass
