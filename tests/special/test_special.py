@@ -98,7 +98,7 @@ def test_function_modes_see_single_calls():
 
 
 @pytest.mark.parametrize(
-    ("slant", "error"), [(0.0, 1e-14), (-12.0, 1e-6), (3.0, 1e-6), (1e6, 1e-3)]
+    ("slant", "error"), [(0.0, 1e-14), (-12.0, 1e-5), (3.0, 1e-6), (1e6, 2e-3)]
 )
 def test_the_rough_cdf_is_as_close_as_it_says(slant, error):
     x = torch.linspace(-5, 5, 1001)

@@ -70,7 +70,10 @@ def weighted_gram(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """L diag(w) Rᵀ ``(B, p, p)``, for ``weights`` ``(B, 1, n)`` and others ``(B or 1, p, n)``."""
     gram = weights.new_empty(len(weights), left.shape[1], right.shape[1])
     for part, (w, a, b) in cached_pieces(weights, left, right):
-        gram[part] = product(a * w, b.mT)
+        if b.shape[0] == 1:
+            gram[part] = (a * w) @ b[0].mT
+        else:
+            torch.bmm(a * w, b.mT, out=gram[part])
     return gram
 
 

@@ -104,13 +104,12 @@ def log_cdf(x: Tensor, slant: Tensor) -> Tensor:
 def rough_cdf(x: Tensor, slant: Tensor) -> Tensor:
     """P(X ≤ x) for ``x`` ``(..., k)`` and ``slant`` ``(...)``, in a fifth of the calls.
 
-    It is off by 10⁻⁶ up to a slant of 12, and by 10⁻³ at any. Owen's T is integrated by angle.
+    It is off by 10⁻⁵ up to a slant of 12, and by 0.002 at any. Owen's T is integrated by angle.
     """
-    nodes, weights = legendre(16, x)
+    nodes, weights = legendre(12, x)
     angle = slant.atan().unsqueeze(-1)
     rates = (angle * nodes).cos().pow(-2).mul_(-0.5 / math.log(2))
-    # Below this exponent, exp2 would take a slow path to the same zero.
-    powers = (rates.unsqueeze(-1) * x.square().unsqueeze(-2)).clamp_(min=-200).exp2_()
+    powers = (rates.unsqueeze(-1) * x.square().unsqueeze(-2)).exp2_()
     return torch.addcmul(ndtr(x), angle, powers.mul_(weights[:, None]).sum(-2), value=-1 / math.pi)
 
 

@@ -158,7 +158,8 @@ class GLMTarget(Target):
     def predictor_variance(self, factor: Tensor) -> Tensor:
         """The variance ``(B, 1, n)`` of η when θ has covariance A Aᵀ."""
         designs = (self.data["design"][..., part] for part in self._row_blocks(len(factor)))
-        return torch.cat([column_covariances(factor, design, design) for design in designs], -1)
+        parts = [column_covariances(factor, design, design) for design in designs]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
     def terms(self, eta: Tensor, order: int) -> list[Tensor]:
         """The row log likelihoods and their derivatives at ``eta`` ``(B, K, n)``."""
@@ -186,7 +187,7 @@ class GLMTarget(Target):
             design = self.data["design"][..., part]
             if basis is not None:
                 design = product(basis.mT, design)
-            total = total - weighted_gram(curvature[..., part], design, design)
+            total = weighted_gram(-curvature[..., part], design, design).add_(total)
         return total
 
     def value(self, theta: Tensor, rough: bool = False) -> Tensor:

@@ -5,6 +5,7 @@ the path that it would have followed itself. That search alone decides every res
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ _FEWEST_PROBLEMS, _FEWEST_ELEMENTS = 32, 1 << 13
 _CLOSE = 1e-2
 # With fewer steps allowed, those taken here could leave the search short.
 _FEWEST_STEPS = 100
+# Up to this many coordinates, a call of LAPACK for each problem costs more than its arithmetic.
+_MOST_SWEPT = 12
 # A few stragglers cost less in the search than another step for all.
 _STRAGGLERS = 1 / 8
 # Two steps with one Hessian cut the decrement by this much, or to the floor, unless float32 lacks
@@ -52,8 +55,21 @@ def _narrowed(data: Tensor) -> Tensor:
     return data.to(torch.float32, memory_format=torch.contiguous_format)
 
 
-def _solve(tril: Tensor, gradient: Tensor) -> Tensor:
-    return torch.cholesky_solve(gradient.unsqueeze(-1), tril).squeeze(-1)
+def _solver(matrix: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """How to solve with ``matrix`` ``(B, p, p)``, and where it is positive definite."""
+    if matrix.shape[-1] > _MOST_SWEPT:
+        tril, info = torch.linalg.cholesky_ex(matrix)
+        return lambda v: torch.cholesky_solve(v.unsqueeze(-1), tril).squeeze(-1), info == 0
+    # Gauss-Jordan steps, each one vector operation over all the problems.
+    inverse, pivots = matrix.flatten(1).mT.contiguous().unflatten(0, matrix.shape[1:]), []
+    for k in range(len(inverse)):
+        column = inverse[:, k].clone()
+        inverse[:, k], inverse[k, k] = 0, 1
+        row = inverse[k] / column[k]
+        inverse.addcmul_(column.unsqueeze(1), row, value=-1)[k] = row
+        pivots.append(column[k])
+    definite = torch.stack(pivots).amin(0) > 0
+    return lambda v: (inverse * v.mT.contiguous()).sum(1).mT.contiguous(), definite
 
 
 def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,13 +84,13 @@ def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
         except (RuntimeError, TypeError, ValueError):
             # Not every density runs in float32. A fault of its own comes up again in the search.
             return start, torch.zeros_like(going)
-        tril, info = torch.linalg.cholesky_ex(neg_hessian)
-        step = _solve(tril, gradient)
+        solve, definite = _solver(neg_hessian)
+        step = solve(gradient)
         forecast = (gradient * step).sum(-1)
         uphill = (value > level) & (forecast < decrement) | (forecast < _CLOSE)
         if number:
             uphill &= ~on_a_wall(value - level, decrement)
-        going = going & (info == 0) & uphill & value.isfinite()
+        going = going & definite & uphill & value.isfinite()
         point = torch.where(going.unsqueeze(-1), trial, point)
         moved = moved | going & (number > 0)
         trial = torch.where(going.unsqueeze(-1), point + step, point)
@@ -82,11 +98,11 @@ def approach(target: Target, start: Tensor) -> tuple[Tensor, Tensor]:
         if count(going & (decrement > _CLOSE))[0] <= _STRAGGLERS * len(start):
             break
     close = going & (decrement < 1)
-    near, tril = trial.double(), tril.double()
+    near = trial.double()
     for surface in (rough, target):
         at = near.unsqueeze(1).to(torch.float32 if surface is rough else torch.float64)
-        gradient = surface.value_and_gradient(at)[1][:, 0].double()
-        step = _solve(tril, gradient)
+        gradient = surface.value_and_gradient(at)[1][:, 0].float()
+        step = solve(gradient)
         near = near + step
     close &= (gradient * step).sum(-1) < (_QUICK_FALL * decrement).clamp(min=_FLOAT32_FLOOR)
     fallback = torch.where((moved & (decrement > _CLOSE)).unsqueeze(-1), point.double(), start)

@@ -45,7 +45,7 @@ _MOST_SKEWNESS = 0.28
 # The size of a group's draws, in the target's blocks.
 _DRAW_BLOCKS = 4
 # The quick round does so little with each draw that a CPU's cache sets its speed.
-_CACHED = 1 << 20
+_CACHED = 3 << 19
 
 
 def round_size(p: int, number: int, budget: int) -> int:
