@@ -38,16 +38,11 @@ def _shares(length: Tensor) -> Tensor:
     return (constant(caps, length).view(-1, *[1] * length.dim()) / length).clamp(max=1)
 
 
-def _accuracy(trials: SkewNormal, shares: Tensor, sample: Sample) -> Tensor:
-    """The accuracy ``(ceilings, B, p)`` of the trials that there is a choice between, else 0."""
-    # Most ceilings are above the slant, and repeat the first trial.
-    needed = shares != shares[0]
-    needed[0] = needed.any(0)
-    if not can_look(shares):
-        return marginal_accuracy(trials, sample) * needed
+def _accuracy_where(needed: Tensor, trials: SkewNormal, sample: Sample) -> Tensor:
+    """The accuracy ``(ceilings, B, p)`` of the trials that are ``needed``, else 0."""
     shape = trials.batch_shape
     cells = needed.expand(shape).flatten().nonzero()[:, 0]
-    accuracy = shares.new_zeros(shape.numel())
+    accuracy = trials.loc.new_zeros(shape.numel())
     if len(cells):
         margin = cells % shape[1:].numel()
         loc, scale, slant = (v.flatten()[cells] for v in (trials.loc, trials.scale, trials.slant))
@@ -58,6 +53,21 @@ def _accuracy(trials: SkewNormal, shares: Tensor, sample: Sample) -> Tensor:
             sample.mass_size[margin // shape[-1]],
         )
     return accuracy.view(shape)
+
+
+def _accuracy(trials: SkewNormal, shares: Tensor, sample: Sample) -> Tensor:
+    """The accuracy ``(ceilings, B, p)`` of the trials that there is a choice between, else 0."""
+    # Most ceilings are above the slant, and repeat the first trial.
+    others = shares != shares[0]
+    first = torch.zeros_like(others)
+    first[0] = others.any(0)
+    if not can_look(shares):
+        return marginal_accuracy(trials, sample) * (first | others)
+    accuracy = _accuracy_where(first, trials, sample)
+    # Most first trials leave the others too little to gain.
+    mean = accuracy[0] if shares.shape == accuracy.shape else accuracy[0].mean(-1, keepdim=True)
+    others &= (shares[0] < 1) | ~(mean > 1 - _WORTHWHILE)
+    return accuracy + _accuracy_where(others, trials, sample)
 
 
 def _trials(mean: Tensor, sd: Tensor, delta: Tensor, length: Tensor, shares: Tensor) -> SkewNormal:

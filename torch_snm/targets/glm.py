@@ -28,7 +28,7 @@ from torch_snm.targets.likelihoods import (
 from torch_snm.targets.protocol import Target
 
 # Elements that stay in a CPU's nearest large cache.
-_CACHED = 3 << 17
+_CACHED = 3 << 18
 
 
 class GLMTarget(Target):
