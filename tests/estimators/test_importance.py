@@ -106,6 +106,8 @@ def test_quick_sums_hold_in_both_tails(likelihood, rows, weighted):
     exact = (log_cdf(eta) * (1 if weights is None else weights)).sum(-1)
     found = rough_total(likelihood, eta.mT * ROUGH_UNITS[likelihood], weights)
     assert_close(found, exact, 1e-9, 1e-12)
+    narrow = (eta.mT * ROUGH_UNITS[likelihood]).float(), weights.float() if weighted else None
+    assert_close(rough_total(likelihood, *narrow), exact, 1e-4, 1e-5)
 
 
 @pytest.mark.parametrize("method", ["auto", "mm", "mmc"])

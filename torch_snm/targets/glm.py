@@ -193,9 +193,8 @@ class GLMTarget(Target):
     def value(self, theta: Tensor, rough: bool = False) -> Tensor:
         if not theta.is_cpu:
             return super().value(theta, rough)
-        wide = theta.dtype == torch.float64 and self.draws_dtype in (None, theta.dtype)
         # The rough form omits the saturated part of large counts.
-        rough_form = rough and wide and self.likelihood in ROUGH_UNITS and not self.large
+        rough_form = rough and self.likelihood in ROUGH_UNITS and not self.large
         # All the points of a few problems make better use of the cache than a few points of all.
         size = max(1, min(self.block, _CACHED) // (theta.shape[1] * self.width))
         values = theta.new_empty(theta.shape[:2])
@@ -203,7 +202,8 @@ class GLMTarget(Target):
             part = slice(first, first + size)
             target = self if size >= len(theta) else self.take(part)
             if rough_form:
-                values[part] = target._in_blocks(target._rough_value, theta[part])
+                target, points = target._for_draws(theta[part], rough)
+                values[part] = target._in_blocks(target._rough_value, points)
             else:
                 values[part] = Target.value(target, theta[part], rough)
         return values

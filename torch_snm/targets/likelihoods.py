@@ -9,8 +9,8 @@ from torch_snm.special.zeta import LOG_SQRT_2PI, SQRT_HALF, zeta_terms
 
 # 1 + erf has lost five of its digits by here.
 _CANCELS_BELOW = 1e-5
-# So many factors above that cannot underflow.
-_FACTORS = 32
+# So many factors above that cannot underflow, in float32 and in float64.
+_FACTORS = 7, 32
 LARGE_COUNT = 1e4
 """Up to this, a row's terms cancel to about 10⁻¹¹. Beyond it, Stirling's series is as exact."""
 
@@ -33,17 +33,22 @@ ROUGH_UNITS = {"probit": SQRT_HALF, "logit": 1.0}
 
 
 def rough_total(likelihood: str, scaled: Tensor, weights: Tensor | None) -> Tensor:
-    """Σ w log F(η) ``(B, K)`` to about 10⁻¹¹ a row, for float64 η ``(B, n, K)`` times its unit.
+    """Σ w log F(η) ``(B, K)`` for η ``(B, n, K)`` times its unit; in float64, to 10⁻¹¹ a row.
 
     Draws spend most of their time here. On a CPU erf takes half the time of erfc, and a product
     far less than a logarithm. It branches on values, so it is not for other devices.
     """
     top, rows = (2 if likelihood == "probit" else 1), scaled.shape[1]
-    factors = scaled.erf().add_(1) if likelihood == "probit" else scaled.sigmoid()
+    wide = scaled.dtype == torch.float64
+    if likelihood == "probit":
+        factors = scaled.erf().add_(1) if wide else scaled.neg().erfc_()
+    else:
+        factors = scaled.sigmoid()
     problem, draw = (factors.amin(1) < _CANCELS_BELOW).nonzero(as_tuple=True)
     if weights is None:
-        whole = rows // _FACTORS * _FACTORS
-        products = factors[:, :whole].unflatten(1, (whole // _FACTORS, _FACTORS)).prod(2)
+        size = _FACTORS[wide]
+        whole = rows // size * size
+        products = factors[:, :whole].unflatten(1, (whole // size, size)).prod(2)
         total = products.log_().sum(1).sub_(rows * math.log(top))
         total = total if whole == rows else total.add_(factors[:, whole:].prod(1).log_())
     else:

@@ -96,7 +96,7 @@ class Target(ABC):
         """``points`` ``(B, K, p)`` split along K, so that temporaries stay within ``block``."""
         return points.split(max(1, self.block // (len(points) * self.width * copies)), dim=1)
 
-    def _for_draws(self, theta: Tensor, rough: bool) -> tuple["Target", Tensor]:
+    def _for_draws(self, theta: Tensor, rough: bool) -> tuple[Self, Tensor]:
         if not rough or self.draws_dtype in (None, theta.dtype):
             return self, theta
         theta = theta.to(self.draws_dtype)
