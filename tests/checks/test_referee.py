@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from multilevel_problems import (
@@ -13,6 +15,7 @@ from multilevel_problems import (
     matched,
     scale_grid,
 )
+from problems import assert_close
 
 import torch_snm as snm
 from torch_snm import Flag
@@ -20,7 +23,7 @@ from torch_snm.checks import referee
 from torch_snm.distributions.nested import Nested
 from torch_snm.engines import nested, refereed
 from torch_snm.families import transport
-from torch_snm.families.table import from_tensors, to_tensors
+from torch_snm.families.table import family_of, from_tensors, to_tensors
 
 pytestmark = pytest.mark.cpu_only
 
@@ -61,6 +64,7 @@ def spoil(monkeypatch):
 @pytest.fixture
 def no_second_match(monkeypatch):
     monkeypatch.setattr(refereed, "_second_matches", lambda *_: ())
+    monkeypatch.setattr(refereed, "_RESHAPINGS", 0)
 
 
 def test_an_exact_fit_does_not_pay_for_it():
@@ -154,3 +158,31 @@ def test_a_budget_that_cannot_pay_for_the_referee_gives_a_warning(spoil, monkeyp
     monkeypatch.setattr(referee, "_USELESS_GRADIENTS", 10**6)
     with pytest.warns(snm.ApproximationWarning, match="Raise budget"):
         matched(group_means, *group_data())
+
+
+def long_tailed(y):
+    scale = pyro.sample("scale", dist.LogNormal(0.0, 0.1))
+    with pyro.plate("groups", len(y)):
+        effect = pyro.sample("effect", dist.StudentT(2.5, 0.0, scale))
+        pyro.sample("y", dist.Normal(effect, 6.0), obs=y)
+
+
+@pytest.mark.parametrize(("reshapings", "family"), [(2, "nested"), (0, "flow")])
+def test_long_tailed_effects_get_splines_or_else_a_flow(reshapings, family, monkeypatch):
+    monkeypatch.setattr(refereed, "_RESHAPINGS", reshapings)
+    y = torch.linspace(-4, 4, 8)
+    fit = matched(long_tailed, y, family="auto").fit
+    assert fit.family == family
+    # Quadrature over the scale and each effect.
+    grid, score = torch.linspace(-40, 40, 4001), torch.linspace(-4, 4, 41)
+    prior = dist.StudentT(2.5, 0.0, (0.1 * score).exp()[:, None, None]).log_prob(grid)
+    joint = prior + dist.Normal(grid, 6.0).log_prob(y[:, None])
+    mass = (joint.logsumexp(2).sum(1) - score.square() / 2).softmax(0)
+    cdf = (mass[:, None, None] * joint.softmax(2)).sum(0).cumsum(1)
+    q, at = fit.distribution, torch.tensor([1500, 1800, 1920, 2000, 2080, 2200, 2500])
+    below = (q.sample((40_000,))[:, 1:, None] < grid[at] + 0.01).double().mean(0)
+    assert (below - cdf[:, at]).abs().mean() < 0.01
+    base, transform = family_of(q).base_and_transform(q)
+    x = base.sample()
+    volume = torch.autograd.functional.jacobian(transform, x).slogdet()[1]
+    assert_close(q.log_prob(transform(x)), base.log_prob(x) - volume, 1e-8)

@@ -38,8 +38,16 @@ def kinked_model():
     pyro.sample("total", dist.Normal(x.sum(), 0.1), obs=torch.tensor(1.0))
 
 
+def long_tailed_model():
+    scale = pyro.sample("scale", dist.LogNormal(0.0, 0.1))
+    with pyro.plate("groups", 8):
+        effect = pyro.sample("effect", dist.StudentT(2.5, 0.0, scale))
+        pyro.sample("y", dist.Normal(effect, 6.0), obs=torch.linspace(-3, 3, 8))
+
+
 def model_for(family):
-    return {"nested": crossed_model, "flow": kinked_model}.get(family, constrained_model)
+    own = {"nested": crossed_model, "flow": kinked_model, "shaped": long_tailed_model}
+    return own.get(family, constrained_model)
 
 
 def refined_guide(family):
@@ -108,17 +116,18 @@ def test_a_fit_comes_back_whole(batch, family, tmp_path):
     [
         (v, f)
         for v in range(1, FORMAT_VERSION + 1)
-        for f in (["msn", "copula", "mixture", "nested"][: 2 * v] if v < 4 else ["flow"])
+        for f in (["msn", "copula", "mixture", "nested"][: 2 * v] if v < 4 else ["flow", "shaped"])
     ],
 )
 def test_every_released_format_opens(version, family):
-    expected = torch.load(FIXTURES / f"v{version}" / "expected.pt", weights_only=True)[family]
+    name = "expected-shaped.pt" if family == "shaped" else "expected.pt"
+    expected = torch.load(FIXTURES / f"v{version}" / name, weights_only=True)[family]
     guide = snm.AutoSkewNormal.load(
         FIXTURES / f"v{version}" / f"guide-{family}.pt", model_for(family)
     )
     fit = snm.Fit.load(FIXTURES / f"v{version}" / f"fit-{family}.pt")
     # These guides' margins come from draws, which another release of torch may change.
-    tolerance = {"atol": 0.02, "rtol": 0} if family in ("nested", "flow") else {}
+    tolerance = {"atol": 0.02, "rtol": 0} if family in ("nested", "flow", "shaped") else {}
     torch.testing.assert_close(guide.median(), expected["median"], **tolerance)
     assert_close(guide.get_posterior().log_prob(expected["points"]), expected["guide"])
     assert_close(fit.distribution.log_prob(expected["points"]), expected["fit"])

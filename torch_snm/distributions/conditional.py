@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_snm.distributions.tabulated import Spline
 from torch_snm.linalg.factors import diagonal
 from torch_snm.linalg.sparse import Skeleton, SparsePrecision, take
 from torch_snm.special.skewing import skew, skew_slopes, unskew
@@ -49,24 +50,28 @@ class Basis:
 
 @dataclass
 class SkewedGaussian:
-    """N distributions of x = spread(offset + scaled(skew(ε))), for white ε."""
+    """N distributions of x = spread(offset + scaled(skew(ε))), for white ε or ``shapes`` of it."""
 
     precision: SparsePrecision
     offset: Tensor
     skewness: Tensor
+    shapes: Spline | None = None
 
     def from_noise(self, noise: Tensor) -> Tensor:
         """``(N, K, n)`` from ``noise`` of that shape."""
+        noise = noise if self.shapes is None else self.shapes.value(noise)[0]
         innovations = self.precision.scaled(skew(noise, self.skewness.unsqueeze(1)))
         return self.precision.spread(innovations + self.offset.unsqueeze(1))
 
     def to_noise(self, x: Tensor) -> Tensor:
         innovations = self.precision.unscaled(self.precision.gather(x) - self.offset.unsqueeze(1))
-        return unskew(innovations, self.skewness.unsqueeze(1))
+        noise = unskew(innovations, self.skewness.unsqueeze(1))
+        return noise if self.shapes is None else self.shapes.score(noise)[0]
 
     def log_jacobian(self, noise: Tensor) -> Tensor:
         """Of :meth:`from_noise`, ``(N, K)``."""
-        slopes = skew_slopes(noise, self.skewness.unsqueeze(1))[0].log().sum(-1)
+        noise, slopes = (noise, 1) if self.shapes is None else self.shapes.value(noise)
+        slopes = (slopes * skew_slopes(noise, self.skewness.unsqueeze(1))[0]).log().sum(-1)
         return slopes - self.precision.half_log_det().unsqueeze(1)
 
     def log_density(self, noise: Tensor) -> Tensor:
@@ -93,6 +98,8 @@ class Conditional:
     """The least and the most ``(2, outputs)`` of each of those, where they need bounds."""
     wide: Tensor | None = None
     """``(monomials, k, n)``: the coefficients of the precision's wide rows, if it has any."""
+    shapes: Spline | None = None
+    """One for each innovation, where a skewness cannot describe them."""
 
     @property
     def _core_outputs(self) -> int:
@@ -146,6 +153,5 @@ class Conditional:
         if adjustment is not None:
             offset = offset + precision.scaled(adjustment[0].expand(len(shared), 1, -1)).squeeze(1)
             precision = precision.rescaled(adjustment[1].exp().expand(len(shared), -1))
-        return SkewedGaussian(
-            precision, offset, skewness if skewness.shape[1] else offset.new_zeros(1, s.size)
-        )
+        skewness = skewness if skewness.shape[1] else offset.new_zeros(1, s.size)
+        return SkewedGaussian(precision, offset, skewness, self.shapes)

@@ -135,22 +135,30 @@ def reserve(problem: Problem, budget: Budget) -> int:
 
 
 def _with_flows(
-    fit: FamilyFit, compared: Tensor, at: AtMode, quantities: Quantities, budget: Budget
+    fit: FamilyFit,
+    compared: Tensor,
+    at: AtMode,
+    quantities: Quantities,
+    farthest: list[tuple[Tensor, Sample]],
+    budget: Budget,
 ) -> Iterator[tuple[FamilyFit, Tensor]]:
     """``fit``, or for each problem where it leaves much to gain, a flow if that is better."""
     good = BEFORE_A_FLOW.met_by(fit.errors, at.problem.dimension)
     good &= fit.sample.flags & Flag.UNRELIABLE_MOMENTS == 0
     # A flow cannot cover rival modes, nor mend draws that failed.
     wanting = ~good & ~at.multimodal[fit.index] & (fit.sample.status == Status.OK)
-    if len(others := positions(~wanting)):
-        yield fit.where(~wanting), compared[others]
+    if len(rest := positions(~wanting)):
+        yield fit.where(~wanting), compared[rest]
     for i in positions(wanting).tolist():
         own, tried = fit.take(slice(i, i + 1)), compared[i : i + 1]
         left = budget.less(int(own.sample.evaluations) + most_draws(budget))
         if affords_a_flow(left):
             target = at.problem.target.take(own.index)
+            # A mixture's draws have walked the ridges, so they count even if it has lost.
+            others = [] if own.family.flexible else farthest
+            also = [more.where(index == own.index) for index, more in others if own.index in index]
             with contextlib.suppress(clock.OutOfTime):
-                flow = flow_from(own.sample, target, quantities.take(own.index), left)
+                flow = flow_from(own.sample, target, quantities.take(own.index), left, also)
                 own.sample.evaluations, flow.index = flow.sample.evaluations, own.index
                 own, tried = min(own, flow, key=misfit), tried | 1 << list(FLAT).index(FLOW.name)
         yield own, tried
@@ -171,6 +179,8 @@ def _judged_fits(
         yield judged(request.families[0], answer, sample, reference, budget.seed), None
         return
 
+    farthest: list[tuple[Tensor, Sample]] = []
+
     def more_draws(index: Tensor) -> tuple[Sample, ReferenceDraws]:
         clock.stage("drawing for a mixture")
         own, seed = at.take(index), budget.stream(Stream.MULTISTART)
@@ -181,6 +191,7 @@ def _judged_fits(
             target, sample.take(index), own.mode, Clusters(*modes), own.multimodal, share
         )
         larger.flags = larger.flags | covered * Flag.MODES_COVERED
+        farthest.append((index, larger))
         return larger, ReferenceDraws.of(quantities.take(index), held_out)
 
     if request.families[0] is FLOW:
@@ -196,7 +207,7 @@ def _judged_fits(
         families, sample, reference, more_draws, request.remedy, budget.seed, at.multimodal
     ):
         if FLOW in request.families and problem.dimension <= LARGEST_FLOW:
-            yield from _with_flows(fit, compared, at, quantities, budget)
+            yield from _with_flows(fit, compared, at, quantities, farthest, budget)
         else:
             yield fit, compared
 

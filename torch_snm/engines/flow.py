@@ -1,7 +1,7 @@
 """A flow for one problem: fitted to its draws, then judged and fitted again on the flow's own."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -142,8 +142,17 @@ def affords_a_flow(budget: Budget) -> bool:
     return budget.allows(_DRAWS) == _DRAWS and not clock.out_of_time()
 
 
-def flow_from(sample: Sample, target: Target, quantities: Quantities, budget: Budget) -> FamilyFit:
-    """The best of a few flows, from one problem's ``sample``. ``budget`` is for new draws alone."""
+def flow_from(
+    sample: Sample,
+    target: Target,
+    quantities: Quantities,
+    budget: Budget,
+    others: Sequence[Sample] = (),
+) -> FamilyFit:
+    """The best of a few flows, from one problem's ``sample``. ``budget`` is for new draws alone.
+
+    It must also agree with ``sample``, and with any ``others`` of the same problem.
+    """
     clock.stage("fitting a flow")
     rounds = _ROUNDS if sample.points.shape[-1] <= _FEW_COORDINATES else _ROUNDS[:_FEW_ROUNDS]
     allowed = budget.allows(_DRAWS * sum(multiple for multiple, _ in rounds))
@@ -151,13 +160,13 @@ def flow_from(sample: Sample, target: Target, quantities: Quantities, budget: Bu
     flows = _Flows(target, quantities, sample, _fitted(sample), size, budget.stream(Stream.FLOW))
     ((_, last, _),) = sample_adaptively(flows, allowed)
     fit = min(flows.fits, key=lambda fit: float(misfit(fit)))
-    missed = _missed(fit.answer.distribution, sample, quantities, flows.seed)
-    (shown,) = (missed.faults()[0].amax(-1) > 1).nonzero(as_tuple=True)
-    fit.errors.place(shown, fit.errors.worse(missed).columns(shown))
+    for earlier in (sample, *others):
+        missed = _missed(fit.answer.distribution, earlier, quantities, flows.seed)
+        (shown,) = (missed.faults()[0].amax(-1) > 1).nonzero(as_tuple=True)
+        fit.errors.place(shown, fit.errors.worse(missed).columns(shown))
     fit.sample.evaluations = sample.evaluations + last.evaluations
-    fit.sample.flags = fit.sample.flags | sample.flags & ~(
-        Flag.UNRELIABLE_MOMENTS | Flag.MODES_COVERED
-    )
+    inherited = sample.flags & ~(Flag.UNRELIABLE_MOMENTS | Flag.MODES_COVERED)
+    fit.sample.flags = fit.sample.flags | inherited
     return fit
 
 

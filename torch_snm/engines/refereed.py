@@ -14,8 +14,9 @@ from torch_snm.checks.report import POOR, Report, loss, poor_flags
 from torch_snm.distributions.nested import Nested
 from torch_snm.engines.nested_fit import fit_shared
 from torch_snm.engines.protocol import Problem
-from torch_snm.engines.rematch import rematch_locals
+from torch_snm.engines.rematch import rematch_locals, reshape_locals
 from torch_snm.estimators.budget import Budget
+from torch_snm.estimators.draws import stream
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag
@@ -27,6 +28,8 @@ from torch_snm.runtime import clock
 _WORTH_MENDING = 0.6
 # Past this many coordinates that share rises, as the largest of their chance errors does.
 _FEW = 64
+# Splines for the locals are tried so often, if the chains that they come from show no worse fault.
+_RESHAPINGS, _HOPEFUL = 2, 1.5
 
 
 class Refereed(NamedTuple):
@@ -64,16 +67,18 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     """The best of ``fit`` and its second matches, with the chains' verdict in place of its own."""
     found, p = report.diagnostics, problem.dimension
     assert found is not None
-    clock.stage("running the referee's chains")
     quantities = nested_quantities(fit, problem.target, problem.description, budget.seed)
-    referee = Referee.start_at(
-        fit.q,
-        problem.target,
-        quantities,
-        problem.description.blocks,
-        budget.less(int(found.evaluations)),
-    )
-    if referee is None:
+    spent = int(found.evaluations)
+
+    def chains(q: Nested, seed: int) -> Referee | None:
+        nonlocal spent
+        clock.stage("running the referee's chains")
+        left = dataclasses.replace(budget.less(spent), seed=seed)
+        new = Referee.start_at(q, problem.target, quantities, problem.description.blocks, left)
+        spent += 0 if new is None else new.run.evaluations
+        return new
+
+    if (referee := chains(fit.q, budget.seed)) is None:
         return Refereed(fit, report.flagged(Flag.UNRELIABLE_MOMENTS))
     errors, flags = referee.judge(fit.q), report.flags | Flag.REFEREED
     chance = math.sqrt(max(1, math.log(p) / math.log(_FEW)))
@@ -83,14 +88,25 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         for second in _second_matches(fit, referee, errors, problem):
             if loss(new := referee.judge(second.q), p) < loss(errors, p):
                 fit, errors, flags = second, new, flags | Flag.REMATCHED
+    for number in range(_RESHAPINGS):
+        if not (poor_flags(errors, p) and referee.mixed) or referee.draws is None:
+            break
+        q = reshape_locals(fit.q, referee.draws, referee.size)
+        if referee.judge(q).faults().max() > _HOPEFUL or clock.out_of_time():
+            break
+        # Splines can follow the noise of their draws, so new chains judge them. Those move
+        # through the splines, and reach farther into long tails.
+        if (fresh := chains(q, stream(budget.seed, number))) is None or not fresh.mixed:
+            break
+        referee, fit, errors = fresh, dataclasses.replace(fit, q=q), fresh.judge(q)
+        flags |= Flag.REMATCHED
     if referee.mixed:
         flags = flags & ~(POOR | Flag.UNRELIABLE_MOMENTS) | poor_flags(errors, p)
     else:
         # Chains that have not settled can show an error, but cannot clear the fit of one.
         errors = errors.worse(found.errors)
         flags = flags | poor_flags(errors, p) | Flag.UNRELIABLE_MOMENTS
-    spent = found.evaluations + referee.run.evaluations
-    found = dataclasses.replace(found, errors=errors, evaluations=spent)
+    found = dataclasses.replace(found, errors=errors, evaluations=0 * found.evaluations + spent)
     if flags & POOR and referee.mixed and referee.draws is not None and p <= LARGEST_FLOW:
         found = dataclasses.replace(found, chains=_sample(referee, slice(None)))
     return Refereed(fit, Report(report.status, flags, found), referee.run.last[None])

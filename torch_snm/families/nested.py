@@ -10,6 +10,7 @@ from torch.distributions import Distribution, Transform, constraints
 from torch_snm.distributions.conditional import Basis, Conditional
 from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.nested import Nested
+from torch_snm.distributions.tabulated import Spline
 from torch_snm.families.mixture import pair_from_draws
 from torch_snm.families.protocol import Family, FlatFamily, Tensors
 from torch_snm.linalg.sparse import Skeleton, take
@@ -25,6 +26,7 @@ def _shared_in(tensors: Tensors) -> Tensors:
 
 def _own_tensors(q: Nested) -> Tensors:
     c, skeleton = q.conditional, q.conditional.skeleton
+    optional = {"wide": c.wide, "shapes": c.shapes and torch.stack(c.shapes)}
     return {
         "order": q.order,
         "levels": torch.tensor(skeleton.bounds, device=q.order.device),
@@ -35,7 +37,7 @@ def _own_tensors(q: Nested) -> Tensors:
         "linear": c.linear,
         "coefficients": c.coefficients,
         "limits": c.coefficients[:0] if c.limits is None else c.limits,
-    } | ({} if c.wide is None else {"wide": c.wide})
+    } | {name: value for name, value in optional.items() if isinstance(value, Tensor)}
 
 
 def _conditional_in(tensors: Tensors) -> Conditional:
@@ -45,7 +47,8 @@ def _conditional_in(tensors: Tensors) -> Conditional:
     basis = Basis(tensors["frame"], tensors["monomials"])
     parts = tensors["base"], tensors["linear"], tensors["coefficients"]
     limits = tensors["limits"] if len(tensors.get("limits", ())) else None  # Format 2 has none.
-    return Conditional(skeleton, basis, *parts, limits, tensors.get("wide"))
+    shapes = Spline(*tensors["shapes"]) if "shapes" in tensors else None
+    return Conditional(skeleton, basis, *parts, limits, tensors.get("wide"), shapes)
 
 
 def _unit_locals(shared: Joint, base: Tensor) -> Nested:
