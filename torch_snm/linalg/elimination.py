@@ -82,10 +82,7 @@ class Elimination:
     def plan(
         cls, graph: sparse.csr_array, device: torch.device, priority: np.ndarray | int = 0
     ) -> "Elimination":
-        """For matrices with the pattern of the symmetric ``graph`` ``(n, n)``.
-
-        Among coordinates with equally many neighbours, those of more ``priority`` go first.
-        """
+        """For matrices with the pattern of the symmetric ``graph`` ``(n, n)``."""
         ordering = find_ordering(graph, np.broadcast_to(priority, graph.shape[0]))
         levels, ends = list(ordering.levels), [ordering.links]
         if blocks := [block for tier in ordering.tiers for block in tier]:

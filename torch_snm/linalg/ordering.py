@@ -12,11 +12,9 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 LARGEST_CORE = 2500
 _MOST_PAIRS = 20_000_000
-# Up to the first size, a core is kept as links, which follow a funnel more faithfully. Below the
-# second they are made level by level, in the order of priority.
-_LARGEST_LINKED, _SMALLEST_CORE = 48, 13
-# What is left after more levels than this is no factor with a scale, and so has no funnel.
-_FEW_LEVELS = 2
+# A core this small is eliminated like the rest, which follows a funnel more faithfully. Where one
+# is known, so is a core up to the second size.
+_SMALLEST_CORE, LARGEST_LINKED = 13, 160
 # Where each coordinate touches this share of the rest, dense algebra is quicker than more levels.
 # In a large graph, it is enough that they do so on average.
 _CROWDED, _LARGE_GRAPH = 0.25, 300
@@ -133,7 +131,10 @@ def _dissected(graph: sparse.csr_array) -> tuple[list[list[Block]], np.ndarray] 
 
 
 def find_ordering(graph: sparse.csr_array, priority: np.ndarray) -> Ordering:
-    """Of the symmetric ``graph`` ``(n, n)``, or `TooDense`."""
+    """Of the symmetric ``graph`` ``(n, n)``, or `TooDense`.
+
+    ``priority`` ``(n,)`` marks the coordinates that a funnel squeezes. They go first among equals.
+    """
     left, pairs = np.arange(graph.shape[0]), 0
     levels: list[np.ndarray] = []
     tiers: list[list[Block]] = []
@@ -143,13 +144,9 @@ def find_ordering(graph: sparse.csr_array, priority: np.ndarray) -> Ordering:
         size = len(left)
         degree = np.diff(graph.indptr) / max(1, size - 1)
         crowded = (degree.mean() if size > _LARGE_GRAPH else degree.min()) > _CROWDED
-        if not levels and size > 3 and degree.min() == 1:
-            break
         chosen = _independent_set(graph, priority[left])
-        if size >= _SMALLEST_CORE and crowded and chosen.mean() < _SLOW_PROGRESS:
-            if size <= _LARGEST_LINKED and len(levels) <= _FEW_LEVELS:
-                tiers = [[Block(left[np.lexsort((degree, -priority[left]))], left[:0])]]
-                left = left[:0]
+        complete = not levels and size > 3 and degree.min() == 1
+        if complete or (size >= _SMALLEST_CORE and crowded and chosen.mean() < _SLOW_PROGRESS):
             break
         if size > _LARGE_GRAPH and chosen.mean() < _SLOW_PROGRESS and (found := _dissected(graph)):
             tiers = [[Block(left[a], left[b], start) for a, b, start in tier] for tier in found[0]]
@@ -165,4 +162,8 @@ def find_ordering(graph: sparse.csr_array, priority: np.ndarray) -> Ordering:
         graph, left = graph[~chosen][:, ~chosen] + links.T @ links, left[~chosen]
     if len(left) > LARGEST_CORE:
         raise TooDense(len(left))
+    if priority[left].any() and len(left) <= LARGEST_LINKED:
+        start = max((b.start + len(b.members) for tier in tiers for b in tier), default=0)
+        tiers.append([Block(left[np.argsort(-priority[left], kind="stable")], left[:0], start)])
+        left = left[:0]
     return Ordering(levels, np.concatenate(ends, 1), tiers, left)

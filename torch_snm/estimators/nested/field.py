@@ -15,7 +15,7 @@ from torch_snm.estimators.nested.sparsity import LARGEST_DENSE, Sparsity, most_r
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.elimination import Elimination
-from torch_snm.linalg.ordering import LARGEST_CORE, TooDense
+from torch_snm.linalg.ordering import LARGEST_CORE, LARGEST_LINKED, TooDense
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.description import Block, Description
@@ -257,16 +257,16 @@ class LatentField:
         blocks = [b._replace(coordinates=np.intersect1d(b.coordinates, kept)) for b in self.blocks]
         return replace(LatentField.of(self.terms, start, blocks), has_anchors=True)
 
-    def reorder(self, squeeze: Tensor, plan: Elimination) -> bool:
-        """Whether to plan again, with the locals that a funnel will ``squeeze`` ``(n,)`` first.
+    def reordered(self, squeeze: Tensor, plan: Elimination) -> "LatentField | None":
+        """With the locals that a funnel will ``squeeze`` ``(n,)`` first, if ``plan`` fails that.
 
         A centred slope of almost no variance is a tame function of its group's intercept. The
-        other way round, the link between them grows without bound.
+        other way round, the link between them grows without bound. A core follows no funnel.
         """
-        child, parent = plan.skeleton.child, plan.skeleton.parent
-        children = torch.bincount(parent, minlength=len(squeeze))
-        backward = (squeeze[parent] > squeeze[child] + 1) & (children[parent] < _FEW_CHILDREN)
-        if np.any(self.priority) or not backward.any():
-            return False
-        self.priority = (2 * squeeze).round().cpu().numpy()[np.argsort(plan.order)]
-        return True
+        s = plan.skeleton
+        children = torch.bincount(s.parent, minlength=len(squeeze))
+        backward = (squeeze[s.parent] > squeeze[s.child] + 1) & (children[s.parent] < _FEW_CHILDREN)
+        in_core = s.core <= LARGEST_LINKED and (squeeze[s.sparse :] > 1).any()
+        if self.sparsity is None or not (backward.any() or in_core):
+            return None
+        return replace(self, priority=(2 * squeeze).round().cpu().numpy()[np.argsort(plan.order)])

@@ -1,6 +1,7 @@
 """From a start to the marginal density's heaviest mode, with an integrator that suits it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from torch_snm.estimators.budget import DEFAULT_MEMORY, Budget
 from torch_snm.estimators.nested.field import LatentField, NestedFailure, NotNested
+from torch_snm.estimators.nested.inner_mode import Guess
 from torch_snm.estimators.nested.local_modes import heaviest_locals
-from torch_snm.estimators.nested.marginal import Marginal
+from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.estimators.nested.outer_mode import (
     OuterMode,
     find_outer_mode,
@@ -92,41 +94,58 @@ def _rescaled(target: Target, start: Tensor, scales: Tensor) -> Tensor:
     return start
 
 
+def _begin(
+    field: LatentField, start: Tensor, scales: Tensor, budget: Budget
+) -> tuple[LatentField, Marginal, Tensor, Conditionals]:
+    """The field, anchored if it must be; its marginal and locals; and where to search from."""
+    (marginal, local), shared = field.marginal(budget), field.shared
+    _require_memory(8 * marginal.row_memory * fewest_rows(len(shared)), budget)
+    at = first_conditional(marginal, start[shared], start[local], scales[shared])
+    if (at is None or marginal.leans_on_wide_terms(at)) and (other := field.anchored(start)):
+        return _begin(other, start, scales, budget)
+    if at is None:
+        raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
+    return field, marginal, local, at
+
+
+def _reordered(found: Located, budget: Budget) -> Located:
+    """In an order of elimination that suits the funnels along the long tails."""
+    field, before, old, outer, tails, flags = found
+    if tails is None or (other := field.reordered(tails.squeeze, before.structure.plan)) is None:
+        return found
+    marginal, local = other.marginal(budget)
+    marginal.integrator, place = before.integrator, old.argsort()[local.argsort().argsort()]
+    at = marginal.at(outer.at.shared, Guess(outer.at.peak[:, place], outer.at.peak_sd[:, place]))
+    outer = replace(outer, at=at, drift=outer.drift[:, place])
+    return Located(other, marginal, local, outer, tails, flags)
+
+
 def find_modes(
     field: LatentField, target: Target, start: Tensor, description: Description, budget: Budget
 ) -> Located:
-    """Settle the pattern and the order of elimination, and find the marginal's modes."""
+    """Settle the locals and their order of elimination, and find the marginal's modes."""
     blocks = description.blocks
     scales = _scales(start, blocks).index_fill(0, field.local, 0)
     start = _rescaled(target, start, scales)
     if description.local is None:
         field = field.with_locations(start, blocks)
     clock.stage("finding the shared mode")
-    while True:  # The field is anchored at most once, and reordered at most once.
-        (marginal, local), shared = field.marginal(budget), field.shared
-        _require_memory(8 * marginal.row_memory * fewest_rows(len(shared)), budget)
-        at = first_conditional(marginal, start[shared], start[local], scales[shared])
-        if (at is None or marginal.leans_on_wide_terms(at)) and (other := field.anchored(start)):
-            field = other
-            continue
-        if at is None:
+    field, marginal, local, at = _begin(field, start, scales, budget)
+    outer, shared, flags = find_outer_mode(marginal, at, budget.max_steps), field.shared, 0
+    try:
+        order = torch.cat([shared, local])
+        (outer, *rivals), complete = shared_modes(
+            marginal, outer, target, order, start[shared], blocks, scales[shared]
+        )
+        outer, rivalled = _restarted(marginal, outer, budget.max_steps)
+        outer = settle_integrator(marginal, outer, budget.max_steps)
+        if outer.walled_in:
             raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-        outer, flags = find_outer_mode(marginal, at, budget.max_steps), 0
-        try:
-            order = torch.cat([shared, local])
-            (outer, *rivals), complete = shared_modes(
-                marginal, outer, target, order, start[shared], blocks, scales[shared]
-            )
-            outer, rivalled = _restarted(marginal, outer, budget.max_steps)
-            outer = settle_integrator(marginal, outer, budget.max_steps)
-            if outer.walled_in:
-                raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-            tails = long_tails(marginal, outer)
-            if rivalled or (rivals and not complete):
-                flags = Flag.MULTIMODAL
-            elif rivals:
-                tails, flags = with_modes(tails, [outer, *rivals]), Flag.MODES_COVERED
-        except clock.OutOfTime:
-            tails = None  # The mode is worth returning.
-        if tails is None or not field.reorder(tails.squeeze, marginal.structure.plan):
-            return Located(field, marginal, local, outer, tails, flags)
+        tails = long_tails(marginal, outer)
+        if rivalled or (rivals and not complete):
+            flags = Flag.MULTIMODAL
+        elif rivals:
+            tails, flags = with_modes(tails, [outer, *rivals]), Flag.MODES_COVERED
+        return _reordered(Located(field, marginal, local, outer, tails, flags), budget)
+    except clock.OutOfTime:
+        return Located(field, marginal, local, outer, None, flags)  # The mode is worth returning.
