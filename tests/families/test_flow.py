@@ -1,5 +1,6 @@
 import math
 
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torch_snm.distributions.quantiles import smooth_quantiles
 from torch_snm.distributions.tabulated import Spline, knot_scores
 from torch_snm.engines.flow import flow_from
 from torch_snm.estimators.budget import Budget
+from torch_snm.estimators.mode.kinks import kinked
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.sampling.triangular import fit_flow
 from torch_snm.fitting.densities import function_target
@@ -112,3 +114,29 @@ def test_a_flow_keeps_to_a_strict_budget_and_to_its_size():
     assert str(caught[0].message).count("mcmc") == 1
     with pytest.raises(ValueError, match="at most 128"):
         snm.fit(kinks_and_a_ridge, torch.zeros(129), family="flow")
+
+
+def test_kinks_are_told_from_steep_curves_and_from_kinks_that_cancel():
+    def log_density(t):
+        softplus = t[2].clamp(min=0) + (-t[2].abs()).exp().log1p()
+        return -t[0].abs() - 1e8 * t[1] ** 2 - softplus + 1e6 * t[3] - (t[4] - 1).abs()
+
+    start = torch.zeros(1, 5)
+    target = function_target(log_density, (), start[0]).prepared(start)
+    assert kinked(target, target.off_kinks(start)).tolist() == [[True, False, False, False, False]]
+
+
+def test_a_lasso_skips_the_nested_fit_and_agrees_with_rejection_sampling():
+    X = torch.randn(2, 8) / 2
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 0.3))
+        slopes = pyro.sample("slopes", dist.Laplace(0.0, scale).expand([8]).to_event(1))
+        pyro.sample("y", dist.Normal(X @ slopes, 1.0).to_event(1), obs=torch.ones(2))
+
+    fit = snm.AutoSkewNormal(model, family="auto", seed=0).match()
+    assert "the locals have kinks" in str(fit.summary())
+    prior = torch.cat([0.3 * torch.randn(500_000, 1), laplace(500_000, 8)], 1)
+    prior[:, 1:] *= prior[:, :1].exp()
+    kept = torch.rand(len(prior)) < (-(prior[:, 1:] @ X.mT - 1).square().sum(1) / 2).exp()
+    assert snm.l1_accuracy(fit, prior[kept]).mean() > 96.5

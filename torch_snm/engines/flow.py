@@ -32,7 +32,7 @@ from torch_snm.special.zeta import log_normal_pdf
 from torch_snm.targets.protocol import Target
 
 BEFORE_A_FLOW = Enough(0.975, 0.97, 1.0)
-_SETTLED = Enough(0.98, 0.975, 0.8)
+_SETTLED = Enough(0.98, 0.975, 0.9)
 _DRAWS, _LEAST_ROUND = 8192, 32
 # The later rounds' fits are dear, so past this many coordinates there are only the first few.
 _FEW_COORDINATES, _FEW_ROUNDS = 48, 3

@@ -21,12 +21,14 @@ from torch_snm.engines.protocol import Candidate, Declined, Problem
 from torch_snm.engines.refereed import Refereed, refereed
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two
+from torch_snm.estimators.mode.kinks import kinked
 from torch_snm.estimators.nested.field import LatentField, NestedFailure, NotNested
 from torch_snm.estimators.nested.marginal import LARGEST_GROUP
 from torch_snm.estimators.nested.search import find_modes
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag, Status
+from torch_snm.families.flow import LARGEST_FLOW
 from torch_snm.families.protocol import Estimate
 from torch_snm.families.table import NESTED
 from torch_snm.runtime import clock
@@ -95,6 +97,10 @@ class NestedEngine:
         each = _IN_GROUPS_FOR_EACH if field.largest_group <= LARGEST_GROUP else _LOCALS_FOR_EACH
         if description.local is None and shared > max(_FEW_SHARED, local // each):
             raise NotNested(f"There are {shared} shared coordinates for only {local:,} locals.")
+        # Only quadrature sees past a kink, and a flow would take over in the end.
+        tied = field.largest_group > LARGEST_GROUP and problem.dimension <= LARGEST_FLOW
+        if tied and request.may_nest and kinked(target, problem.start)[0, field.local].any():
+            raise NotNested("The locals have kinks, and are tied together.")
         return field
 
 
