@@ -138,6 +138,7 @@ class _SharedProposer:
         first = Clusters.single(outer.point[None], factor[None])
         self.proposal = Proposal(first, 2 * d + 12, self.sizes[0])
         self.pool, self.total = Pool(), 0
+        self.ess: Tensor | float = 0.0
         self.kept: list[Conditionals] = []
         self.rows: list[Tensor] = []
         self.corrected: list[Tensor] = []
@@ -225,6 +226,8 @@ class _SharedProposer:
         done = done or (precise and self.accuracy(sample) > close)
         never = torch.zeros_like(sample.flags, dtype=torch.bool)
         lost = number >= _FAIR_TRIAL and sample.ess < _FOR_A_PROPOSAL * sample.points.shape[-1]
+        # Patience is for weights that are mending. Others are left to the referee's chains.
+        done, self.ess = done or (lost and self.patient and sample.ess < 2 * self.ess), sample.ess
         return Assessment(never | bool(done), never | bool(lost and not self.patient))
 
     def adapt(self, sample: Sample, number: int) -> None:

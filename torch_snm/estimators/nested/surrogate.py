@@ -13,6 +13,7 @@ from torch_snm.estimators.nested.marginal import Conditionals, Marginal
 from torch_snm.linalg.factors import diagonal, eye_like, row_norms
 from torch_snm.linalg.sparse import SparsePrecision, take
 from torch_snm.runtime import clock
+from torch_snm.targets.differences import generic_direction
 
 # The error to aim for, in conditional sds. A dense core's errors add up, so it counts for more.
 _TOLERANCE, _MOST_CORE_WEIGHT = 0.04, 30.0
@@ -31,10 +32,26 @@ _MOST_LEVERAGE = 0.9
 _FEW_MONOMIALS, _STEADY, _TRUSTED_REACH = 4, 0.15, 3
 # The first draws that try the fit are pushed out by this factor, so that it holds past the rarest.
 _PUSH = 1.25
+# A neck begins this many times below the median scale. Its ratios may be this many times larger.
+_NECK, _BEYOND = 5.0, 1.5
+# With this many levels of links, draws are screened for wild locals, up to so many outputs in all.
+_LONG_CHAIN, _SCREENED = 5, 1 << 21
 PASSES = 4
 """How often the fit may be tried at fresh draws."""
 
 Monomial = tuple[int, ...]
+
+
+def _in_units(gaps: Tensor, scale: Tensor) -> Tensor:
+    """``gaps`` ``(S, m)`` over ``scale``, held in a funnel's neck to the sizes outside it.
+
+    A gap that does not shrink with its scale would need a huge polynomial there. That would have
+    to cancel wherever the scale is large, and would give wild draws where it failed to.
+    """
+    ratios = gaps / scale
+    in_neck = _NECK * scale < scale.median(0).values
+    most = _BEYOND * ratios.abs().masked_fill(in_neck, 0).amax(0)
+    return ratios.clamp(-most, most)
 
 
 @dataclass
@@ -69,7 +86,7 @@ class _Fitter:
         ridge = 1e-6 * diagonal(gram).unsqueeze(-1) * eye_like(x)
         pull = ((target - self.q @ (self.q.mT @ target)) * inverse).mT @ x
         linear = torch.linalg.solve(gram + ridge - overlap @ overlap.mT, pull).mT
-        return linear, self.solver @ ((offsets - self.linear @ linear) * inverse)
+        return linear, self.solver @ _in_units(offsets - self.linear @ linear, scale)
 
 
 def _flat_core(core: Tensor) -> Tensor:
@@ -157,7 +174,7 @@ def _choose_basis(
         residuals = outputs - fitter.features @ (fitter.solver @ outputs)
         if scaled is not None and scaled[0].numel():
             first, second = fitter.with_scale(*scaled)
-            own = (scaled[0] - linear @ first) / scaled[1] - fitter.features @ second
+            own = _in_units(scaled[0] - linear @ first, scaled[1]) - fitter.features @ second
             residuals = torch.cat([residuals, own], 1)
         residuals = residuals * root
         leverage = fitter.q.square().sum(1, keepdim=True).clamp(max=_MOST_LEVERAGE)
@@ -238,6 +255,22 @@ def _errors(conditional: Conditional, rows: Conditionals) -> Tensor:
     return (innovations - noise).square().mean((1, 2)).nan_to_num(1e30)
 
 
+def _least_sure(conditional: Conditional, fitter: _Fitter, draws: Tensor, count: int) -> Tensor:
+    """``count`` of ``draws`` ``(N, d)``: those of most leverage, or that give the wildest locals."""
+    basis, frame = conditional.basis, conditional.basis.frame
+    white = torch.linalg.solve_triangular(fitter.r, basis(draws), upper=True, left=False)
+    outside = (basis.linear(draws)[:, 1:] - (draws - frame[0]) / frame[1]).abs().sum(1)
+    draws = draws[(white.square().sum(1) * (1 + 10 * outside)).argsort(descending=True)]
+    # Along a chain of links, small errors can multiply.
+    others = draws[count // 2 :][: _SCREENED // conditional.coefficients.shape[1]]
+    if len(conditional.skeleton.levels()) < _LONG_CHAIN or len(others) <= count:
+        return draws[:count]
+    signs = generic_direction(conditional.base).sign().expand(len(others), 1, -1)
+    sizes = conditional(others).from_noise(signs).squeeze(1).abs()
+    wildness = (sizes / sizes.median(0).values).nan_to_num(math.inf).amax(1)
+    return torch.cat([draws[: count // 2], others[wildness.topk(count - count // 2).indices]])
+
+
 def fit_conditional(
     rows: Conditionals,
     weights: Tensor,
@@ -249,7 +282,7 @@ def fit_conditional(
     """Fit ``rows``, with importance ``weights`` ``(S,)``, to hold on a ``sample`` ``(N, d)``.
 
     Polynomials fail first where the rows constrain them least, and one wild draw in a thousand
-    spoils a standard deviation. So the ``extra`` draws of most leverage are evaluated, and join
+    spoils a standard deviation. So the ``extra`` least sure draws are evaluated, and join
     the rows if they are fitted badly. The last such draws, which the fit has not seen, are
     returned with it. Each stands for 1/N of the mass.
     """
@@ -267,15 +300,7 @@ def fit_conditional(
             return conditional, None
         draws = sample() if fresh is None else draws
         tried = draws if fresh is not None else torch.lerp(draws.mean(0), draws, _PUSH)
-        linear, features = conditional.basis.linear(tried), conditional.basis(tried)
-        leverage = (
-            torch.linalg.solve_triangular(fitter.r, features, upper=True, left=False)
-            .square()
-            .sum(1)
-        )
-        frame = conditional.basis.frame
-        outside = (linear[:, 1:] - (tried - frame[0]) / frame[1]).abs().sum(1)
-        fresh = evaluate(tried[(leverage * (1 + 10 * outside)).topk(extra).indices])
+        fresh = evaluate(_least_sure(conditional, fitter, tried, extra))
         fresh = fresh.take(fresh.log_density.isfinite().nonzero()[:, 0])
         if not len(fresh.shared):
             return conditional, None
