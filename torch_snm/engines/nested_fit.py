@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_snm.checks.flat import FamilyFit
+from torch_snm.checks.flat import FamilyFit, judged
 from torch_snm.checks.nested import NestedFit
 from torch_snm.checks.quantities import Quantities, principal_axes
 from torch_snm.checks.reference import ReferenceDraws
@@ -19,7 +19,7 @@ from torch_snm.estimators.nested.shared_draws import draw_shared, least_budget, 
 from torch_snm.estimators.nested.surrogate import PASSES, fit_conditional, regress
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Status
-from torch_snm.families.table import FLAT, map_parameters
+from torch_snm.families.table import FLAT, FLOW, map_parameters
 from torch_snm.linalg.factors import lower_root
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.runtime import clock
@@ -38,9 +38,12 @@ _JOINT_CHAINS = 256
 _FOR_A_MIXTURE = 120
 
 
-def fit_shared(sample: Sample, remedy: Remedy, seed: int) -> FamilyFit:
+def fit_shared(sample: Sample, remedy: Remedy, seed: int, flow: bool = False) -> FamilyFit:
+    """The best family for ``sample``; or a ``flow``, which only other draws can judge."""
     axes = principal_axes(sample.moments)
     reference = ReferenceDraws.of(Quantities(axes, axes.new_zeros(axes.shape[:2])), sample)
+    if flow:
+        return judged(FLOW, FLOW.from_draws(sample, remedy, True), sample, reference, seed)
     plenty = bool(sample.ess > _FOR_A_MIXTURE * (4 + axes.shape[-1]))
     families = [family for family in FLAT.values() if plenty or not family.flexible]
     # A mixture holds draws out for itself, and more draws of this density are dear.

@@ -5,9 +5,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors
+from torch_snm.checks.flat import FamilyFit
 from torch_snm.checks.nested import NestedFit, nested_quantities
 from torch_snm.checks.referee import Referee
 from torch_snm.checks.report import POOR, Report, loss, poor_flags
@@ -16,7 +18,10 @@ from torch_snm.engines.nested_fit import fit_shared
 from torch_snm.engines.protocol import Problem
 from torch_snm.engines.rematch import rematch_locals, reshape_locals
 from torch_snm.estimators.budget import Budget
+from torch_snm.estimators.chains.run import spaced
 from torch_snm.estimators.draws import stream
+from torch_snm.estimators.nested.shared_draws import fewest_rows
+from torch_snm.estimators.nested.surrogate import regress
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag
@@ -48,6 +53,30 @@ def _sample(referee: Referee, coordinates: Tensor | slice) -> Sample:
     return sample
 
 
+def _with_shared(fit: NestedFit, shared: FamilyFit) -> NestedFit:
+    first = map_parameters(shared.answer.distribution, lambda v: v[0])
+    return dataclasses.replace(fit, q=Nested(first, fit.q.conditional, fit.q.order), shared=shared)
+
+
+def _needs_a_flow(fit: NestedFit, errors: Errors) -> bool:
+    """Whether the fault may lie with the shared family: not with a local, that is."""
+    d, faults = len(fit.outer.axes), errors.faults()[0].amax(-1)
+    faults = faults.index_fill(0, fit.q.order[d:], 0)
+    return d <= LARGEST_FLOW and bool(faults.max() > 1) and not clock.out_of_time()
+
+
+def _at_the_chains(fit: NestedFit, referee: Referee, rows: int) -> NestedFit:
+    """With the polynomials fitted again, to the conditionals at ``rows`` of the chains' draws."""
+    assert referee.draws is not None
+    shared = referee.draws[:, fit.q.order[: len(fit.outer.axes)]]
+    at = fit.draws.evaluate(shared[spaced(len(shared), rows)])
+    if len((at := at.where(at.log_density.isfinite())).shared) < fewest_rows(shared.shape[1]):
+        return fit
+    conditional, _ = regress(at, torch.full_like(at.log_density, 1 / len(at.shared)), fit.marginal)
+    q = Nested(fit.q.shared, conditional.bounded_around(at.shared), fit.q.order)
+    return dataclasses.replace(fit, q=q)
+
+
 def _second_matches(
     fit: NestedFit, referee: Referee, errors: Errors, problem: Problem
 ) -> Iterator[NestedFit]:
@@ -58,9 +87,19 @@ def _second_matches(
     shared = order[: q.shared.event_shape[0]]
     if errors.columns(shared).faults().max() < _WORTH_MENDING:
         return
-    best = fit_shared(_sample(referee, shared), problem.request.remedy, referee.seed)
-    q = Nested(map_parameters(best.answer.distribution, lambda v: v[0]), q.conditional, order)
-    yield dataclasses.replace(fit, q=q, shared=best)
+    fit, remedy = dataclasses.replace(fit, q=q), problem.request.remedy
+    yield _with_shared(fit, fit_shared(_sample(referee, shared), remedy, referee.seed))
+    if _needs_a_flow(fit, errors) and fit.draws.sample.ess > referee.size:
+        yield _with_shared(fit, fit_shared(fit.draws.sample, remedy, referee.seed, flow=True))
+
+
+def _reshaped(fit: NestedFit, referee: Referee, errors: Errors, problem: Problem) -> NestedFit:
+    """With splines for the locals, and if need be a flow for the shared parameters."""
+    assert referee.draws is not None
+    if _needs_a_flow(fit, errors):
+        sample = _sample(referee, fit.q.order[: len(fit.outer.axes)])
+        fit = _with_shared(fit, fit_shared(sample, problem.request.remedy, referee.seed, flow=True))
+    return dataclasses.replace(fit, q=reshape_locals(fit.q, referee.draws, referee.size))
 
 
 def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -> Refereed:
@@ -85,20 +124,25 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     off = errors.faults().max() > _WORTH_MENDING * chance or poor_flags(errors, p)
     if off and referee.mixed and referee.draws is not None and not clock.out_of_time():
         clock.stage("matching again")
-        for second in _second_matches(fit, referee, errors, problem):
+        basis, rows = fit, 2 * fewest_rows(len(fit.outer.axes))
+        cost = rows * fit.marginal.plain.runs
+        # Degenerate weights leave the polynomials with few rows, and those in the wrong places.
+        if fit.draws.sample.ess < rows / 2 and budget.less(spent).allows(cost) == cost:
+            basis, spent = _at_the_chains(fit, referee, rows), spent + cost
+        for second in _second_matches(basis, referee, errors, problem):
             if loss(new := referee.judge(second.q), p) < loss(errors, p):
                 fit, errors, flags = second, new, flags | Flag.REMATCHED
     for number in range(_RESHAPINGS):
         if not (poor_flags(errors, p) and referee.mixed) or referee.draws is None:
             break
-        q = reshape_locals(fit.q, referee.draws, referee.size)
-        if referee.judge(q).faults().max() > _HOPEFUL or clock.out_of_time():
+        second = _reshaped(fit, referee, errors, problem)
+        if referee.judge(q := second.q).faults().max() > _HOPEFUL or clock.out_of_time():
             break
         # Splines can follow the noise of their draws, so new chains judge them. Those move
         # through the splines, and reach farther into long tails.
         if (fresh := chains(q, stream(budget.seed, number))) is None or not fresh.mixed:
             break
-        referee, fit, errors = fresh, dataclasses.replace(fit, q=q), fresh.judge(q)
+        referee, fit, errors = fresh, second, fresh.judge(q)
         flags |= Flag.REMATCHED
     if referee.mixed:
         flags = flags & ~(POOR | Flag.UNRELIABLE_MOMENTS) | poor_flags(errors, p)

@@ -1,0 +1,131 @@
+"""Mixed models against glmmTMB, and in batches against a loop, on an idle machine.
+
+The first part needs R and glmmTMB, which Debian has as r-cran-glmmtmb.
+"""
+
+import argparse
+import functools
+import shutil
+import statistics
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import torch
+from study import multilevel_catalogue as catalogue
+from study import multilevel_models as models
+from study import report
+from study.backends import for_pyro
+
+import torch_snm as snm
+
+
+def _crossed() -> catalogue.Case:
+    rng, levels = np.random.default_rng(0), (140, 27)
+    first, second = (rng.integers(size, size=3400) for size in levels)
+    X = np.column_stack([np.ones(3400), rng.normal(size=3400)])
+    y = X @ [1.0, 0.5] + 0.8 * rng.normal(size=140)[first] + 0.4 * rng.normal(size=27)[second]
+    data = {"X": X, "first": first, "second": second, "y": y + rng.normal(size=3400)}
+    return catalogue.Case(functools.partial(models.crossed_linear, levels=levels), data, (), ())
+
+
+def problems() -> dict[str, tuple[catalogue.Case, str, str]]:
+    """Each with its formula and family in R."""
+    binary = "y ~ X1 + X2 + (1 | group)", "binomial"
+    return {
+        "binary groups": (catalogue.small_groups(200, 10), *binary),
+        "intercepts and slopes": (
+            catalogue.cases()["sleepstudy"],
+            "y ~ days + (days | group)",
+            "gaussian",
+        ),
+        "crossed Gaussian effects": (_crossed(), "y ~ X1 + (1 | first) + (1 | second)", "gaussian"),
+        "12,000 binary rows": (catalogue.small_groups(600, 20), *binary),
+    }
+
+
+def _glmmtmb(case: catalogue.Case, formula: str, family: str, repeats: int) -> float:
+    columns = {name: value for name, value in case.data.items() if value.ndim == 1}
+    columns |= {f"X{j}": column for j, column in enumerate(case.data.get("X", np.empty((0, 0))).T)}
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(columns).to_csv(path := Path(folder, "data.csv"))
+        script = Path(__file__).parent / "study" / "glmmtmb.R"
+        command = ["Rscript", script, path, formula, family, str(repeats)]
+        return float(subprocess.run(command, capture_output=True, check=True).stdout.split()[0])
+
+
+def against_glmmtmb(options: argparse.Namespace) -> None:
+    if shutil.which("Rscript") is None:
+        print("Rscript is not on the path, so glmmTMB is left out.")
+        return
+    rows, repeats = [], 1 if options.quick else 5
+    for name, (case, *how) in list(problems().items())[: 1 if options.quick else None]:
+        guide = snm.AutoSkewNormal(
+            for_pyro(case.model, case.data), family="auto", seed=0, progress=False
+        )
+        ((_, ours),) = report.race(guide.match, repeats=repeats)
+        theirs = _glmmtmb(case, *how, repeats)
+        rows.append([name + ", warns" * bool(guide.fit.doubtful), ours, theirs, ours / theirs])
+    rows.append(["geometric mean", "", "", statistics.geometric_mean(row[-1] for row in rows)])
+    rows = [[f"{cell:.2f}" if isinstance(cell, float) else cell for cell in row] for row in rows]
+    report.table("Against glmmTMB", ["model", "match, s", "glmmTMB, s", "ratio"], rows)
+
+
+def expression(donor, treated, y):
+    """One gene's counts in 16 donors."""
+    level, change = (
+        pyro.sample("level", dist.Normal(0.0, 5.0)),
+        pyro.sample("change", dist.Normal(0.0, 2.0)),
+    )
+    spread = pyro.sample("spread", dist.HalfNormal(1.0))
+    with pyro.plate("donors", 16):
+        own = pyro.sample("own", dist.Normal(0.0, spread))
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Poisson((level + change * treated + own[donor]).exp()), obs=y)
+
+
+def genes(count: int) -> tuple[torch.Tensor, ...]:
+    """The arguments of :func:`expression` for ``count`` simulated genes."""
+    rng, donor, treated = np.random.default_rng(0), np.arange(96) // 6, np.arange(96) % 2.0
+    own = rng.uniform(0.1, 0.8, (count, 1)) * rng.normal(size=(count, 16))
+    rate = rng.normal(1.5, 1, (count, 1)) + rng.normal(0, 0.4, (count, 1)) * treated + own[:, donor]
+    arrays = donor, treated, rng.poisson(np.exp(rate)).astype(float)
+    return tuple(torch.tensor(array).expand(count, -1) for array in arrays)
+
+
+def batches(options: argparse.Namespace) -> None:
+    guide = snm.AutoSkewNormal(expression, family="auto", seed=0, progress=False)
+    rows, looped = [], 2 if options.quick else 20
+    for count in (8,) if options.quick else (300, 3000):
+        data = genes(count)
+        guide.match(*(each[0] for each in data))
+        _, loop = report.timed(
+            lambda data=data: [
+                guide.match(*own) for own in zip(*(v[:looped] for v in data), strict=True)
+            ]
+        )
+        fits, seconds = report.timed(functools.partial(guide.match_batch, *data))
+        rows.append(
+            [f"{count:,}", seconds, loop / looped * count / seconds, int(fits.doubtful.sum())]
+        )
+    report.table("Genes in donors", ["problems", "s", "throughput / a loop's", "doubtful"], rows)
+
+
+PARTS = {part.__name__: part for part in (against_glmmtmb, batches)}
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    options = parser.parse_args()
+    report.configure()
+    for name in options.only:
+        PARTS[name](options)
+
+
+if __name__ == "__main__":
+    main()
