@@ -7,7 +7,7 @@ import torch
 from multilevel_problems import group_data, group_means, matched
 
 import torch_snm as snm
-from torch_snm.engines import nested_fit
+from torch_snm.engines import nested, nested_fit
 from torch_snm.estimators.nested.marginal import Marginal
 
 pytestmark = pytest.mark.cpu_only
@@ -24,6 +24,7 @@ def test_kinks_among_dense_locals_end_the_search_for_the_shared_mode(monkeypatch
         sigma = pyro.sample("sigma", dist.HalfNormal(0.5))
         pyro.sample("y", dist.Normal(rate * t + hinges @ changes, sigma).to_event(1), obs=y)
 
+    monkeypatch.setattr(nested, "LARGEST_FLOW", 0)  # As in a model too large to leave to a flow.
     calls, at = [], Marginal.at
     monkeypatch.setattr(Marginal, "at", lambda *args: calls.append(1) or at(*args))
     fit = matched(model, family="auto").fit

@@ -85,7 +85,7 @@ class _Flows:
 
     target: Target
     quantities: Quantities
-    earlier: Sample
+    earlier: Sequence[Sample]
     answer: Estimate
     size: int
     seed: int
@@ -109,6 +109,10 @@ class _Flows:
         reference = ReferenceDraws.of(self.quantities, held_out)
         reference.noise = torch.ones_like(reference.noise)
         errors = reference.judge(FLOW, proposal.q, self.seed)
+        for earlier in self.earlier if errors.faults().max() <= 1 else ():
+            missed = _missed(proposal.q, earlier, self.quantities, self.seed)
+            (shown,) = (missed.faults()[0].amax(-1) > 1).nonzero(as_tuple=True)
+            errors.place(shown, errors.worse(missed).columns(shown))
         self.fits.append(FamilyFit(0 * pooled.flags, FLOW, self.answer, errors, pooled))
         return pooled
 
@@ -120,7 +124,7 @@ class _Flows:
         return Assessment(settled, hopeless)
 
     def adapt(self, sample: Sample, number: int) -> None:
-        self.answer = _fitted(sample, self.earlier)
+        self.answer = _fitted(sample, self.earlier[0])
 
 
 def _missed(q: Flow, earlier: Sample, quantities: Quantities, seed: int) -> Errors:
@@ -157,13 +161,10 @@ def flow_from(
     rounds = _ROUNDS if sample.points.shape[-1] <= _FEW_COORDINATES else _ROUNDS[:_FEW_ROUNDS]
     allowed = budget.allows(_DRAWS * sum(multiple for multiple, _ in rounds))
     size = max(_LEAST_ROUND, min(_DRAWS, power_of_two(allowed + 1) // 2))
-    flows = _Flows(target, quantities, sample, _fitted(sample), size, budget.stream(Stream.FLOW))
+    seed = budget.stream(Stream.FLOW)
+    flows = _Flows(target, quantities, (sample, *others), _fitted(sample), size, seed)
     ((_, last, _),) = sample_adaptively(flows, allowed)
     fit = min(flows.fits, key=lambda fit: float(misfit(fit)))
-    for earlier in (sample, *others):
-        missed = _missed(fit.answer.distribution, earlier, quantities, flows.seed)
-        (shown,) = (missed.faults()[0].amax(-1) > 1).nonzero(as_tuple=True)
-        fit.errors.place(shown, fit.errors.worse(missed).columns(shown))
     fit.sample.evaluations = sample.evaluations + last.evaluations
     inherited = sample.flags & ~(Flag.UNRELIABLE_MOMENTS | Flag.MODES_COVERED)
     fit.sample.flags = fit.sample.flags | inherited

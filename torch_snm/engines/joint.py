@@ -12,6 +12,7 @@ from torch_snm.engines.flat import AtMode
 from torch_snm.engines.protocol import Candidate, Declined, Problem
 from torch_snm.estimators.batches import count
 from torch_snm.estimators.budget import Budget
+from torch_snm.estimators.mode.kinks import kinked
 from torch_snm.estimators.sampling.escalation import posterior_samples
 from torch_snm.estimators.status import Status
 from torch_snm.runtime import clock
@@ -28,7 +29,18 @@ class JointEngine:
     patient: bool
 
     def fit(self, problem: Problem, budget: Budget) -> Iterator[Candidate | Declined]:
-        request, steps = problem.request, _STEPS if self.patient else _QUICK_STEPS
+        # With several sites, the patient engine only gets problems that the others have left.
+        if not (self.patient and problem.request.may_nest and len(problem.description.blocks) > 1):
+            yield from self._fit(problem, budget, _STEPS if self.patient else _QUICK_STEPS)
+            return
+        # Newton's method never settles among kinks, and the draws need no mode.
+        rough = kinked(problem.target, problem.start).any(-1)
+        for some, steps in (~rough, _STEPS), (rough, _QUICK_STEPS):
+            if count(some) != [0]:
+                yield from self._fit(problem.where(some), budget, steps)
+
+    def _fit(self, problem: Problem, budget: Budget, steps: int) -> Iterator[Candidate | Declined]:
+        request = problem.request
         at = AtMode.search(problem, budget, steps, multistart=request.draws)
         status = at.mode.status
         if (request.draws or count(status == Status.MAX_STEPS) != [0]) and clock.out_of_time():
