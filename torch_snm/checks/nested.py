@@ -68,10 +68,14 @@ class NestedFit:
     """Runs of the model for the draws."""
 
     @property
+    def is_rough(self) -> bool:
+        """Whether three moments may not describe some local."""
+        return bool(self.draws.misfit.max() * (self.marginal.structure.rank.max() + 1) >= _ROUGH)
+
+    @property
     def exact(self) -> bool:
         """Whether the locals were integrated out with no error that the fit's checks could miss."""
-        misfit = self.draws.misfit.max() * (self.marginal.structure.rank.max() + 1)
-        return self.marginal.integrator.exact and bool(misfit < _ROUGH)
+        return self.marginal.integrator.exact and not self.is_rough
 
     @property
     def structure(self) -> str:

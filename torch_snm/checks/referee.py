@@ -29,7 +29,7 @@ _MOST_R_HAT = 1.02
 # Below this the chains may not have got far from the fit, and so cannot confirm it.
 _LEAST_SIZE = 300
 # Batched gradients: as many as this many elements of work buy, within these bounds.
-_WORK, _FEWEST_GRADIENTS, _MOST_GRADIENTS = 1 << 30, 300, 1500
+_WORK, _FEWEST_GRADIENTS, _MOST_GRADIENTS = 1 << 30, 600, 1500
 # A strict budget that buys fewer than this gets no referee.
 _USELESS_GRADIENTS = 100
 # Coordinates to compare in full: some from every site, and those whose moments are furthest off.
@@ -105,6 +105,15 @@ class Referee:
         furthest = gap.topk(min(_FURTHEST, len(gap))).indices
         watch = replace(watch, coordinates=torch.cat([watch.coordinates, furthest]).unique())
         return cls(run, draws, watch, watch(draws)[0].view(*run.draws.shape[:2], -1), seed)
+
+    def joined(self, other: "Referee") -> "Referee":
+        """With the chains of ``other`` too, unless those were cut short."""
+        if other.values.shape[:2] != self.values.shape[:2]:
+            return self
+        if self.draws is None or other.draws is None:
+            return replace(self, values=torch.cat([self.values, other.values]))
+        values = torch.cat([self.values, self.watch(other.draws)[0].view_as(self.values)])
+        return replace(self, draws=torch.cat([self.draws, other.draws]), values=values)
 
     @property
     def size(self) -> float:

@@ -110,6 +110,14 @@ class Nested(ScoresOwnDraw):
                 log_density[part] = chain.log_density(white).squeeze(1)
         return points, log_density
 
+    def mirrored(self, shared: Tensor, noise: Tensor) -> Tensor:
+        """Draws ``(2N, p)`` at ``shared`` ``(N, d)``: from ± ``noise`` ``(N, n)``."""
+        points = shared.new_empty(len(shared), 2, len(self.order))
+        for part, chain in self._chains(shared):
+            local = chain.from_noise(torch.stack([noise[part], -noise[part]], 1).to(shared.dtype))
+            points[part] = self.assemble(shared[part, None].expand(-1, 2, -1), local + self.like)
+        return points.transpose(0, 1).flatten(0, 1)
+
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(sample_shape)
         shared = self.shared.rsample((shape[:-1].numel(),))

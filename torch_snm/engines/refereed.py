@@ -16,25 +16,28 @@ from torch_snm.checks.report import POOR, Report, loss, poor_flags
 from torch_snm.distributions.nested import Nested
 from torch_snm.engines.nested_fit import fit_shared
 from torch_snm.engines.protocol import Problem
-from torch_snm.engines.rematch import rematch_locals, reshape_locals
+from torch_snm.engines.rematch import rematch_locals
 from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.chains.run import spaced
-from torch_snm.estimators.draws import stream
+from torch_snm.estimators.draws import power_of_two, stream
+from torch_snm.estimators.nested.shapes import NODES, with_shapes
 from torch_snm.estimators.nested.shared_draws import fewest_rows
 from torch_snm.estimators.nested.surrogate import regress
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag
 from torch_snm.families.flow import LARGEST_FLOW
-from torch_snm.families.table import map_parameters
+from torch_snm.families.table import even_draws, map_parameters
 from torch_snm.runtime import clock
 
 # As a share of a warning's limit, the error past which the chains' own noise is the lesser evil.
 _WORTH_MENDING = 0.6
 # Past this many coordinates that share rises, as the largest of their chance errors does.
 _FEW = 64
-# Splines for the locals are tried so often, if the chains that they come from show no worse fault.
-_RESHAPINGS, _HOPEFUL = 2, 1.5
+# How often the shared parameters may get a flow; and the worst fault that is worth more chains.
+_FLOWS, _HOPEFUL = 2, 1.5
+# Values of the shared parameters for the locals' splines: what so much work buys, within bounds.
+_WORK, _FEWEST_ROWS, _MOST_ROWS = 1 << 24, 16, 512
 
 
 class Refereed(NamedTuple):
@@ -93,13 +96,17 @@ def _second_matches(
         yield _with_shared(fit, fit_shared(fit.draws.sample, remedy, referee.seed, flow=True))
 
 
-def _reshaped(fit: NestedFit, referee: Referee, errors: Errors, problem: Problem) -> NestedFit:
-    """With splines for the locals, and if need be a flow for the shared parameters."""
-    assert referee.draws is not None
-    if _needs_a_flow(fit, errors):
-        sample = _sample(referee, fit.q.order[: len(fit.outer.axes)])
-        fit = _with_shared(fit, fit_shared(sample, problem.request.remedy, referee.seed, flow=True))
-    return dataclasses.replace(fit, q=reshape_locals(fit.q, referee.draws, referee.size))
+def _with_shapes(fit: NestedFit, budget: Budget) -> tuple[NestedFit, int]:
+    """With splines for independent locals of an odd shape; and the runs that this took."""
+    marginal, q = fit.marginal, fit.q
+    if not fit.is_rough or marginal.structure.groups < marginal.structure.size:
+        return fit, 0
+    rows = power_of_two(min(_MOST_ROWS, max(_FEWEST_ROWS, _WORK // (NODES * marginal.split.width))))
+    if budget.allows(rows * NODES, 0.25) < rows * NODES:
+        return fit, 0
+    shared = even_draws(q.shared, rows, budget.seed)
+    q = Nested(q.shared, with_shapes(q.conditional, marginal, shared), q.order)
+    return dataclasses.replace(fit, q=q), rows * NODES
 
 
 def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -> Refereed:
@@ -107,7 +114,8 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     found, p = report.diagnostics, problem.dimension
     assert found is not None
     quantities = nested_quantities(fit, problem.target, problem.description, budget.seed)
-    spent = int(found.evaluations)
+    fit, spent = _with_shapes(fit, budget.less(int(found.evaluations)))
+    spent += int(found.evaluations)
 
     def chains(q: Nested, seed: int) -> Referee | None:
         nonlocal spent
@@ -132,18 +140,23 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         for second in _second_matches(basis, referee, errors, problem):
             if loss(new := referee.judge(second.q), p) < loss(errors, p):
                 fit, errors, flags = second, new, flags | Flag.REMATCHED
-    for number in range(_RESHAPINGS):
-        if not (poor_flags(errors, p) and referee.mixed) or referee.draws is None:
+    for number in range(_FLOWS):
+        if not (_needs_a_flow(fit, errors) and referee.mixed) or referee.draws is None:
             break
-        second = _reshaped(fit, referee, errors, problem)
-        if referee.judge(q := second.q).faults().max() > _HOPEFUL or clock.out_of_time():
+        sample = _sample(referee, fit.q.order[: len(fit.outer.axes)])
+        second = _with_shared(fit, fit_shared(sample, problem.request.remedy, budget.seed, True))
+        if referee.judge(second.q).faults().max() > _HOPEFUL or clock.out_of_time():
             break
-        # Splines can follow the noise of their draws, so new chains judge them. Those move
-        # through the splines, and reach farther into long tails.
-        if (fresh := chains(q, stream(budget.seed, number))) is None or not fresh.mixed:
+        # A flow can follow the noise of its draws, so new chains judge it.
+        if (fresh := chains(second.q, stream(budget.seed, number))) is None or not fresh.mixed:
             break
-        referee, fit, errors = fresh, second, fresh.judge(q)
+        referee, fit, errors = fresh, second, fresh.judge(second.q)
         flags |= Flag.REMATCHED
+    # Among hundreds of quantities chance can pass a limit narrowly. More chains tell which it was.
+    narrow = referee.mixed and 1 < errors.faults().max() < _HOPEFUL and not clock.out_of_time()
+    if narrow and (more := chains(fit.q, stream(budget.seed, _FLOWS))) is not None:
+        referee = referee.joined(more)
+        errors = referee.judge(fit.q)
     if referee.mixed:
         flags = flags & ~(POOR | Flag.UNRELIABLE_MOMENTS) | poor_flags(errors, p)
     else:

@@ -12,8 +12,6 @@ from torch import Tensor
 
 from torch_snm.distributions.conditional import Conditional
 from torch_snm.distributions.nested import Nested
-from torch_snm.distributions.quantiles import smooth_quantiles
-from torch_snm.distributions.tabulated import Spline
 from torch_snm.linalg.factors import cholesky, diagonal, eye_like
 from torch_snm.special.skewing import LARGEST_SKEWNESS
 
@@ -88,11 +86,3 @@ def rematch_locals(q: Nested, draws: Tensor, size: float) -> Nested:
         shared, noise, _ = q.innovations(draws)
         q = Nested(q.shared, _corrected(q.conditional, shared, noise, size), q.order)
     return q
-
-
-def reshape_locals(q: Nested, draws: Tensor, size: float) -> Nested:
-    """``q`` with a spline for each innovation, through its quantiles in ``draws`` ``(N, p)``."""
-    plain = dataclasses.replace(q.conditional, shapes=None)
-    noise = Nested(q.shared, plain, q.order).innovations(draws)[1].mT.contiguous()
-    knots = smooth_quantiles(noise, torch.full_like(noise[0], 1 / len(draws)), size)
-    return Nested(q.shared, dataclasses.replace(plain, shapes=Spline.through(knots)), q.order)

@@ -122,7 +122,7 @@ class NestedFamily(Family):
         shared = self._of(q).even_draws(q.shared, size // 2, seed)
         with seeded(seed, q.like.device):
             noise = torch.randn(len(shared), len(q.like), dtype=torch.float32, device=shared.device)
-        return q.given(shared.repeat(2, 1), torch.cat([noise, -noise]))[0]
+        return q.mirrored(shared, noise)
 
     def shared_part(self, q: Nested) -> tuple[Tensor, Joint]:
         return q.order[: q.shared.event_shape[0]], q.shared

@@ -7,7 +7,14 @@ from torch import Tensor
 
 from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.nested import Nested
-from torch_snm.estimators.chains.maps import CALLS, Affine, Innovations, Transport, work_for_a_chain
+from torch_snm.estimators.chains.maps import (
+    CALLS,
+    Affine,
+    FixedLinks,
+    Innovations,
+    Transport,
+    work_for_a_chain,
+)
 from torch_snm.estimators.chains.sampler import Sampler
 from torch_snm.families.table import from_tensors, to_tensors
 from torch_snm.targets.protocol import Target
@@ -22,11 +29,17 @@ def chain_count(target: Target, q: Joint | None = None) -> int:
     return min(_MOST_CHAINS, max(_FEWEST_CHAINS, 2 * CALLS // cost // 10 * 10))
 
 
+def _own_map(q: Joint) -> Transport:
+    if not isinstance(q, Nested):
+        return Affine.whitening(q)
+    return fixed if FixedLinks.may_pay(q) and (fixed := FixedLinks(q)).is_steady else Innovations(q)
+
+
 def sampler_from(target: Target, q: Joint, starts: Tensor | None = None) -> Sampler:
     """Chains at ``starts`` ``(chains, p)``, or at draws of ``q``, that move through its map."""
     copies = {k: v.detach().clone() for k, v in to_tensors(q).items()}
     q = from_tensors({k: v.double() if v.is_floating_point() else v for k, v in copies.items()})
-    own = Innovations(q) if isinstance(q, Nested) else Affine.whitening(q)
+    own = _own_map(q)
     centre, spread = q.bulk()
     starts = q.sample((chain_count(target, q),)) if starts is None else starts.to(centre)
     transports: list[Transport] = [own] if own.multimodal else [own, Affine(centre, spread)]

@@ -8,11 +8,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torch_snm.distributions.conditional import SkewedGaussian
 from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.lazy_core import gains_by_laziness, with_lazy_core
 from torch_snm.distributions.mixture import SkewNormalMixture
 from torch_snm.distributions.nested import Nested
 from torch_snm.linalg.factors import cholesky, solve_lower
+from torch_snm.linalg.sparse import take
+from torch_snm.special.skewing import skew, skew_slopes, unskew
 
 CALLS = 300_000
 """The elements of arithmetic that take as long as the calls of a small model's gradient do."""
@@ -22,6 +25,12 @@ _PRODUCTS = 20
 _PASSES = 5
 # A dip in the log density that parts two modes, and the log weight of a component that is in use.
 _VALLEY, _IN_USE = 1.0, -12.0
+# Fixed links are tried past this many for each coordinate.
+_LINKS_FOR_EACH = 4
+# The sd of a log scale, below which the locals count as steady.
+_STEADY = 0.15
+# The draws from which their map is fitted, and the elements of conditionals to hold at once.
+_FOR_A_MONOMIAL, _MORE_DRAWS, _PIECE = 4, 32, 1 << 21
 
 Mapped = tuple[Tensor, Tensor | float, Callable[[Tensor], Tensor]]
 
@@ -98,32 +107,28 @@ def work_for_a_chain(q: Nested) -> float:
     return _PASSES * (monomials + formed) + monomials * outputs / _PRODUCTS
 
 
-class Innovations:
-    """A nested fit's map, from the whitened shared coordinates and then the locals' white noise."""
+class _FromNestedFit:
+    """The whitened shared coordinates come first in the noise, and then the locals' own."""
 
     def __init__(self, q: Nested) -> None:
-        self.shared, self.d = Affine.whitening(q.shared), q.shared.event_shape[0]
-        # What SVI has changed is left for the metric to learn.
-        self.conditional, invertible = with_lazy_core(q.conditional)
-        self.q = Nested(q.shared, invertible, q.order)
+        self.q, self.shared, self.d = q, Affine.whitening(q.shared), q.shared.event_shape[0]
+
+    def _locals(self, shared: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        """Less their base, ``(chains, n)``; and the log Jacobian."""
+        raise NotImplementedError
 
     @torch.enable_grad()
     def __call__(self, noise: Tensor) -> Mapped:
-        q, noise = self.q, noise.detach().requires_grad_()
-        shared, white = self.shared(noise[:, : self.d])[0], noise[:, None, self.d :]
-        given = self.conditional(shared)
-        theta = q.assemble(shared, given.from_noise(white).squeeze(1) + q.conditional.base)
-        log_jacobian = given.log_jacobian(white).squeeze(1)
+        noise = noise.detach().requires_grad_()
+        shared = self.shared(noise[:, : self.d])[0]
+        local, log_jacobian = self._locals(shared, noise[:, self.d :])
+        theta = self.q.assemble(shared, local + self.q.conditional.base)
 
         def pull_back(gradients: Tensor) -> Tensor:
             weights = gradients, torch.ones_like(log_jacobian)
             return torch.autograd.grad((theta, log_jacobian), noise, weights)[0]
 
         return theta.detach(), log_jacobian.detach(), pull_back
-
-    def inverse(self, theta: Tensor) -> Tensor:
-        shared, white, _ = self.q.innovations(theta)
-        return torch.cat([self.shared.inverse(shared), white], -1)
 
     def jump(self, noise: Tensor) -> tuple[Tensor, Tensor] | None:
         # The locals keep their noise, and so follow the shared coordinates into the other mode.
@@ -134,5 +139,74 @@ class Innovations:
     def multimodal(self) -> bool:
         return self.shared.multimodal
 
+
+class Innovations(_FromNestedFit):
+    """A nested fit's own map. What SVI has changed is left for the metric to learn."""
+
+    def __init__(self, q: Nested) -> None:
+        self.conditional, invertible = with_lazy_core(q.conditional)
+        super().__init__(Nested(q.shared, invertible, q.order))
+
+    def _locals(self, shared: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        given, white = self.conditional(shared), white.unsqueeze(1)
+        return given.from_noise(white).squeeze(1), given.log_jacobian(white).squeeze(1)
+
+    def inverse(self, theta: Tensor) -> Tensor:
+        shared, white, _ = self.q.innovations(theta)
+        return torch.cat([self.shared.inverse(shared), white], -1)
+
     def work(self, chains: int) -> float:
         return CALLS + chains * work_for_a_chain(self.q)
+
+
+class FixedLinks(_FromNestedFit):
+    """The same with the links of the central conditional for all chains, which is far cheaper.
+
+    The locals' means and scales still follow the shared coordinates. Where the data fix those
+    well, the links' changes tell about as much of them as the data do, however many there are.
+    """
+
+    def __init__(self, q: Nested) -> None:
+        super().__init__(q)
+        c, centre = q.conditional, q.shared.bulk()[0]
+        self.central, parts = c(centre[None]), []
+        shared = q.shared.sample((_FOR_A_MONOMIAL * len(c.coefficients) + _MORE_DRAWS,))
+        for given in map(c, shared.split(max(1, _PIECE // c.coefficients.shape[1]))):
+            mean = given.precision.spread(given.offset.unsqueeze(1)).squeeze(1)
+            parts.append(torch.cat([mean, (_scales(given) / _scales(self.central)).log()], 1))
+        moments = torch.cat(parts)
+        self.coefficients = torch.linalg.pinv(c.basis(shared), rtol=1e-6) @ moments
+        self.is_steady = bool(moments.chunk(2, 1)[1].std(0).max() < _STEADY)
+        """Whether the conditionals are all alike. If not, chains would stick in the tails."""
+
+    @staticmethod
+    def may_pay(q: Nested) -> bool:
+        """Whether the links are most of the cost of the fit's own map."""
+        return len(q.conditional.skeleton.child) > _LINKS_FOR_EACH * len(q.order)
+
+    def _moments(self, shared: Tensor) -> tuple[Tensor, ...]:
+        return (self.q.conditional.basis(shared) @ self.coefficients).chunk(2, 1)
+
+    def _locals(self, shared: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_scale = self._moments(shared)
+        skewed = skew(white, self.central.skewness) * log_scale.exp()
+        log_slopes = skew_slopes(white, self.central.skewness)[0].log() + log_scale
+        return mean + self.central.precision.colour(skewed[None])[0], log_slopes.sum(-1)
+
+    def inverse(self, theta: Tensor) -> Tensor:
+        shared, local = take(theta, self.q.order).tensor_split([self.d], -1)
+        (mean, log_scale), precision = self._moments(shared), self.central.precision
+        skewed = precision.unscaled(
+            precision.gather((local - self.q.conditional.base - mean)[None])
+        )
+        white = unskew(skewed[0] / log_scale.exp(), self.central.skewness)
+        return torch.cat([self.shared.inverse(shared), white], -1)
+
+    def work(self, chains: int) -> float:
+        s = self.q.conditional.skeleton
+        products = (self.coefficients.numel() + s.core**2) / _PRODUCTS
+        return CALLS / 2 + chains * (len(s.child) + _PASSES * s.size + products)
+
+
+def _scales(given: SkewedGaussian) -> Tensor:
+    return torch.cat([given.precision.scale, given.precision.core_diagonal], 1)

@@ -256,7 +256,7 @@ def _errors(conditional: Conditional, rows: Conditionals) -> Tensor:
 
 
 def _least_sure(conditional: Conditional, fitter: _Fitter, draws: Tensor, count: int) -> Tensor:
-    """``count`` of ``draws`` ``(N, d)``: those of most leverage, or that give the wildest locals."""
+    """``count`` of ``draws`` ``(N, d)``: those of most leverage, or with the wildest locals."""
     basis, frame = conditional.basis, conditional.basis.frame
     white = torch.linalg.solve_triangular(fitter.r, basis(draws), upper=True, left=False)
     outside = (basis.linear(draws)[:, 1:] - (draws - frame[0]) / frame[1]).abs().sum(1)
