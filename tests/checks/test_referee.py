@@ -1,5 +1,6 @@
 """The referee, on exact fits that are spoilt where their own checks cannot see it."""
 
+import contextlib
 import dataclasses
 
 import pyro
@@ -64,7 +65,7 @@ def spoil(monkeypatch):
 @pytest.fixture
 def no_second_match(monkeypatch):
     monkeypatch.setattr(refereed, "_second_matches", lambda *_: ())
-    monkeypatch.setattr(refereed, "_RESHAPINGS", 0)
+    monkeypatch.setattr(refereed, "_FLOWS", 0)
 
 
 def test_an_exact_fit_does_not_pay_for_it():
@@ -134,6 +135,40 @@ def test_the_correlations_of_dense_locals_are_mended(spoil):
     assert_moments(fit.distribution.sample((20_000,))[:, 1:] @ both.T, exact, 0.125)
 
 
+@pytest.mark.parametrize("lasting", [False, True])
+def test_a_narrow_fault_stands_only_if_more_chains_see_it(
+    lasting, spoil, no_second_match, monkeypatch
+):
+    sizes, judge = [], referee.Referee.judge
+
+    def with_a_fault(self, q):
+        errors = judge(self, q)
+        errors.spread[0, 0] = 0.14 * (lasting or not sizes)
+        sizes.append(len(self.values))
+        return errors
+
+    spoil(lambda q: q)
+    monkeypatch.setattr(referee.Referee, "judge", with_a_fault)
+    with pytest.warns(snm.ApproximationWarning) if lasting else contextlib.nullcontext():
+        matched(group_means, *group_data(12, 120), 12)
+    assert sizes == [sizes[0], 2 * sizes[0]]
+
+
+def test_shared_parameters_on_a_curved_ridge_get_a_flow():
+    y = torch.randn(20) * 2**0.5
+
+    def log_density(theta):
+        g, u = theta[:18], theta[18:]
+        ridge = g[1:] - 0.7 * g[0].square()
+        return -(g[0] ** 2 + 4 * ridge @ ridge + u @ u + (y - u).square().sum()) / 2
+
+    fit = snm.fit(log_density, torch.zeros(38), family="nested", local=slice(18, None), seed=0)
+    draws = fit.distribution.sample((20_000,))
+    assert "18 shared (flow)" in str(fit.summary())
+    assert_moments(draws[:, 1:18] - 0.7 * draws[:, :1].square(), (0.0, 0.5), 0.25)
+    assert_moments(draws[:, 18:], (y / 2, 0.5**0.5), 0.125)
+
+
 def test_a_fit_too_large_to_keep_draws_of_is_judged_all_the_same(spoil):
     spoil(shift_locals)
     with pytest.warns(snm.ApproximationWarning, match="Poor fit for"):
@@ -167,9 +202,11 @@ def long_tailed(y):
         pyro.sample("y", dist.Normal(effect, 6.0), obs=y)
 
 
-@pytest.mark.parametrize(("reshapings", "family"), [(2, "nested"), (0, "flow")])
-def test_long_tailed_effects_get_splines_or_else_a_flow(reshapings, family, monkeypatch):
-    monkeypatch.setattr(refereed, "_RESHAPINGS", reshapings)
+@pytest.mark.parametrize("family", ["nested", "flow"])
+def test_long_tailed_effects_get_splines_or_else_a_flow(family, monkeypatch):
+    if family == "flow":
+        monkeypatch.setattr(refereed, "_with_shapes", lambda fit, _: (fit, 0))
+        monkeypatch.setattr(refereed, "_FLOWS", 0)
     y = torch.linspace(-4, 4, 8)
     fit = matched(long_tailed, y, family="auto").fit
     assert fit.family == family

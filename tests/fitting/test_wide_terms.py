@@ -10,7 +10,7 @@ from pyro.infer import SVI, Trace_ELBO
 
 import torch_snm as snm
 from torch_snm.distributions.lazy_core import gains_by_laziness
-from torch_snm.estimators.chains.maps import Innovations
+from torch_snm.estimators.chains.maps import FixedLinks, Innovations
 
 pytestmark = pytest.mark.cpu_only
 SIDE, N = 10, 100
@@ -120,3 +120,14 @@ def test_the_chains_map_with_a_lazy_core_is_the_fits_own():
     assert_close(1e6 * (pull_back(slope) * step).sum(1), 1e6 * change / 2, 1e-4)
     own = q.innovations(theta)[2] + log_jacobian
     assert_close(own, dist.Normal(0.0, 1.0).log_prob(noise[:, 2:]).sum(1), 1e-8)
+
+
+def test_the_chains_map_with_fixed_links_has_its_inverse_and_jacobian():
+    q = matched(area_model, area_data(), "soft").fit.distribution
+    transport, noise = FixedLinks(q), torch.randn(2, len(q.order))
+    theta, log_jacobian, _ = transport(noise)
+    assert_close(transport.inverse(theta), noise, 1e-7)
+    steps = 1e-6 * torch.eye(len(q.order))
+    volumes = [(transport(x + steps)[0] - transport(x - steps)[0]).slogdet()[1] for x in noise]
+    assert_close(log_jacobian.diff()[0], volumes[1] - volumes[0], 1e-3)
+    assert_moments(transport(torch.randn(8000, len(q.order)))[0], (q.mean, q.stddev), 0.2)

@@ -104,6 +104,7 @@ def test_paper_tables_quick_mode_resumes_from_its_cache(data_folder):
         ("warm_start", "Marginal accuracy"),
         ("refine", "Parameters"),
         ("multilevel", "eight schools"),
+        ("mixed", "Genes in donors"),
         ("verdict", "wrong with no warning"),
         ("hard", "geometric mean"),
         ("costly", "capture-recapture"),
