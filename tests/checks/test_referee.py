@@ -155,17 +155,17 @@ def test_a_narrow_fault_stands_only_if_more_chains_see_it(
 
 
 def test_shared_parameters_on_a_curved_ridge_get_a_flow():
-    y = torch.randn(20) * 2**0.5
+    y, bend = torch.randn(20) * 2**0.5, 0.4 * torch.eye(17)[0]
 
     def log_density(theta):
         g, u = theta[:18], theta[18:]
-        ridge = g[1:] - 0.7 * g[0].square()
+        ridge = g[1:] - bend * g[0].square()
         return -(g[0] ** 2 + 4 * ridge @ ridge + u @ u + (y - u).square().sum()) / 2
 
     fit = snm.fit(log_density, torch.zeros(38), family="nested", local=slice(18, None), seed=0)
     draws = fit.distribution.sample((20_000,))
     assert "18 shared (flow)" in str(fit.summary())
-    assert_moments(draws[:, 1:18] - 0.7 * draws[:, :1].square(), (0.0, 0.5), 0.25)
+    assert_moments(draws[:, 1:18] - bend * draws[:, :1].square(), (0.0, 0.5), 0.25)
     assert_moments(draws[:, 18:], (y / 2, 0.5**0.5), 0.125)
 
 

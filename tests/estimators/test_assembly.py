@@ -43,6 +43,7 @@ TERMS = {
         3,
         0,
     ),
+    "no exposure": (lambda g, x: -((GROUP % 7).double().log() + x[FACTORS].sum(0)).exp(), 3, 0),
     "a spline": (lambda g, x: -(g[0] * (BASIS @ x[:12]) + x[12:][GROUP]).exp(), 3, 0),
     "two predictors": (mean_and_spread, 7, 0),
     "curves in groups": (lambda g, x: -curves(g, x).cosh(), 3, 0),

@@ -6,6 +6,7 @@ import pytest
 import torch
 from multilevel_problems import assert_moments, matched
 
+import torch_snm as snm
 from torch_snm.estimators.nested import outer_mode
 
 pytestmark = pytest.mark.cpu_only
@@ -45,3 +46,17 @@ def test_the_items_are_shared_and_found_by_gradients(dear, monkeypatch):
     assert weights.square().sum() < 1 / 2000
     mean = weights @ points
     assert_moments(own, (mean, (weights @ (points - mean).square()).sqrt()), 0.12)
+
+
+def test_loadings_of_either_sign_are_mirror_modes():
+    y = torch.randn(80, 1) * torch.linspace(1, 2, 6) + 0.5 * torch.randn(80, 6)
+
+    def model():
+        noise = pyro.sample("noise", dist.HalfNormal(1.0))
+        loading = pyro.sample("loading", dist.Normal(0.0, 1.0).expand([6]).to_event(1))
+        with pyro.plate("people", 80):
+            score = pyro.sample("score", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(score[:, None] * loading, noise).to_event(1), obs=y)
+
+    with pytest.warns(snm.ApproximationWarning, match="mode"):
+        matched(model)

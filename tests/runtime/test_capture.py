@@ -43,3 +43,18 @@ def test_the_other_side_of_a_branch_is_left_to_the_function():
 def test_a_record_that_misses_a_dependence_is_dropped():
     captured = Captured(lambda x: [x * x.tolist()[0]])
     assert [captured(torch.tensor([v]))[0].item() for v in (1.0, 2.0, 3.0, 4.0)] == [1, 4, 9, 16]
+
+
+def test_constant_work_is_done_once_unless_its_result_is_written_to():
+    weights = torch.arange(3.0)
+
+    def function(x):
+        total = torch.zeros(3)
+        total += x * weights.exp().flip(0)
+        return (total,)
+
+    captured = Captured(function)
+    for x in torch.randn(4, 3):
+        assert torch.equal(captured(x)[0], function(x)[0])
+    assert captured.checked
+    assert len(captured.kernels) == 3

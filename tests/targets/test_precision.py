@@ -23,6 +23,7 @@ FORMS = {
     "conditional": lambda g, W: g[0].exp() * (W.sum(1).diag() - g[1] * W),
     "varying diagonal": lambda g, W: (4 + (g[0] + W.sum(1)).exp()).diag() - g[1] * W,
     "squared": lambda g, W: (root := torch.eye(len(W)) - g[1] * W / 5).T @ root * g[0].exp(),
+    "filled by index": lambda g, W: (5 * torch.eye(len(W))).index_put(W.nonzero().unbind(1), -g[1]),
     "constant": lambda g, W: 5 * torch.eye(len(W)) - W,
 }
 
@@ -42,7 +43,7 @@ def test_its_record_has_the_same_values_and_slopes_and_no_dense_factor(form, sid
         value = density(theta)
     graph, point = tracer.graph(value), torch.rand_like(theta)
     assert "cholesky_ex" not in {call.name for call in needed_for([graph.total, *graph.checks])}
-    assert form == "squared" or max(graph.sizes) < 8 * n
+    assert form in ("squared", "filled by index") or max(graph.sizes) < 8 * n
     found, expected = (
         torch.func.grad_and_value(f)(point) for f in (lambda t: graph(t, {}, False), density)
     )

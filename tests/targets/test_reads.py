@@ -50,6 +50,13 @@ LINEAR = {
         x.where(MASK, x.flip(0)) + torch.where(MASK, 0, x).masked_fill(MASK.roll(1), 1)
     ),
     "writes": written,
+    "empty pieces": lambda x: torch.cat([x[:0], 2 * x]).index_put((INDEX[:0],), x[:0]),
+    "tensor_split": lambda x: sum((2 * x).tensor_split(3)),
+    "vecdot": lambda x: torch.linalg.vecdot(HOT, x, dim=-1),
+    "tensordot": lambda x: torch.tensordot(HOT, x, 1),
+    "addmv": lambda x: torch.addmv(x[:7], HOT, x),
+    "keywords": lambda x: functional.linear(HOT, weight=x[None]),
+    "pooling": lambda x: functional.avg_pool1d(x[None], 3, 1),
     "triangles": lambda x: x.view(3, 4).tril() + x[:4].diag()[:3],
     "pieces": lambda x: torch.stack(
         [a - b for a, b in zip((2 * x).split(4), x.unbind(), strict=False)]
@@ -72,6 +79,10 @@ CURVED = {
 # For these the pattern is only a bound.
 LOOSE = {
     "running sums": lambda x: x.view(3, 4).cumsum(1),
+    "a table": lambda x: HOT[0][torch.bucketize(x, boundaries=HOT[1, :2].sort().values)] * x,
+    "a normed embedding": lambda x: functional.embedding(
+        INDEX % 3, x.view(3, 4) * 9, max_norm=99.0
+    ),
     "sorting": lambda x: x.view(3, 4).sort(0).values,
     "a lookup by value": lambda x: x[(x[:3] > 0).long()],
     "a choice by value": lambda x: torch.where(x[0] > 9, x.roll(1), x),

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_snm.runtime.internals import TorchDispatchMode
+from torch_snm.runtime.internals import TorchDispatchMode, writes_in_place
 
 # A capture is dropped once it has failed to serve this many more calls than it has served.
 _PATIENCE = 8
@@ -60,7 +60,7 @@ class _Recorder(TorchDispatchMode):
         for i, _ in reads:
             template[i] = None
         self.made |= {id(v): v for v in _listed(result) if isinstance(v, Tensor)}
-        if func._schema.is_mutable:
+        if writes_in_place(func):
             self.overwritten |= _storages(result)
         scalar = result if isinstance(result, int | float) else None
         writes = [id(v) for v in _listed(result)]

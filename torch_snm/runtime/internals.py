@@ -40,6 +40,11 @@ def under_transforms() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def writes_in_place(kernel: Any) -> bool:
+    """Whether an ATen ``kernel`` changes one of its arguments."""
+    return kernel._schema.is_mutable
+
+
 def forward_mode_enabled() -> contextlib.AbstractContextManager:
     """Switches forward-mode derivatives on, as inside a custom ``jvp`` they are not."""
     return forward_ad._set_fwd_grad_enabled(True)

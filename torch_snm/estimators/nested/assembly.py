@@ -116,7 +116,8 @@ class Assembly:
         given = given.of(self.before)
         rows, n = len(given.shared), self.seeds.shape[1]
         slopes = given.terms((HUGE * self.seeds.to(given.shared.dtype)).expand(rows, -1, -1))
-        slopes = torch.nn.functional.pad(slopes.flatten(1).div_(HUGE), (0, 2))
+        # A predictor at −∞, as under an exposure of 0, stays there.
+        slopes = torch.nn.functional.pad(slopes.flatten(1).div_(HUGE).nan_to_num_(0, 0, 0), (0, 2))
         slopes[:, -1] = 1
         scattered, wide = take(slopes, self.source), slopes.new_zeros(rows, len(self.wide), n)
         maps = Maps(
@@ -140,7 +141,7 @@ class Assembly:
             ]
         if len(self.wide):
             squares[:, self.wide] = (maps.wide * step.unsqueeze(1)).square_().sum(-1)
-        least = arguments[:, step.shape[1] :].abs().mul_(_LEAST_STEP).add_(_TINY)
+        least = arguments[:, step.shape[1] :].abs().nan_to_num_(0, 0).mul_(_LEAST_STEP).add_(_TINY)
         return torch.cat([step, squares[:, step.shape[1] :].sqrt().maximum(least)], 1)
 
     def _dense_columns(self, maps: Maps, curvature: Tensor, n: int) -> Tensor:

@@ -218,10 +218,13 @@ class LatentField:
         except TooDense as error:
             name, most = self.terms.widest_part(self.local.cpu().numpy())
             term = f"A term of {name!r}" if name else "A term"
+            guessed = ", ".join(sorted(self.terms.patterns.guessed))
+            hint = f"Each result of {guessed} counts as reading all its input, so avoid that. "
             raise NotNested(
                 f"{term} reads {most:,} locals, and {error.args[0]:,} locals are all tied to each "
                 f"other. The limit is {LARGEST_DENSE:,} where terms read many of them, and "
-                f"{LARGEST_CORE:,} for the smaller of two crossed factors. Write a series in its "
+                f"{LARGEST_CORE:,} for the smaller of two crossed factors. "
+                f"{hint if guessed else ''}Write a series in its "
                 "centred form, with each state given the last; a sum to zero as a penalty on the "
                 "sum; and a Gaussian process by basis functions. Or use "
                 "AutoLowRankMultivariateNormal."

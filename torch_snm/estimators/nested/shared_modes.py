@@ -93,7 +93,14 @@ def _mirror_images(held: _Held, blocks: Sequence[Block], singly: bool) -> Tensor
     for block in blocks:
         swapped[block.coordinates] = held.theta[block.coordinates].flip(0)
         lone[block.coordinates] = -1.0 if len(block.coordinates) == 1 else 1.0
-    images = torch.stack([-held.theta, swapped, swapped * lone])[:, held.shared]
+    trials, free = [-held.theta, swapped, swapped * lone], held.theta.clone()
+    # Loadings can change sign with their scores, while scales and intercepts stay.
+    for block in (block for block in blocks if not block.constrained):
+        free[block.coordinates] *= -1
+        if len(block.coordinates) > 1:
+            trials.append(held.theta.clone())
+            trials[-1][block.coordinates] *= -1
+    images = torch.stack([*trials, free])[:, held.shared]
     images = torch.cat([images, point * (1 - 2 * eye_like(point))]) if singly else images
     return images.unique(dim=0)
 

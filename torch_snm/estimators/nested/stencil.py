@@ -72,7 +72,7 @@ class Stencil:
         Those are ``(S, n + e)``: in each argument, and then in each pair of ``ends``.
         """
         n, (colours, cliques) = point.shape[-1], self.member.shape
-        step = (point + step) - point  # What the step rounds to.
+        step = ((point + step) - point).nan_to_num_(1)  # What it rounds to, unless at ±∞.
         points = torch.addcmul(point.unsqueeze(1), step.unsqueeze(1), self.moves.to(point.dtype))
         values = given.sums(points, self.clique, cliques)
         centre, (up, down) = values[:, 0], values[:, 1:].chunk(2, 1)

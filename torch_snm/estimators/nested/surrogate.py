@@ -42,6 +42,11 @@ PASSES = 4
 Monomial = tuple[int, ...]
 
 
+def _middle(x: Tensor) -> Tensor:
+    """Each column's median. CUDA refuses torch's own in the deterministic mode."""
+    return x.sort(0).values[len(x) // 2]
+
+
 def _in_units(gaps: Tensor, scale: Tensor) -> Tensor:
     """``gaps`` ``(S, m)`` over ``scale``, held in a funnel's neck to the sizes outside it.
 
@@ -49,7 +54,7 @@ def _in_units(gaps: Tensor, scale: Tensor) -> Tensor:
     to cancel wherever the scale is large, and would give wild draws where it failed to.
     """
     ratios = gaps / scale
-    in_neck = _NECK * scale < scale.median(0).values
+    in_neck = _NECK * scale < _middle(scale)
     most = _BEYOND * ratios.abs().masked_fill(in_neck, 0).amax(0)
     return ratios.clamp(-most, most)
 
@@ -267,7 +272,7 @@ def _least_sure(conditional: Conditional, fitter: _Fitter, draws: Tensor, count:
         return draws[:count]
     signs = generic_direction(conditional.base).sign().expand(len(others), 1, -1)
     sizes = conditional(others).from_noise(signs).squeeze(1).abs()
-    wildness = (sizes / sizes.median(0).values).nan_to_num(math.inf).amax(1)
+    wildness = (sizes / _middle(sizes)).nan_to_num(math.inf).amax(1)
     return torch.cat([draws[: count // 2], others[wildness.topk(count - count // 2).indices]])
 
 

@@ -4,19 +4,20 @@ from collections.abc import Collection, Iterable
 
 from torch_snm.targets.graph.graph import Call, Node, needed_for
 from torch_snm.targets.graph.operations import (
-    CONVOLUTIONS,
+    PRODUCTS,
     REARRANGEMENTS,
     SELECTIONS,
+    SOLVES,
     is_elementwise,
+    is_plain,
     names,
 )
 
 _LINEAR = REARRANGEMENTS | names("add sub rsub neg pos to where masked_fill sum mean cumsum")
-_PRODUCTS = CONVOLUTIONS | names("mul matmul einsum dot vecdot outer inner tensordot")
 # A sum of one argument and the product of these two.
-_FACTORS = {"addcmul": slice(1, 3), "linear": slice(2)}
-# Linear in the argument at this position alone.
-_QUOTIENTS = {"div": 0, "solve_triangular": 1, "solve": 1, "cholesky_solve": 0}
+_FACTORS = dict.fromkeys(("addcmul", "addmm", "addmv", "baddbmm"), slice(1, 3)) | {
+    "linear": slice(2)
+}
 
 
 def _weights(call: Call, moving: Collection[Node]) -> list[Node] | None:
@@ -24,7 +25,7 @@ def _weights(call: Call, moving: Collection[Node]) -> list[Node] | None:
     own = [node for node in call.inputs if node in moving]
     others = [node for node in call.inputs if node not in moving]
     real = all(node.dtype.is_floating_point for node in (*own, *call.outputs))
-    if not real or {"reduce", "rounding_mode"} & call.kwargs.keys():
+    if not real or not is_plain(call.kwargs):
         return None
     if call.name in _LINEAR:
         return [node for node in others if not node.dtype.is_floating_point]
@@ -32,9 +33,10 @@ def _weights(call: Call, moving: Collection[Node]) -> list[Node] | None:
         return None if all(factor in own for factor in factors) else others
     if len(own) > 1:
         return None
-    if call.name in _QUOTIENTS:
-        return others if [*call.args, None, None][_QUOTIENTS[call.name]] is own[0] else None
-    return others if call.name in _PRODUCTS else None
+    if call.name == "div" or call.name in SOLVES:
+        dividend = 1 - SOLVES.get(call.name, 1)
+        return others if len(call.args) > dividend and call.args[dividend] is own[0] else None
+    return others if call.name == "mul" or call.name in PRODUCTS else None
 
 
 class Affine:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_snm.targets.graph.graph import Call, Node, needed_for
 from torch_snm.targets.graph.operations import (
-    CONVOLUTIONS,
+    PRODUCTS,
     REARRANGEMENTS,
     SELECTIONS,
     is_elementwise,
@@ -21,11 +21,10 @@ from torch_snm.targets.graph.operations import (
 )
 from torch_snm.targets.graph.tracer import Tracer
 
-_PRODUCTS = CONVOLUTIONS | names("matmul linear einsum dot vecdot outer")
 # No value steers their backward pass, so a NaN that is sent back marks all that they read.
 _FIXED_PATTERN = (
     REARRANGEMENTS
-    | _PRODUCTS
+    | PRODUCTS
     | names(
         """where masked_fill sum mean var cumsum logsumexp logcumsumexp softmax log_softmax
         solve_triangular cholesky_solve"""
@@ -55,7 +54,7 @@ def _by_backward_pass(call: Call, wanted: list[Tensor]) -> dict[Node, Tensor]:
     inputs = {node: ones(node.shape, requires_grad=True) for node in call.inputs}
     args, kwargs = substitute((call.args, call.kwargs), Node, inputs.__getitem__)
     marks = [flags.double().masked_fill(flags, math.nan) for flags in wanted]
-    if call.name in _PRODUCTS and len(call.inputs) == 1:
+    if call.name in PRODUCTS and len(call.inputs) == 1:
         # A constant's zeros count, so send weights that no constant will cancel.
         ranks = torch.ones_like(wanted[0]).flatten().cumsum(0).double().view_as(wanted[0])
         marks = [wanted[0] * (2 + ranks.square().sin())]

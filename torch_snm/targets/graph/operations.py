@@ -41,16 +41,24 @@ MOVES = names(
     T mT H mH movedim moveaxis swapaxes swapdims expand broadcast_to"""
 )
 """Calls that only rearrange or repeat the entries of their first argument."""
-SELECTIONS = MOVES | names("getitem split chunk unbind narrow select index_select")
+SELECTIONS = MOVES | names(
+    "getitem split tensor_split hsplit vsplit chunk unbind narrow select index_select"
+)
 """Calls whose entries are all entries of their first argument."""
 REARRANGEMENTS = SELECTIONS | names(
     """cat stack hstack vstack column_stack block_diag picked gather take take_along_dim embedding
     setitem copy fill zero fill_diagonal index_put index_add index_copy index_fill scatter
     scatter_add masked_scatter pad flip roll repeat tile repeat_interleave unfold diag diagonal
-    diag_embed tril triu diff"""
+    diag_embed tril triu diff dstack fliplr flipud atleast_1d atleast_2d"""
 )
 """Calls that copy, add or subtract the entries of their floating arguments, by position alone."""
-CONVOLUTIONS = names("conv1d conv2d")
+PRODUCTS = names(
+    """matmul linear einsum dot vecdot outer inner tensordot kron multi_dot conv1d conv2d avg_pool1d
+    avg_pool2d interpolate"""
+)
+"""Calls that are affine in each floating argument."""
+SOLVES = {"solve_triangular": 0, "solve": 0, "cholesky_solve": 1}
+"""Calls that are linear in one of two arguments, with the position of the other: the matrix."""
 LOSSES = names(
     """binary_cross_entropy binary_cross_entropy_with_logits mse_loss l1_loss smooth_l1_loss
     huber_loss poisson_nll_loss gaussian_nll_loss"""
@@ -114,6 +122,11 @@ def is_elementwise(name: str, kwargs: dict) -> bool:
     if name in LOSSES:
         return kwargs.get("reduction") == "none"
     return name not in ("max", "min", "") and _is_pointwise(name)
+
+
+def is_plain(kwargs: dict) -> bool:
+    """Whether no option makes a call that is usually linear into something else."""
+    return all(kwargs.get(option) is None for option in ("reduce", "rounding_mode", "max_norm"))
 
 
 def substitute(value: Any, kind: Any, change: Callable) -> Any:

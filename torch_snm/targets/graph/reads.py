@@ -93,6 +93,8 @@ class Patterns:
 
     def __init__(self, results: list[Node]) -> None:
         self._calls = needed_for(results)
+        self.guessed: set[str] = set()
+        """The calls that were followed without their pattern being known."""
         self._routes: dict[Call, list[list[Route]]] = {}
 
     @functools.cached_property
@@ -119,7 +121,8 @@ class Patterns:
             if call not in self._routes:
                 self._routes[call] = routes(call, self._zeros)
             for result, ways in zip(call.outputs, self._routes[call], strict=True):
-                live = (way for way in ways if not known.keys().isdisjoint(way.sources))
+                live = [way for way in ways if not known.keys().isdisjoint(way.sources)]
+                self.guessed.update(call.name for way in live if way.is_guess)
                 parts = (_along(way, of(way.sources), result.shape.numel()) for way in live)
                 if result not in columns:
                     known[result] = functools.reduce(_union, parts)

@@ -16,10 +16,13 @@ from torch import Tensor
 
 from torch_snm.targets.graph.graph import Call, Node
 from torch_snm.targets.graph.operations import (
-    CONVOLUTIONS,
+    PRODUCTS,
     REARRANGEMENTS,
     SELECTIONS,
+    SOLVES,
+    instances,
     is_elementwise,
+    is_plain,
     names,
     substitute,
     tensors_of,
@@ -31,8 +34,7 @@ MOST_ENTRIES = 20_000_000
 """A pattern that would be larger is taken to be full."""
 HUGE = 2.0**200
 """At inputs of this size, an affine map's constant part is lost in rounding."""
-# The position of the matrix.
-_SOLVES = {"solve_triangular": 0, "solve": 0, "cholesky_solve": 1}
+_SUMS_OF_PRODUCTS = names("addmm addmv baddbmm")
 _LOOKUPS = names("getitem take bucketize searchsorted")
 # A factor with more of its entries filled than this counts as full.
 _NEARLY_FULL = 0.6
@@ -48,6 +50,8 @@ class Route(NamedTuple):
     """``(pools, entries)``. None: each entry is a pool."""
     pick: np.ndarray | None = None
     """``(results,)``, with −1 for none. None: each takes its own."""
+    is_guess: bool = False
+    """Whether the call's pattern is not known."""
 
 
 def incidence(rows: Any, columns: Any, shape: tuple[int, int]) -> sparse.csr_array:
@@ -62,7 +66,7 @@ def _ids(shape: Sequence[int]) -> np.ndarray:
 def _everything(node: Node, result: Node) -> Route:
     size = node.shape.numel()
     pool = incidence(np.zeros(size, int), np.arange(size), (1, size))
-    return Route([node], pool, np.zeros(result.shape.numel(), int))
+    return Route([node], pool, np.zeros(result.shape.numel(), int), is_guess=size > 1)
 
 
 def _felt(call: Call, node: Node, zeros: Zeros) -> Tensor | None:
@@ -109,9 +113,9 @@ def _of_operand(
     node, labels, other = operands[place], every[place], 1 - place
     is_pair = len(every) == 2 and call.name not in CLASS_LOSSES
     support = zeros.support(operands[other]) if is_pair else None
-    if place == _SOLVES.get(call.name):
+    if place == SOLVES.get(call.name):
         labels, support = [*labels[:-2], "row", "column"], None
-    elif call.name in _SOLVES and support is not None:
+    elif call.name in SOLVES and support is not None:
         support = blocks_of(support).expand(support.shape)
     if support is None or support.count_nonzero() > _NEARLY_FULL * support.numel():
         return _by_axes(node, labels, result, outer)
@@ -128,14 +132,14 @@ def _of_operand(
 
 
 def _run(call: Call, values: dict[Node, Tensor]) -> Sequence[Tensor]:
-    """The call on the CPU. Inputs that have no ``values`` are ones."""
+    """The call on the CPU. Inputs that have no ``values`` get some that will not cancel."""
 
     def given(value: Node | Tensor) -> Tensor:
         if isinstance(value, Tensor):
             return value.cpu()
         if value in values:
             return values[value]
-        return torch.ones(value.shape, dtype=value.dtype, device="cpu")
+        return torch.as_tensor(np.random.default_rng(1).uniform(1, 2, value.shape), device="cpu")
 
     args, kwargs = substitute((call.args, call.kwargs), Node | Tensor, given)
     return tensors_of(call.func(*args, **kwargs))
@@ -187,6 +191,15 @@ def _of_linear(call: Call, sources: list[Node]) -> list[Route]:
     return [_everything(node, result) for node in sources]
 
 
+def _is_lookup(call: Call) -> bool:
+    """Whether each entry of the call's one node is looked up in a constant vector."""
+    tables = instances((call.args, call.kwargs), Tensor)
+    if call.name not in _LOOKUPS or not call.args or (len(call.inputs), len(tables)) != (1, 1):
+        return False
+    first = call.inputs[0] if call.name == "bucketize" else tables[0]
+    return call.args[0] is first and tables[0].dim() == 1
+
+
 def _of_result(call: Call, result: Node, zeros: Zeros) -> list[Route]:
     name, nodes = call.name, list(dict.fromkeys(call.inputs))
     if is_elementwise(name, call.kwargs):
@@ -195,16 +208,15 @@ def _of_result(call: Call, result: Node, zeros: Zeros) -> list[Route]:
         places = [i for i, operand in enumerate(call.operands) if isinstance(operand, Node)]
         if len(places) == len(call.inputs):
             return [_of_operand(call, place, result, zeros, *found) for place in places]
-    real = all(node.dtype == torch.float64 and node.shape.numel() for node in (*nodes, result))
-    if real and name in REARRANGEMENTS and "reduce" not in call.kwargs:
-        return _of_linear(call, nodes)
-    if real and name in CONVOLUTIONS and call.sole_input:
-        return _of_linear(call, nodes)
-    is_lookup = name in _LOOKUPS and isinstance(call.args[name == "bucketize"], Tensor)
-    if is_lookup and len(nodes) == 1 and nodes[0].shape == result.shape:
-        table = call.args[name == "bucketize"]
-        if table.dim() == 1:
-            return [Route(nodes)]
+    real = name in ("cat", "stack") or all(n.dtype == torch.float64 for n in (*nodes, result))
+    if real and is_plain(call.kwargs) and len(call.outputs) == 1 and result.shape.numel():
+        if name in REARRANGEMENTS and any(node.shape.numel() for node in nodes):
+            return _of_linear(call, nodes)
+        distinct = len(nodes) == len(call.inputs) and all(node.shape.numel() for node in nodes)
+        if distinct and name in PRODUCTS | _SUMS_OF_PRODUCTS:
+            return [route for node in nodes for route in _of_linear(call, [node])]
+    if _is_lookup(call) and nodes[0].shape == result.shape:
+        return [Route(nodes)]
     return [_everything(node, result) for node in nodes]
 
 

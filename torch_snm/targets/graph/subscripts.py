@@ -16,8 +16,9 @@ CLASS_LOSSES = names("cross_entropy nll_loss")
 # Where among the positional arguments ``dim`` comes, for calls that work along lines.
 _DIM_AT = dict.fromkeys(
     names(
-        """sum nansum mean var std prod logsumexp softmax log_softmax cumsum cumprod logcumsumexp
-        all any max min amax amin argmax argmin sort argsort median cummax cummin"""
+        """sum nansum mean nanmean var_mean std_mean var std prod logsumexp softmax log_softmax
+        cumsum cumprod logcumsumexp all any max min amax amin argmax argmin sort argsort median
+        cummax cummin"""
     ),
     1,
 ) | {"norm": 2, "normalize": 2, "topk": 2}
@@ -46,12 +47,15 @@ def _labels(word: str, rank: int) -> Labels:
 
 
 def _equation(call: Call, ranks: list[int], result: int) -> str | None:
-    name, plain = call.name, set(call.kwargs) <= {"upper", "unitriangular"}
+    name, plain = (
+        call.name,
+        set(call.kwargs) <= {"upper", "unitriangular"} or call.kwargs == {"dim": -1},
+    )
     if name == "einsum" and isinstance(call.args[0], str):
         return call.args[0].replace(" ", "")
     if not plain or len(ranks) < 2:
         return None
-    if name == "linear" and ranks[1] == 2:
+    if name == "linear" and ranks[1:] in ([2], [2, 1]):
         return ",".join(["...k", "jk", "j"][: len(ranks)]) + "->...j"
     if name == "solve" and result < ranks[0]:
         return "...ik,...k->...i"
@@ -67,10 +71,14 @@ def _lines(call: Call, rank: int) -> set[int] | None:
         return {rank - 2, rank - 1}
     if call.name not in _DIM_AT:
         return None
-    positional = [*call.args, None, None][_DIM_AT[call.name]]
+    place, default = _DIM_AT[call.name], -1 if call.name in ("sort", "argsort", "topk") else None
+    positional = call.args[place] if place < len(call.args) else default
     dim: Any = call.kwargs.get("dim", call.kwargs.get("axis", positional))
     dims = dim if isinstance(dim, tuple | list) else [dim]
-    return {axis % rank for axis in dims} if {*map(type, dims)} == {int} and rank else None
+    are_axes = all(
+        isinstance(axis, int | np.integer) and not isinstance(axis, bool) for axis in dims
+    )
+    return {int(axis) % rank for axis in dims} if are_axes and rank else None
 
 
 def subscripts(call: Call, result: Node) -> tuple[list[Labels], Labels] | None:

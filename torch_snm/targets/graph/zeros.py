@@ -9,12 +9,19 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torch_snm.targets.graph.graph import Call, Node
-from torch_snm.targets.graph.operations import SELECTIONS, names, substitute, tensors_of
+from torch_snm.targets.graph.operations import (
+    REARRANGEMENTS,
+    SELECTIONS,
+    is_plain,
+    names,
+    substitute,
+    tensors_of,
+)
 
 _SUMS, _KEEP_ZEROS = names("add sub rsub"), names("neg abs sqrt square div to")
-# These may bring zeros of their own. The others only pass on those of their arguments.
-_PLACEMENTS = names("diag diag_embed tril triu block_diag pad cat stack")
-_REARRANGEMENTS = SELECTIONS | names("flip roll gather matmul kron")
+# These may bring zeros of their own, and the next only pass on those of their arguments.
+_PLACEMENTS = REARRANGEMENTS - SELECTIONS - names("diff gather")
+_CARRIERS = SELECTIONS | names("gather matmul kron")
 INVERSES = names("cholesky_ex inv inv_ex inverse cholesky_inverse")
 """Calls that keep the blocks of a block-diagonal matrix apart."""
 
@@ -48,7 +55,7 @@ class Zeros:
     def _of_results(self, call: Call) -> list[Tensor | None]:
         name, args = call.name, call.args
         bare = [node not in self._known for node in call.inputs]
-        if name in _PLACEMENTS or (name in _REARRANGEMENTS and not any(bare)):
+        if name in _PLACEMENTS or (name in _CARRIERS and not any(bare)):
             return self._by_running(call)
         if name == "mul":
             parts = [part for arg in args if (part := self.support(arg)) is not None]
@@ -80,7 +87,8 @@ class Zeros:
             ones = torch.ones((), dtype=torch.float32, device="cpu")
             return (ones if support is None else ones * support).expand(value.shape).contiguous()
 
-        if not all(node.dtype.is_floating_point for node in call.inputs):
+        signed = "alpha" in call.kwargs or not is_plain(call.kwargs)  # Indicators could cancel.
+        if signed or not all(node.dtype.is_floating_point for node in call.inputs):
             return []
         args, kwargs = substitute((call.args, call.kwargs), Node | Tensor, indicator)
         return [result != 0 for result in tensors_of(call.func(*args, **kwargs))]
