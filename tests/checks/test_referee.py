@@ -22,7 +22,7 @@ import torch_snm as snm
 from torch_snm import Flag
 from torch_snm.checks import referee
 from torch_snm.distributions.nested import Nested
-from torch_snm.engines import nested, refereed
+from torch_snm.engines import nested, nested_fit, refereed
 from torch_snm.families import transport
 from torch_snm.families.table import family_of, from_tensors, to_tensors
 
@@ -70,6 +70,17 @@ def no_second_match(monkeypatch):
 
 def test_an_exact_fit_does_not_pay_for_it():
     assert not matched(group_means, *group_data()).fit.flags & Flag.REFEREED
+
+
+def test_heavy_shared_weights_call_it_to_an_exact_fit(monkeypatch):
+    def uneven(*args, **kwargs):
+        draws = draw(*args, **kwargs)
+        draws.sample.pareto_k, draws.sample.ess = 0 * draws.sample.ess + 0.6, draws.sample.ess / 2
+        return draws
+
+    draw = nested_fit.draw_shared
+    monkeypatch.setattr(nested_fit, "draw_shared", uneven)
+    assert matched(group_means, *group_data()).fit.flags & Flag.REFEREED
 
 
 def test_a_right_fit_is_confirmed(spoil):
@@ -154,19 +165,22 @@ def test_a_narrow_fault_stands_only_if_more_chains_see_it(
     assert sizes == [sizes[0], 2 * sizes[0]]
 
 
-def test_shared_parameters_on_a_curved_ridge_get_a_flow():
-    y, bend = torch.randn(20) * 2**0.5, 0.4 * torch.eye(17)[0]
+def test_shared_parameters_that_no_simpler_family_follows_get_a_flow(spoil, monkeypatch):
+    y = torch.randn(20) * 2**0.5
 
     def log_density(theta):
-        g, u = theta[:18], theta[18:]
-        ridge = g[1:] - bend * g[0].square()
-        return -(g[0] ** 2 + 4 * ridge @ ridge + u @ u + (y - u).square().sum()) / 2
+        g, u = theta[:2], theta[2:]
+        peaked = -(g[0].square() + 0.01).sqrt()
+        return peaked - (g[1] ** 2 + u @ u + (y - u).square().sum()) / 2
 
-    fit = snm.fit(log_density, torch.zeros(38), family="nested", local=slice(18, None), seed=0)
-    draws = fit.distribution.sample((20_000,))
-    assert "18 shared (flow)" in str(fit.summary())
-    assert_moments(draws[:, 1:18] - bend * draws[:, :1].square(), (0.0, 0.5), 0.25)
-    assert_moments(draws[:, 18:], (y / 2, 0.5**0.5), 0.125)
+    spoil(lambda q: q)
+    monkeypatch.setattr(nested_fit, "_FOR_A_MIXTURE", 10**9)
+    fit = snm.fit(log_density, torch.zeros(22), family="nested", local=slice(2, None), seed=0)
+    draws, grid = fit.distribution.sample((20_000,)), torch.linspace(-20, 20, 4001)
+    mass = (-(grid.square() + 0.01).sqrt()).softmax(0)
+    assert "2 shared (flow)" in str(fit.summary())
+    assert_close((draws[:, 0].abs() < 0.505).double().mean(), mass[grid.abs() < 0.505].sum(), 0.04)
+    assert_moments(draws[:, 2:], (y / 2, 0.5**0.5), 0.125)
 
 
 def test_a_fit_too_large_to_keep_draws_of_is_judged_all_the_same(spoil):

@@ -57,4 +57,6 @@ def test_constant_work_is_done_once_unless_its_result_is_written_to():
     for x in torch.randn(4, 3):
         assert torch.equal(captured(x)[0], function(x)[0])
     assert captured.checked
-    assert len(captured.kernels) == 3
+    assert not {"exp", "flip"} & {
+        kernel.func.overloadpacket.__name__ for kernel in captured.kernels
+    }

@@ -39,6 +39,8 @@ _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1 << 21, 128, 2048
 _HEAVIEST, _LIGHTEST = 3.0, 0.05
 # Below this effective size the shared moments are noisy; above the second, a Pareto k is no worry.
 _LEAST_SIZE, _AMPLE_SIZE = 400, 2000
+# Past this Pareto k the weights have no variance. That matters if so small a share are effective.
+_HEAVY, _UNEVEN = 0.5, 0.6
 # The share of q(g) that may lie where the locals have no mode.
 _MOST_UNDEFINED = 0.005
 # A misfit is a guess from the kurtosis, and blind to a group's curved dependence. Past this, times
@@ -76,6 +78,12 @@ class NestedFit:
     def exact(self) -> bool:
         """Whether the locals were integrated out with no error that the fit's checks could miss."""
         return self.marginal.integrator.exact and not self.is_rough
+
+    @property
+    def has_heavy_weights(self) -> bool:
+        """Whether the shared draws may have missed mass, as along the arms of a curved ridge."""
+        sample = self.draws.sample
+        return bool((sample.pareto_k > _HEAVY) & (sample.ess < _UNEVEN * sample.points.shape[1]))
 
     @property
     def structure(self) -> str:

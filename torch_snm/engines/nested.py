@@ -125,7 +125,7 @@ def _needs_referee(fit: NestedFit, report: Report) -> bool:
         return False
     # Chains do not cross between modes, so they could not lift that doubt.
     doubted = report.flags & CURABLE and not report.flags & Flag.MULTIMODAL
-    return bool(doubted or not fit.exact) and not clock.out_of_time()
+    return bool(doubted or fit.has_heavy_weights or not fit.exact) and not clock.out_of_time()
 
 
 def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterator[Candidate]:
