@@ -14,7 +14,7 @@ from torch_snm.distributions.lazy_core import gains_by_laziness, with_lazy_core
 from torch_snm.distributions.mixture import SkewNormalMixture
 from torch_snm.distributions.nested import Nested
 from torch_snm.linalg.factors import cholesky, solve_lower
-from torch_snm.linalg.sparse import take
+from torch_snm.linalg.sparse import add_at, take
 from torch_snm.special.skewing import skew, skew_slopes, unskew
 
 CALLS = 300_000
@@ -160,23 +160,30 @@ class Innovations(_FromNestedFit):
 
 
 class FixedLinks(_FromNestedFit):
-    """The same with the links of the central conditional for all chains, which is far cheaper.
+    """The same with the central conditional's links for all chains, which is far cheaper.
 
-    The locals' means and scales still follow the shared coordinates. Where the data fix those
-    well, the links' changes tell about as much of them as the data do, however many there are.
+    The locals' means and scales still follow the shared coordinates, and so do the links of the
+    first level, such as those of an area's own effect.
     """
 
     def __init__(self, q: Nested) -> None:
         super().__init__(q)
-        c, centre = q.conditional, q.shared.bulk()[0]
-        self.central, parts = c(centre[None]), []
+        c, s = q.conditional, q.conditional.skeleton
+        self.central, parts = c(q.shared.bulk()[0][None]), []
+        central, first = self.central.precision, s.child[: s.link_bounds[1]]
+        free = first >= 0 if central.wide is None else (central.wide[0] == 0).all(0)[first]
+        (moving,) = free.nonzero(as_tuple=True)  # The others would break a sum to zero.
+        self.child, self.parent = s.child[moving], s.parent[moving]
         shared = q.shared.sample((_FOR_A_MONOMIAL * len(c.coefficients) + _MORE_DRAWS,))
         for given in map(c, shared.split(max(1, _PIECE // c.coefficients.shape[1]))):
             mean = given.precision.spread(given.offset.unsqueeze(1)).squeeze(1)
-            parts.append(torch.cat([mean, (_scales(given) / _scales(self.central)).log()], 1))
+            links = (given.precision.links - central.links)[:, moving]
+            parts.append(
+                torch.cat([mean, (_scales(given) / _scales(self.central)).log(), links], 1)
+            )
         moments = torch.cat(parts)
         self.coefficients = torch.linalg.pinv(c.basis(shared), rtol=1e-6) @ moments
-        self.is_steady = bool(moments.chunk(2, 1)[1].std(0).max() < _STEADY)
+        self.is_steady = bool(moments[:, s.size : 2 * s.size].std(0).max() < _STEADY)
         """Whether the conditionals are all alike. If not, chains would stick in the tails."""
 
     @staticmethod
@@ -185,20 +192,23 @@ class FixedLinks(_FromNestedFit):
         return len(q.conditional.skeleton.child) > _LINKS_FOR_EACH * len(q.order)
 
     def _moments(self, shared: Tensor) -> tuple[Tensor, ...]:
-        return (self.q.conditional.basis(shared) @ self.coefficients).chunk(2, 1)
+        n, outputs = len(self.q.like), self.q.conditional.basis(shared) @ self.coefficients
+        return outputs.split([n, n, len(self.child)], 1)
+
+    def _pulls(self, links: Tensor, gaps: Tensor) -> Tensor:
+        return add_at(gaps.shape[1], self.child, links * take(gaps, self.parent))
 
     def _locals(self, shared: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
-        mean, log_scale = self._moments(shared)
-        skewed = skew(white, self.central.skewness) * log_scale.exp()
-        log_slopes = skew_slopes(white, self.central.skewness)[0].log() + log_scale
-        return mean + self.central.precision.colour(skewed[None])[0], log_slopes.sum(-1)
+        (mean, log_scale, links), skewness = self._moments(shared), self.central.skewness
+        gaps = self.central.precision.colour((skew(white, skewness) * log_scale.exp())[None])[0]
+        log_slopes = skew_slopes(white, skewness)[0].log() + log_scale
+        return mean + gaps - self._pulls(links, gaps), log_slopes.sum(-1)
 
     def inverse(self, theta: Tensor) -> Tensor:
         shared, local = take(theta, self.q.order).tensor_split([self.d], -1)
-        (mean, log_scale), precision = self._moments(shared), self.central.precision
-        skewed = precision.unscaled(
-            precision.gather((local - self.q.conditional.base - mean)[None])
-        )
+        (mean, log_scale, links), precision = self._moments(shared), self.central.precision
+        gaps = local - self.q.conditional.base - mean
+        skewed = precision.unscaled(precision.gather((gaps + self._pulls(links, gaps))[None]))
         white = unskew(skewed[0] / log_scale.exp(), self.central.skewness)
         return torch.cat([self.shared.inverse(shared), white], -1)
 
