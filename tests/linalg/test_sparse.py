@@ -118,6 +118,14 @@ def test_a_map_is_dissected_and_agrees_with_dense_algebra():
     assert ((solve(spoilt, vector) * vector).sum(-1) > 0).all()
 
 
+def test_crossed_factors_with_a_thin_cut_but_no_map_keep_a_dense_core():
+    rng, half = np.random.default_rng(0), np.repeat([0, 250], 6000)
+    ends = np.hstack([rng.integers(250, size=(2, 12_000)) + half, [[0], [499]]])
+    graph = sparse.coo_array((np.ones(ends.shape[1]), ends), (500, 500)).tocsr()
+    plan = Elimination.plan((graph + graph.T).sign(), torch.device("cpu"))
+    assert len(plan.skeleton.levels()) < 10
+
+
 def test_a_map_s_factor_grows_little_faster_than_its_areas():
     small, large = (Elimination.plan(scattered_map(n), torch.device("cpu")) for n in (1000, 8000))
     assert large.entries < 2 * 8 * small.entries

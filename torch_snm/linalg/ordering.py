@@ -116,7 +116,7 @@ class _Dissection:
 
 
 def _dissected(graph: sparse.csr_array) -> tuple[list[list[Block]], np.ndarray] | None:
-    """The tiers and the core, if the graph has a large part with a thin cut."""
+    """The tiers and the core, if thin cuts make the factor much smaller than a dense one."""
     degree = np.diff(graph.indptr)
     is_hub = degree > _HUB * np.median(degree)
     part = graph[~is_hub][:, ~is_hub]
@@ -127,7 +127,10 @@ def _dissected(graph: sparse.csr_array) -> tuple[list[list[Block]], np.ndarray] 
     dissection = _Dissection(graph)
     dissection.eliminate(part, np.flatnonzero(~is_hub))
     *tiers, top = dissection.tiers
-    return tiers, np.concatenate([*(block.members for block in top), np.flatnonzero(is_hub)])
+    core = np.concatenate([*(block.members for block in top), np.flatnonzero(is_hub)])
+    sizes = np.array([(len(b.members), len(b.boundary)) for tier in tiers for b in tier])
+    entries = sizes[:, 0] @ (sizes[:, 0] / 2 + sizes[:, 1]) + len(core) ** 2
+    return (tiers, core) if entries < _THIN_CUT * len(degree) ** 2 else None
 
 
 def find_ordering(graph: sparse.csr_array, priority: np.ndarray) -> Ordering:
@@ -135,7 +138,7 @@ def find_ordering(graph: sparse.csr_array, priority: np.ndarray) -> Ordering:
 
     ``priority`` ``(n,)`` marks the coordinates that a funnel squeezes. They go first among equals.
     """
-    left, pairs = np.arange(graph.shape[0]), 0
+    left, pairs, may_dissect = np.arange(graph.shape[0]), 0, True
     levels: list[np.ndarray] = []
     tiers: list[list[Block]] = []
     ends = [np.zeros((2, 0), int)]
@@ -148,10 +151,12 @@ def find_ordering(graph: sparse.csr_array, priority: np.ndarray) -> Ordering:
         complete = not levels and size > 3 and degree.min() == 1
         if complete or (size >= _SMALLEST_CORE and crowded and chosen.mean() < _SLOW_PROGRESS):
             break
-        if size > _LARGE_GRAPH and chosen.mean() < _SLOW_PROGRESS and (found := _dissected(graph)):
-            tiers = [[Block(left[a], left[b], start) for a, b, start in tier] for tier in found[0]]
-            left = left[found[1]]
-            break
+        if may_dissect and size > _LARGE_GRAPH and chosen.mean() < _SLOW_PROGRESS:
+            if found := _dissected(graph):
+                tiers = [[Block(left[a], left[b], at) for a, b, at in tier] for tier in found[0]]
+                left = left[found[1]]
+                break
+            may_dissect = False
         links = graph[chosen][:, ~chosen]
         pairs += int((np.diff(links.indptr).astype(float) ** 2).sum()) // 2
         if pairs > _MOST_PAIRS:
