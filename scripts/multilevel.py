@@ -80,7 +80,7 @@ def _comparison(name: str, case: catalogue.Case, options: argparse.Namespace) ->
     }
     if options.alone:
         return row
-    samples, total, compiling = _numpyro(case, size // 4, size)
+    samples, total, compiling = _numpyro(case, max(150, size // 4), size)
     return row | {
         "NUTS": " / ".join(f"{score(samples).mean():.1f}" for score in scorers),
         "NUTS, s": f"{total:.1f}",
