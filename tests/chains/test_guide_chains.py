@@ -44,7 +44,7 @@ def test_it_goes_on_from_the_referees_chains_even_once_loaded(monkeypatch, tmp_p
         return sampler_from(target, q, starts)
 
     (group, y), seen, sampler_from = group_data(), [], fitting_chains.sampler_from
-    monkeypatch.setattr(nested, "_needs_referee", lambda *_: True)
+    monkeypatch.setattr(nested, "_needs_referee", lambda _, report: report.status == 0)
     monkeypatch.setattr(fitting_chains, "sampler_from", spy)
     guide = matched(group_means, group, y)
     guide.save(tmp_path / "guide")

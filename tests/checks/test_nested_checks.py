@@ -14,12 +14,11 @@ from torch_snm.checks.nested import check_nested
 from torch_snm.checks.quantities import Quantities
 from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.checks.report import CURABLE
-from torch_snm.distributions.nested import Nested
 from torch_snm.engines import nested
-from torch_snm.engines.nested_fit import fit_shared
+from torch_snm.engines.shared_family import fit_shared
 from torch_snm.estimators.nested.integrators import Expansion, Quadrature
 from torch_snm.estimators.sampling.pool import weighted_sample
-from torch_snm.families.table import FLAT, map_parameters
+from torch_snm.families.table import FLAT
 from torch_snm.matching.shrinkage import Remedy
 
 pytestmark = pytest.mark.cpu_only
@@ -60,9 +59,8 @@ def faulty(report):
     return set((faults.amax(-1) > 1).nonzero()[:, 0].tolist())
 
 
-def with_shared(fit, shared):
-    q = map_parameters(shared.answer.distribution, lambda v: v[0])
-    return replace(fit, q=Nested(q, fit.q.conditional, fit.q.order), shared=shared)
+def with_located(fit, **changes):
+    return replace(fit, draws=replace(fit.draws, located=replace(fit.draws.located, **changes)))
 
 
 def test_shared_mass_where_there_are_no_draws(case):
@@ -71,11 +69,11 @@ def test_shared_mass_where_there_are_no_draws(case):
     points = sample.points + outlying * (torch.rand_like(sample.weights) < 0.1).unsqueeze(-1)
     spoilt = weighted_sample(points, sample.log_weights + sample.log_proposal, sample.log_proposal)
     spoilt.ess = 10 * spoilt.ess  # Enough for a mixture.
-    shared = fit_shared(spoilt, Remedy("shrink"), 0)
-    assert faulty(check(with_shared(fit, replace(shared, errors=fit.shared.errors)))) == set()
+    (shared,) = fit_shared(spoilt, Remedy("shrink"), 0)
+    assert faulty(check(replace(fit, shared=replace(shared, errors=fit.shared.errors)))) == set()
     reference = ReferenceDraws.of(Quantities(torch.zeros(1, 0, 2), torch.zeros(1, 0)), sample)
     errors = reference.judge(shared.family, shared.answer.distribution, 0)
-    assert faulty(check(with_shared(fit, replace(shared, errors=errors)))) == {0, 1}
+    assert faulty(check(replace(fit, shared=replace(shared, errors=errors)))) == {0, 1}
 
 
 def test_shared_dependence_that_only_the_locals_feel(case):
@@ -83,27 +81,26 @@ def test_shared_dependence_that_only_the_locals_feel(case):
     q = fit.shared.answer.distribution
     apart = snm.MultivariateSkewNormal(q.mean, 0 * q.mean, q.variance.diag_embed())
     answer = fit.shared.answer._replace(distribution=apart)
-    report = check(with_shared(fit, replace(fit.shared, family=FLAT["msn"], answer=answer)))
+    report = check(replace(fit, shared=replace(fit.shared, family=FLAT["msn"], answer=answer)))
     assert faulty(report) & set(range(2, SMALL.start))
 
 
 def test_polynomials_that_are_wrong_for_a_small_site(case):
     fit, check = case
     c, small = fit.q.conditional, fit.q.order[2:] >= SMALL.start
-    spoilt = Nested(fit.q.shared, replace(c, base=c.base + 0.5 * small), fit.q.order)
-    assert faulty(check(replace(fit, q=spoilt))) == set(range(SMALL.start, SMALL.stop))
+    spoilt = replace(c, base=c.base + 0.5 * small)
+    assert faulty(check(replace(fit, conditional=spoilt))) == set(range(SMALL.start, SMALL.stop))
 
 
 def test_polynomials_that_are_wrong_only_far_out(case):
     fit, check = case
-    held, (far, mass) = fit.unseen
-    moved = replace(far, peak=far.peak + 1000 * far.peak_sd)
-    assert doubts(check(replace(fit, unseen=[held, (moved, mass)]))) & Flag.POOR_MARGINS
+    moved = replace(fit.far.at, peak=fit.far.at.peak + 1000 * fit.far.at.peak_sd)
+    assert doubts(check(replace(fit, far=replace(fit.far, at=moved)))) & Flag.POOR_MARGINS
 
 
 def test_a_local_of_the_wrong_shape(case):
     fit, check = case
-    misfit = 0.1 * (fit.q.order[2:] == 100)
+    misfit = 0.1 * (fit.q.order[None, 2:] == 100)
     assert faulty(check(replace(fit, draws=replace(fit.draws, misfit=misfit)))) == {100}
 
 
@@ -113,23 +110,23 @@ def test_shared_draws_that_cannot_be_trusted(case):
     for spoilt in (
         replace(draws, sample=replace(sample, size=300 * one)),
         replace(draws, sample=replace(sample, pareto_k=0.9 * one, ess=sample.ess / 4)),
-        replace(draws, undefined=torch.arange(len(draws.undefined)) % 20 == 0),
+        replace(draws, undefined=torch.arange(draws.undefined.shape[1])[None] % 20 == 0),
     ):
         assert doubts(check(replace(fit, draws=spoilt))) == Flag.UNRELIABLE_MOMENTS
 
 
 def test_a_fit_that_its_dtype_cannot_hold(case):
     fit, check = case
-    c = fit.q.conditional
-    narrow = replace(fit.outer, at=replace(fit.outer.at, peak_sd=1e-8 * fit.outer.at.peak_sd))
-    assert doubts(check(replace(fit, outer=narrow), torch.float32)) == Flag.LOW_PRECISION
-    huge = Nested(fit.q.shared, replace(c, limits=1e60 * c.limits), fit.q.order)
-    assert check(replace(fit, q=huge), torch.float32).status == Status.NON_FINITE
+    c, outer = fit.conditional, fit.draws.located.outer
+    narrow = replace(outer, at=replace(outer.at, peak_sd=1e-8 * outer.at.peak_sd))
+    assert doubts(check(with_located(fit, outer=narrow), torch.float32)) == Flag.LOW_PRECISION
+    huge = replace(c, limits=1e60 * c.limits)
+    assert check(replace(fit, conditional=huge), torch.float32).status == Status.NON_FINITE
 
 
 def test_only_an_integrator_of_known_accuracy_spares_a_fit_the_referee(case):
     fit, _ = case
     assert fit.exact
     for integrator in Expansion(), Quadrature(63, passes=2):
-        assert not replace(fit, marginal=fit.marginal.by(integrator)).exact
+        assert not with_located(fit, marginal=fit.marginal.by(integrator)).exact
     assert not replace(fit, draws=replace(fit.draws, misfit=fit.draws.misfit + 0.04)).exact

@@ -22,7 +22,8 @@ import torch_snm as snm
 from torch_snm import Flag
 from torch_snm.checks import referee
 from torch_snm.distributions.nested import Nested
-from torch_snm.engines import nested, nested_fit, refereed
+from torch_snm.engines import nested, refereed, shared_family
+from torch_snm.estimators.nested.shared_draws import SharedProposer
 from torch_snm.families import transport
 from torch_snm.families.table import family_of, from_tensors, to_tensors
 
@@ -54,10 +55,16 @@ def spoil(monkeypatch):
 
     def install(change):
         def spoilt(fit, *rest):
-            return refereed.refereed(dataclasses.replace(fit, q=change(fit.q)), *rest)
+            q = from_tensors({k: v[None] for k, v in to_tensors(change(fit.first)).items()})
+            shared = dataclasses.replace(
+                fit.shared, answer=fit.shared.answer._replace(distribution=q.shared)
+            )
+            return refereed.refereed(
+                dataclasses.replace(fit, shared=shared, conditional=q.conditional), *rest
+            )
 
         monkeypatch.setattr(nested, "refereed", spoilt)
-        monkeypatch.setattr(nested, "_needs_referee", lambda *_: True)
+        monkeypatch.setattr(nested, "_needs_referee", lambda _, report: report.status == 0)
 
     return install
 
@@ -78,8 +85,8 @@ def test_heavy_shared_weights_call_it_to_an_exact_fit(monkeypatch):
         draws.sample.pareto_k, draws.sample.ess = 0 * draws.sample.ess + 0.6, draws.sample.ess / 2
         return draws
 
-    draw = nested_fit.draw_shared
-    monkeypatch.setattr(nested_fit, "draw_shared", uneven)
+    draw = SharedProposer.finish
+    monkeypatch.setattr(SharedProposer, "finish", uneven)
     assert matched(group_means, *group_data()).fit.flags & Flag.REFEREED
 
 
@@ -174,7 +181,8 @@ def test_shared_parameters_that_no_simpler_family_follows_get_a_flow(spoil, monk
         return peaked - (g[1] ** 2 + u @ u + (y - u).square().sum()) / 2
 
     spoil(lambda q: q)
-    monkeypatch.setattr(nested_fit, "_FOR_A_MIXTURE", 10**9)
+    for name in "_FOR_SLICES", "_FOR_A_SEARCH":
+        monkeypatch.setattr(shared_family, name, 10**9)
     fit = snm.fit(log_density, torch.zeros(22), family="nested", local=slice(2, None), seed=0)
     draws, grid = fit.distribution.sample((20_000,)), torch.linspace(-20, 20, 4001)
     mass = (-(grid.square() + 0.01).sqrt()).softmax(0)
@@ -219,7 +227,9 @@ def long_tailed(y):
 @pytest.mark.parametrize("family", ["nested", "flow"])
 def test_long_tailed_effects_get_splines_or_else_a_flow(family, monkeypatch):
     if family == "flow":
-        monkeypatch.setattr(refereed, "_with_shapes", lambda fit, _: (fit, 0))
+        monkeypatch.setattr(
+            refereed, "_with_shapes", lambda fit, _: (refereed._Match(fit.first, fit.shared), 0)
+        )
         monkeypatch.setattr(refereed, "_FLOWS", 0)
     y = torch.linspace(-4, 4, 8)
     fit = matched(long_tailed, y, family="auto").fit

@@ -59,9 +59,9 @@ def marginal_of(terms):
         return terms(theta[:2], theta[2:]).sum() - theta @ theta / 2
 
     start = torch.ones(2 + N)
-    recorded = Terms.of(function_target(density, (), start), start)
+    recorded = Terms.of(function_target(density, (), start), start[None])
     field = LatentField.of(recorded, start, [Block("x", np.arange(2, 2 + N))])
-    return field.marginal(Budget())[0]
+    return field.marginal(Budget())
 
 
 @pytest.mark.parametrize("name", TERMS)
@@ -94,8 +94,8 @@ def test_one_pass_gives_autograd_s_gradient_and_hessian(name):
     ids=["by quadrature", "Gaussian"],
 )
 def test_the_marginal_s_slopes_are_those_of_its_values(terms, integrator):
-    marginal, shared = marginal_of(terms).by(integrator), torch.rand(1, 2) + 0.3
-    guess = Guess(torch.zeros(1, N), torch.ones(1, N)).repeated
+    marginal, shared = marginal_of(terms).by(integrator), torch.rand(1, 1, 2) + 0.3
+    guess = Guess(torch.zeros(1, N), torch.ones(1, N))
     up, down = (marginal.heights(shared + h * torch.eye(2), guess) for h in (1e-3, -1e-3))
     assert marginal.has_slopes
     assert_close(marginal.slopes(marginal(shared, guess))[0], (up - down) / 2e-3, 0.02)

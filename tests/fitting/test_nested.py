@@ -543,7 +543,7 @@ def test_a_budget_too_small_for_the_nested_fit_is_given_as_the_reason(recwarn):
     assert matched(group_means, group, y, budget=1500).fit.evaluations <= 1500
 
 
-@pytest.mark.parametrize("stage", ["draw_shared", "fit_conditional"])
+@pytest.mark.parametrize("stage", ["_drawn", "fit_conditional"])
 def test_a_fit_that_is_stopped_keeps_its_mode(stage, monkeypatch):
     def stop(*args, **kwargs):
         monkeypatch.setattr(clock, "time", SimpleNamespace(time=lambda: math.inf))
@@ -561,17 +561,16 @@ def test_a_fit_that_is_stopped_keeps_its_mode(stage, monkeypatch):
 
 
 def test_dear_draws_go_on_until_the_shared_fit_is_accurate(monkeypatch):
-    sizes, draw = [], nested_fit.draw_shared
+    sizes, fit_shared = [], nested_fit.fit_shared
 
-    def doubted_once(marginal, outer, tails, budget, accuracy, patient):
-        def judged(sample):
-            sizes.append(sample.points.shape[1])
-            return accuracy(sample) * (len(sizes) > 1)
-
-        return draw(marginal, outer, tails, dataclasses.replace(budget, ess=100), judged, patient)
+    def doubted_once(sample, *rest):
+        (fit,) = fit_shared(sample, *rest)
+        sizes.append(sample.points.shape[1])
+        fit.errors.accuracy = fit.errors.accuracy * (len(sizes) > 1)
+        return [fit]
 
     monkeypatch.setattr(Marginal, "work", 1 << 30)
-    monkeypatch.setattr(nested_fit, "draw_shared", doubted_once)
-    monkeypatch.setattr(nested, "_needs_referee", lambda *_: False)
-    matched(group_means, *group_data(200, 2000, 1.0), 200)
+    monkeypatch.setattr(nested_fit, "fit_shared", doubted_once)
+    monkeypatch.setattr(nested, "_needs_referee", lambda _, report: report.status < 0)
+    matched(group_means, *group_data(200, 2000, 1.0), 200, ess=100)
     assert sizes[1] == sizes[0] + 128

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.cpu_only
 @pytest.fixture(autouse=True)
 def no_referee(monkeypatch):
     """Chains do not cross between modes, so they would only take time."""
-    monkeypatch.setattr(nested, "_needs_referee", lambda fit, report: False)
+    monkeypatch.setattr(nested, "_needs_referee", lambda _, report: report.status < 0)
 
 
 def clusters(low, high):

@@ -7,8 +7,9 @@ import torch
 from multilevel_problems import group_data, group_means, matched
 
 import torch_snm as snm
-from torch_snm.engines import nested, nested_fit
+from torch_snm.engines import nested
 from torch_snm.estimators.nested.marginal import Marginal
+from torch_snm.estimators.nested.shared_draws import SharedProposer
 
 pytestmark = pytest.mark.cpu_only
 
@@ -41,8 +42,8 @@ def jagged(monkeypatch):
     def noisy(marginal, shared, guess, rng=None):
         found = at(marginal, shared, guess, rng)
         if rng is not None:
-            found.log_density = found.log_density + 100 * torch.randn(len(shared))
-            drawn.append(len(shared) * marginal.runs)
+            found.log_density = found.log_density + 100 * torch.randn(shared.shape[:2])
+            drawn.append(shared.shape[1] * marginal.runs)
         return found
 
     monkeypatch.setattr(Marginal, "at", noisy)
@@ -56,7 +57,7 @@ def test_degenerate_shared_weights_hand_a_small_model_to_the_joint_fit(jagged):
 
 
 def test_a_failed_nested_fit_leaves_less_of_the_budget(monkeypatch, recwarn):
-    spent, draw = [], nested_fit.draw_shared
+    spent, draw = [], SharedProposer.finish
 
     def fruitless(*args, **kwargs):
         draws = draw(*args, **kwargs)
@@ -64,7 +65,7 @@ def test_a_failed_nested_fit_leaves_less_of_the_budget(monkeypatch, recwarn):
         draws.sample.ess = 0 * draws.sample.ess
         return draws
 
-    monkeypatch.setattr(nested_fit, "draw_shared", fruitless)
+    monkeypatch.setattr(SharedProposer, "finish", fruitless)
     fit = matched(group_means, *group_data(), family="auto", budget=8000).fit
     assert not fit.flags & snm.Flag.COLLAPSED
     assert spent[0] < fit.evaluations <= 1.1 * 8000

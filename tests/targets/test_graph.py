@@ -135,9 +135,9 @@ def test_checks_that_read_locals_are_kept(check):
         return check(t[0], t[1:]) - t @ t
 
     target, local = function_target(density, (), torch.ones(3)), torch.tensor([[1.0, 2], [1, -2]])
-    given = Split(Terms.of(target, torch.ones(3)), torch.tensor([0]), torch.tensor([1, 2])).given(
-        torch.ones(1, 1)
-    )
+    given = Split(
+        Terms.of(target, torch.ones(1, 3)), torch.tensor([0]), torch.tensor([1, 2])
+    ).given(torch.ones(1, 1))
     whole = target.value(functional.pad(local, (1, 0), value=1.0)[None])
     for found in (whole, given.terms(local[None]).sum(-1) + given.offset):
         assert_close(found[0].nan_to_num(-1e9, 0, -1e9), [density(torch.tensor([1.0, 1, 2])), -1e9])

@@ -50,7 +50,7 @@ DENSITIES = {
 
 
 def recorded(density, start):
-    return Terms.of(function_target(density, (), start), start)
+    return Terms.of(function_target(density, (), start), start[None])
 
 
 @pytest.mark.parametrize("name", DENSITIES)

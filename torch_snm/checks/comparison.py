@@ -86,9 +86,9 @@ class Errors(Record):
         return Errors(*self.stacked()[:, index].unbind(-1))
 
     def place(self, index: Tensor, part: "Errors") -> None:
-        """Replace the quantities at ``index``."""
+        """Replace the quantities at ``index``, ``(k,)`` or ``(B, k)``."""
         for name, value in vars(part).items():
-            setattr(self, name, getattr(self, name).index_copy(1, index, value))
+            setattr(self, name, getattr(self, name).scatter(1, index.expand_as(value), value))
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.psis import pareto_k
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.protocol import Estimate, FlatFamily
-from torch_snm.families.table import map_parameters
+from torch_snm.families.table import take_problems
 from torch_snm.special.zeta import can_look
 from torch_snm.targets.protocol import Target
 
@@ -40,7 +40,7 @@ class FamilyFit(Record):
     def take(self, index: Tensor | slice) -> "FamilyFit":
         other, (q, *rest) = super().take(index), self.answer
         parts = (v[index] if isinstance(v, Tensor) else v for v in rest)
-        other.answer = Estimate(map_parameters(q, lambda v: v[index]), *parts)  # type: ignore[arg-type]
+        other.answer = Estimate(take_problems(q, index), *parts)  # type: ignore[arg-type]
         return other
 
 

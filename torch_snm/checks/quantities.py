@@ -104,26 +104,28 @@ def reported_values(target: FunctionTarget, description: Description, points: Te
         with Interceptor(theta, filling=target.filling):
             return function(theta, *tensors)
 
-    data = [tensor.expand(len(points), *tensor.shape[1:]) for tensor in target.data.values()]
     if not target.vectorised:
+        data = [tensor.expand(len(points), *tensor.shape[1:]) for tensor in target.data.values()]
         rows = [
             [one(point, *own) for point in problem]
             for problem, *own in zip(points, *data, strict=True)
         ]
         return torch.stack([torch.stack(row) for row in rows])
+    dims = [None if len(tensor) == 1 else 0 for tensor in target.data.values()]
+    data = [tensor[0] if len(tensor) == 1 else tensor for tensor in target.data.values()]
     over_points = vmap(one, (0, *(None for _ in data)))
     # Small results kept between large temporaries would fragment the heap.
     values = points.new_empty(*points.shape[:2], len(description.reported.names))
     blocks = target.untraced().blocks
     if len(points) == 1 and target.is_replayed and len(blocks(points)) > _FEW_RUNS:
-        first = [tensor[0] for tensor in data]
+        first = data
         if (run := recorded(lambda theta: function(theta, *first), points[0, 0])) is not None:
             over_points, data, blocks = vmap(run), [], target.blocks
     for part, out in zip(blocks(points), blocks(values), strict=True):
         if len(points) == 1:
-            out[0] = over_points(part[0], *(t[0] for t in data))
+            out[0] = over_points(part[0], *data)
         else:
-            out.copy_(vmap(over_points)(part, *data))
+            out.copy_(vmap(over_points, (0, *dims))(part, *data))
     return values
 
 

@@ -87,10 +87,10 @@ class Referee:
         gradients = budget.allows(wanted * chains, 0.9) // chains
         if gradients < _USELESS_GRADIENTS:
             return None
-        watch = Watch(_from_every_site(blocks, centre), quantities, len(centre))
+        watch = Watch(_from_every_site(blocks, centre)[None], quantities, len(centre))
         moves = max(_FEWEST_MOVES, _FEWEST_DRAWS // chains)
         whole = 2 * moves * chains * len(centre) * centre.element_size() <= budget.memory // 2
-        keep = None if whole else lambda theta: watch(theta)[0]
+        keep = None if whole else lambda theta: watch(theta[None])[0][0]
         seed = budget.stream(Stream.REFEREE)
         with seeded(seed, centre.device):
             sampler = sampler_from(target, q)
@@ -103,8 +103,10 @@ class Referee:
         gap = ((draws.mean(0) - own.mean(0)) / own.std(0)).abs() / 2
         gap = gap + (draws.std(0) / own.std(0)).log().abs()
         furthest = gap.topk(min(_FURTHEST, len(gap))).indices
-        watch = replace(watch, coordinates=torch.cat([watch.coordinates, furthest]).unique())
-        return cls(run, draws, watch, watch(draws)[0].view(*run.draws.shape[:2], -1), seed)
+        watch = replace(
+            watch, coordinates=torch.cat([watch.coordinates[0], furthest]).unique()[None]
+        )
+        return cls(run, draws, watch, watch(draws[None])[0].reshape(*run.draws.shape[:2], -1), seed)
 
     def joined(self, other: "Referee") -> "Referee":
         """With the chains of ``other`` too, unless those were cut short."""
@@ -112,7 +114,7 @@ class Referee:
             return self
         if self.draws is None or other.draws is None:
             return replace(self, values=torch.cat([self.values, other.values]))
-        values = torch.cat([self.values, self.watch(other.draws)[0].view_as(self.values)])
+        values = torch.cat([self.values, self.watch(other.draws[None])[0].reshape_as(self.values)])
         return replace(self, draws=torch.cat([self.draws, other.draws]), values=values)
 
     @property
@@ -129,10 +131,10 @@ class Referee:
         p, theirs = q.event_shape[0], self.values.flatten(0, 1)
         size = min(_OWN_DRAWS, max(_FEWEST_AT_ONCE, PIECE // p))
         pieces = [
-            self.watch(even_draws(q, size, stream(self.seed, number)))
+            self.watch(even_draws(q, size, stream(self.seed, number))[None])
             for number in range(_OWN_DRAWS // size)
         ]
-        own, resolution = torch.cat([values for values, _ in pieces]), pieces[0][1]
+        own, resolution = torch.cat([values[0] for values, _ in pieces]), pieces[0][1]
         # Each quantity has its own noise, and so is compared as a problem of its own.
         values = torch.cat([theirs, own]).mT.unsqueeze(-1)
         is_theirs = (torch.arange(values.shape[1], device=values.device) < len(theirs)).to(values)
@@ -146,5 +148,5 @@ class Referee:
         # An error below the chains' noise cannot be seen, so none that small is claimed.
         unseen = _MISPLACED_BY_SHIFT * (times / len(theirs)).sqrt()
         watched.accuracy = 1 - (1 - watched.accuracy).hypot(unseen).clamp(max=1)
-        typical = watched.accuracy[:, : len(self.watch.coordinates)].mean()
+        typical = watched.accuracy[:, : self.watch.coordinates.shape[1]].mean(1)
         return self.watch.for_all(watched, typical)

@@ -13,7 +13,7 @@ from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag
 from torch_snm.families.protocol import FlatFamily
-from torch_snm.families.table import map_parameters
+from torch_snm.families.table import take_problems
 from torch_snm.linalg.factors import row_norms
 
 # The variance of averages over Sobol points, and over a chain's, beside independent draws'.
@@ -56,7 +56,7 @@ class ReferenceDraws(Record):
 
     def _against_own_draws(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
         size = max(_FEWEST_OWN_DRAWS, self.points.shape[1] // 2)
-        own, theirs = self.quantities(family.quasi_draws(q, size, seed)[0])[0], self.values
+        own, theirs = self.quantities(family.quasi_points(q, size, seed))[0], self.values
         if self.quantities.has_log_density:
             # Weights give the log density less a constant.
             theirs = self.quantities(self.points)[0]
@@ -80,6 +80,6 @@ class ReferenceDraws(Record):
         errors = compare(self.values, self.weights, fit, self.noise, self.resolution)
         if missed:
             index = true_first(~covered)[:missed]
-            some = map_parameters(q, lambda v: v[index])
+            some = take_problems(q, index)
             errors.put(index, self.take(index)._against_own_draws(family, some, seed))
         return errors

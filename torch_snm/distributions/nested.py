@@ -37,6 +37,9 @@ def _parameters(holder: Any) -> Iterator[Tensor]:
 class Nested(ScoresOwnDraw):
     """One problem's distribution. Its margins and moments come from fixed draws, on first use.
 
+    While they are fitted, B problems with one ``order`` share an instance, whose parts have a batch
+    shape ``(B,)``. That can only be drawn from and stored, and draws have B before N.
+
     Args:
         shared: q(g), with event ``(d,)``.
         conditional: q(b | g).
@@ -58,7 +61,7 @@ class Nested(ScoresOwnDraw):
         self._position = torch.empty_like(order).scatter_(
             0, order, torch.arange(len(order), device=order.device)
         )
-        super().__init__(torch.Size(), order.shape, validate_args=False)
+        super().__init__(conditional.base.shape[:-1], order.shape, validate_args=False)
 
     def __repr__(self) -> str:
         return f"Nested(shared: {self.shared}, locals: {self.conditional.skeleton.size})"
@@ -81,10 +84,10 @@ class Nested(ScoresOwnDraw):
         return self.assemble(centre, middle), self.assemble(spread, sd)
 
     def _chains(self, shared: Tensor) -> Iterator[tuple[slice, SkewedGaussian]]:
-        rows = max(1, _CHUNK // self.conditional.coefficients.shape[1])
-        for first in range(0, max(1, len(shared)), rows):
+        rows = max(1, _CHUNK // self.conditional.coefficients[..., 0, :].numel())
+        for first in range(0, max(1, shared.shape[-2]), rows):
             part = slice(first, first + rows)
-            yield part, self.conditional(shared[part], self.adjustment)
+            yield part, self.conditional(shared[..., part, :], self.adjustment)
 
     def assemble(self, shared: Tensor, local: Tensor) -> Tensor:
         """θ ``(..., p)`` from g ``(..., d)`` and b ``(..., n)``."""
@@ -94,32 +97,39 @@ class Nested(ScoresOwnDraw):
         self, shared: Tensor, noise: Tensor | None = None, score: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Draws ``(N, p)`` at ``shared`` ``(N, d)``, and if ``score``, log q(b | g) ``(N,)``."""
-        base = self.conditional.base
-        points = shared.new_empty(len(shared), len(self.order))
-        log_density = shared.new_zeros(len(shared))
+        base = self.like.unsqueeze(-2)
+        points = shared.new_empty(*shared.shape[:-1], len(self.order))
+        log_density = shared.new_zeros(shared.shape[:-1])
         for part, chain in self._chains(shared):
-            shape = len(chain.offset), 1, len(base)
+            own = shared[..., part, :]
+            shape = *own.shape[:-1], base.shape[-1]
             # Single precision is plenty for noise, and several times faster to draw.
             white = (
                 torch.randn(shape, dtype=torch.float32, device=base.device).to(base.dtype)
                 if noise is None
-                else noise[part, None]
-            )
-            points[part] = self.assemble(shared[part], chain.from_noise(white).squeeze(1) + base)
+                else noise[part].expand(shape)
+            ).reshape(len(chain.offset), 1, shape[-1])
+            points[..., part, :] = self.assemble(own, chain.from_noise(white).view(shape) + base)
             if score:
-                log_density[part] = chain.log_density(white).squeeze(1)
+                log_density[..., part] = chain.log_density(white).view(shape[:-1])
         return points, log_density
 
     def mirrored(self, shared: Tensor, noise: Tensor) -> Tensor:
         """Draws ``(2N, p)`` at ``shared`` ``(N, d)``: from ± ``noise`` ``(N, n)``."""
-        points = shared.new_empty(len(shared), 2, len(self.order))
+        points = shared.new_empty(*shared.shape[:-1], 2, len(self.order))
         for part, chain in self._chains(shared):
-            local = chain.from_noise(torch.stack([noise[part], -noise[part]], 1).to(shared.dtype))
-            points[part] = self.assemble(shared[part, None].expand(-1, 2, -1), local + self.like)
-        return points.transpose(0, 1).flatten(0, 1)
+            own = shared[..., part, None, :].expand_as(points[..., part, :, : shared.shape[-1]])
+            pairs = torch.stack([noise[part], -noise[part]], 1).to(shared.dtype)
+            pairs = pairs.expand(*own.shape[:-1], -1)
+            local = chain.from_noise(pairs.flatten(0, -3)).view(pairs.shape)
+            points[..., part, :, :] = self.assemble(own, local + self.like[..., None, None, :])
+        return points.transpose(-3, -2).flatten(-3, -2)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(sample_shape)
+        if self.like.dim() > 1:
+            shared = self.shared.rsample((shape[:-2].numel(),))
+            return self.given(shared.transpose(0, 1))[0].transpose(0, 1).reshape(shape)
         shared = self.shared.rsample((shape[:-1].numel(),))
         points, log_density = self.given(shared, score=shared.requires_grad)
         value = points.view(shape)

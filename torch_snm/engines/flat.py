@@ -15,7 +15,7 @@ from torch_snm.checks.report import Report
 from torch_snm.engines.flow import BEFORE_A_FLOW, affords_a_flow, flow_from, misfit
 from torch_snm.engines.methods import Inputs, estimate
 from torch_snm.engines.protocol import Candidate, Problem
-from torch_snm.engines.selection import LARGEST_MIXTURE, choose
+from torch_snm.engines.selection import LARGEST_MIXTURE, choose, trials_of
 from torch_snm.estimators.batches import Record, positions
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.mode.multistart import covering_modes, heaviest_mode
@@ -204,7 +204,13 @@ def _judged_fits(
         return
     families = _families(problem)
     for fit, compared in choose(
-        families, sample, reference, more_draws, request.remedy, budget.seed, at.multimodal
+        trials_of(families),
+        sample,
+        reference,
+        more_draws,
+        request.remedy,
+        budget.seed,
+        at.multimodal,
     ):
         if FLOW in request.families and problem.dimension <= LARGEST_FLOW:
             yield from _with_flows(fit, compared, at, quantities, farthest, budget)

@@ -16,6 +16,7 @@ from torch_snm.checks.report import Diagnostics, loss
 from torch_snm.distributions.flow import Flow
 from torch_snm.engines.protocol import Candidate, Declined, Engine, Problem
 from torch_snm.engines.selection import Enough
+from torch_snm.estimators.batches import Record
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.draws import power_of_two, stream
 from torch_snm.estimators.sampling.adaptive import Assessment, sample_adaptively
@@ -56,7 +57,7 @@ def _fitted(*samples: Sample) -> Estimate:
 
 
 @dataclass
-class _Stretched:
+class _Stretched(Record):
     """``size`` draws of ``q``, from noise that a hyperbolic sine has given longer tails."""
 
     q: Flow

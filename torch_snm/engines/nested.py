@@ -1,50 +1,45 @@
 """The nested engine: shared parameters with the locals integrated out, then the locals given those.
 
-It takes one problem at a time, since each has its own structure.
+Problems of one design share a plan and go through each stage together. Wherever they need unlike
+treatment they part into smaller sets, so that each gets what it would get alone.
 """
 
 import dataclasses
-import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_snm.checks.nested import NestedFit, check_nested, joint_sample
+from torch_snm.checks.nested import NestedFit, check_nested
 from torch_snm.checks.report import CURABLE, Report
 from torch_snm.distributions.nested import Nested
 from torch_snm.engines import flat
-from torch_snm.engines.flat import AtMode
+from torch_snm.engines.flat_from_nested import flat_candidates
 from torch_snm.engines.nested_fit import fit_nested, laplace_fit
 from torch_snm.engines.protocol import Candidate, Declined, Problem
 from torch_snm.engines.refereed import Refereed, refereed
-from torch_snm.estimators.budget import Budget, Stream
-from torch_snm.estimators.draws import power_of_two
+from torch_snm.estimators.batches import Unlike, agreed, alike, positions
+from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.mode.kinks import kinked
 from torch_snm.estimators.nested.field import LatentField, NestedFailure, NotNested
 from torch_snm.estimators.nested.marginal import LARGEST_GROUP
-from torch_snm.estimators.nested.search import find_modes
-from torch_snm.estimators.sampling.moments import Sample
-from torch_snm.estimators.sampling.pool import unweighted_sample
+from torch_snm.estimators.nested.search import Located, find_modes
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.flow import LARGEST_FLOW
 from torch_snm.families.protocol import Estimate
 from torch_snm.families.table import NESTED
 from torch_snm.runtime import clock
+from torch_snm.targets.designs import designs
+from torch_snm.targets.function import FunctionTarget
 
-SMALL = 64
-"""Up to this many coordinates, a joint fit is quick to try."""
 # With more shared coordinates than this, and fewer locals for each, a joint fit is the quicker.
 # Small groups are integrated exactly, and need only the third number.
 _FEW_SHARED, _LOCALS_FOR_EACH, _IN_GROUPS_FOR_EACH = 32, 8, 2
-# Newton steps toward the joint mode, which a flat fit only reports; four times as many if small.
-_STEPS_FROM_CENTRE = 12
-# Draws for a flat family, and those of the pilot that shows whether their weights hold.
-_FLAT_DRAWS, _PILOT_DRAWS = 1 << 14, 512
-_PILOT_EFFICIENCY, _LEAST_EFFICIENCY = 0.3, 0.25
 # Enough for margins to about 5%, once time is up.
 _ROUGH_DRAWS = 256
+# Of the density's largest tensor, for each problem.
+_COPIES_IN_A_SEARCH = 256
 
 
 @dataclass(frozen=True)
@@ -55,35 +50,48 @@ class NestedEngine:
     name: str = "nested fit"
 
     def fit(self, problem: Problem, budget: Budget) -> Iterator[Candidate | Declined]:
-        plain: set[tuple] = set()
-        for i, design in enumerate(_designs(problem)):
-            if design in plain:
+        finite = problem.target.value(problem.start.unsqueeze(1))[:, 0].isfinite()
+        if len((lost := problem.where(~finite)).index):
+            yield Candidate.without_fit(lost, Status.NON_FINITE_START, Flag.COLLAPSED)
+        problem, plain = problem.where(finite), set[tuple]()
+        outlines = _outlines(problem)
+        for number, index in enumerate(_by_design(problem, budget)):
+            if plain.issuperset(own := {outlines[i] for i in index.tolist()}):
                 continue
-            if i and clock.out_of_time():
+            if number and clock.out_of_time():
                 raise clock.OutOfTime
-            one = problem.take(slice(i, i + 1))
-            try:
-                if (field := self._field(one)) is None:
-                    plain.add(design)
-                else:
-                    yield from _candidates(one, field, budget)
-            except NestedFailure as failure:
-                if clock.missed():  # The model may be sound, and the search only unfinished.
-                    raise clock.OutOfTime from None
-                failed = Candidate.without_fit(
-                    one, failure.status, Flag.COLLAPSED, failure.coordinate
-                )
-                yield dataclasses.replace(failed, wasted=failure.evaluations)
-            except NotNested as error:
-                yield Declined(one.index, str(error), error.evaluations)
+            some = problem if len(index) == len(outlines) else problem.take(index)
+            if not (yield from self._together(some, budget)):
+                plain |= own
+
+    def _together(
+        self, problem: Problem, budget: Budget
+    ) -> Generator[Candidate | Declined, None, bool]:
+        """For problems of one design. Returns whether any was of this engine's kind."""
+        problem = dataclasses.replace(problem, target=problem.target.condensed())
+        try:
+            if (field := self._field(problem)) is None:
+                return False
+            own = _own_share(problem, budget)
+            for located in find_modes(
+                field, problem.target, problem.start, problem.description, own
+            ):
+                yield from _candidates(located, problem, budget)
+        except Unlike as unlike:
+            for _, index in alike(unlike.keys, problem.index.device):
+                yield from self._together(problem.take(index), budget)
+        except NestedFailure as failure:
+            if clock.missed():  # The model may be sound, and the search only unfinished.
+                raise clock.OutOfTime from None
+            yield Candidate.without_fit(problem, failure.status, Flag.COLLAPSED, failure.coordinate)
+        except NotNested as error:
+            yield Declined(problem.index, str(error))
+        return True
 
     def _field(self, problem: Problem) -> LatentField | None:
-        """The problem's locals, or None if it is not for this engine."""
-        description, request = problem.description, problem.request
-        target = problem.target
-        if not target.value(problem.start[None]).isfinite():
-            raise NestedFailure(Status.NON_FINITE_START)
-        field = LatentField.find(target, problem.start[0], description)
+        """The problems' locals, or None if they are not for this engine."""
+        description, request, target = problem.description, problem.request, problem.target
+        field = LatentField.find(target, problem.start, description)
         if field is None and (request.must_nest or not self.only_hierarchies):
             raise NotNested(
                 "There are no local sites: effects, states or other vectors. Name them with "
@@ -99,12 +107,21 @@ class NestedEngine:
             raise NotNested(f"There are {shared} shared coordinates for only {local:,} locals.")
         # Only quadrature sees past a kink, and a flow would take over in the end.
         tied = field.largest_group > LARGEST_GROUP and problem.dimension <= LARGEST_FLOW
-        if tied and request.may_nest and kinked(target, problem.start)[0, field.local].any():
+        tied &= request.may_nest
+        if tied and agreed(kinked(target, problem.start)[:, field.local].any(1)):
             raise NotNested("The locals have kinks, and are tied together.")
         return field
 
 
-def _designs(problem: Problem) -> list[tuple]:
+def _by_design(problem: Problem, budget: Budget) -> Iterator[Tensor]:
+    """The positions of problems that can share a plan, in sets that fit in memory."""
+    target, size = problem.target, len(problem.index)
+    keys = designs(target, size) if isinstance(target, FunctionTarget) else [()] * size
+    for _, index in alike(keys, problem.index.device):
+        yield from index.split(max(1, budget.memory // (8 * _COPIES_IN_A_SEARCH * target.width)))
+
+
+def _outlines(problem: Problem) -> list[tuple]:
     """For each problem, what in its data decides how many latents one term can read.
 
     That is the most nonzeros in a row and in a column of each matrix, and the number of levels of
@@ -119,91 +136,88 @@ def _designs(problem: Problem) -> list[tuple]:
     return list(map(tuple, torch.stack(counts, 1).tolist()))
 
 
-def _needs_referee(fit: NestedFit, report: Report) -> bool:
+def _needs_referee(fit: NestedFit, report: Report) -> Tensor:
     """Unless its integrator is exact and its own checks pass, a fit's parts cannot vouch for it."""
-    if report.diagnostics is None or report.status != Status.OK:
-        return False
     # Chains do not cross between modes, so they could not lift that doubt.
-    doubted = report.flags & CURABLE and not report.flags & Flag.MULTIMODAL
-    return bool(doubted or fit.has_heavy_weights or not fit.exact) and not clock.out_of_time()
+    doubted = (report.flags & CURABLE != 0) & (report.flags & Flag.MULTIMODAL == 0)
+    return (doubted | fit.has_heavy_weights | ~fit.exact) & (report.status == Status.OK)
 
 
-def _candidates(problem: Problem, field: LatentField, budget: Budget) -> Iterator[Candidate]:
-    request = problem.request
-    own = budget if request.may_nest else budget.less(budget.evaluations // 2)
-    located = find_modes(field, problem.target, problem.start[0], problem.description, own)
-    mode, fit = located.outer.joint_point(located.order)[None], None
+def _own_share(problem: Problem, budget: Budget) -> Budget:
+    """A flat family needs half of the ``budget`` for itself."""
+    return budget if problem.request.may_nest else budget.less(budget.evaluations // 2)
+
+
+def _candidates(
+    located: Located, problem: Problem, budget: Budget
+) -> Iterator[Candidate | Declined]:
+    """For the ``located`` ones among ``problem``. When time is up they get what there is so far."""
+    waiting, latest = torch.ones_like(problem.index, dtype=torch.bool), None
     try:
-        fit = fit_nested(located, problem, own)
-        fit, report, chain_starts = _checked(fit, problem, own)
-        if not request.may_nest:
-            yield from _flat_candidates(fit, report, problem, budget.less(own.evaluations))
-            return
-    except (clock.OutOfTime, NestedFailure):
+        for found in fit_nested(located, problem, _own_share(problem, budget)):
+            outcomes: Iterable[Candidate | Declined]
+            if isinstance(found, NestedFit):
+                latest, outcomes = (
+                    found,
+                    _checked(found, problem.take(found.marginal.problems), budget),
+                )
+            elif isinstance(found, Candidate) and clock.missed():
+                raise clock.OutOfTime  # The model may be sound, and the search only unfinished.
+            else:
+                outcomes = [found]
+            for outcome in outcomes:
+                waiting[torch.searchsorted(problem.index, outcome.index)] = False
+                yield outcome
+    except clock.OutOfTime:
         if not clock.missed():
             raise
-        yield _unfinished(laplace_fit(located) if fit is None else fit.q, mode, problem)
-        return
-    yield Candidate(
+        if latest is not None and (left := waiting[latest.marginal.problems]).any():
+            waiting[latest.marginal.problems] = False
+            yield _unfinished(latest.where(left).q, latest.draws.located.where(left), problem)
+        if (left := waiting[located.marginal.problems]).any():
+            yield _unfinished(laplace_fit(located.where(left)), located.where(left), problem)
+
+
+def _candidate(fit: NestedFit, best: Refereed, problem: Problem) -> Candidate:
+    return Candidate(
         problem.index,
-        mode,
-        report.flagged((not request.must_nest) * Flag.COMPARED),
-        fit.q,
-        fit.shared.answer.shrinkage,
-        structure=fit.structure,
-        chain_starts=chain_starts,
+        fit.draws.located.outer.joint_point(fit.marginal.order),
+        best.report.flagged((not problem.request.must_nest) * Flag.COMPARED),
+        best.q,
+        best.shared.answer.shrinkage,
+        structure=dataclasses.replace(fit, shared=best.shared).structure,
+        chain_starts=best.chain_starts,
     )
 
 
-def _checked(fit: NestedFit, problem: Problem, budget: Budget) -> Refereed:
-    report = check_nested(fit, problem.target, problem.description, problem.request.dtype, budget)
-    if not _needs_referee(fit, report):
-        return Refereed(fit, report)
-    try:
-        return refereed(fit, report, problem, budget)
-    except clock.OutOfTime:
-        return Refereed(fit, report.flagged(Flag.CUT_SHORT))
+def _checked(fit: NestedFit, problem: Problem, budget: Budget) -> Iterator[Candidate]:
+    """Candidates that have the verdict of their own checks; and one by one, the referee's."""
+    request, own = problem.request, _own_share(problem, budget)
+    report = check_nested(fit, problem.target, problem.description, request.dtype, own)
+    needy = _needs_referee(fit, report)
+    if request.may_nest and not needy.all():
+        yield _candidate(fit, Refereed(fit.q, fit.shared, report), problem).where(~needy)
+    for i in positions(needy | (not request.may_nest)).tolist():
+        one, alone, verdict = fit.take(at := slice(i, i + 1)), problem.take(at), report.take(at)
+        best = Refereed(one.first, one.shared, verdict)
+        try:
+            best = (
+                refereed(one, verdict, alone, own) if needy[i] and not clock.out_of_time() else best
+            )
+        except clock.OutOfTime:
+            best = best._replace(report=verdict.flagged(Flag.CUT_SHORT))
+        if request.may_nest:
+            yield _candidate(one, best, alone)
+        else:
+            yield from flat_candidates(best, alone, budget.less(own.evaluations))
 
 
-def _unfinished(q: Nested, mode: Tensor, problem: Problem) -> Candidate:
+def _unfinished(q: Nested, located: Located, problem: Problem) -> Candidate:
     """With no time for more: ``q`` unchecked, or for a flat family its rough margins."""
-    zero, answer = 0 * problem.index, Estimate(q, torch.ones_like(mode[:, 0]))
+    index, mode = problem.index[located.marginal.problems], located.outer.joint_point(q.order)
+    answer = Estimate(q, torch.ones_like(mode[:, 0]))
     if not problem.request.may_nest:
         draws = NESTED.even_draws(q, _ROUGH_DRAWS, 0)
-        answer = flat.as_family(problem, draws.mean(0)[None], draws.std(0).diag_embed()[None])
-    report = Report(zero + Status.OK, zero + (Flag.COLLAPSED | Flag.CUT_SHORT))
-    return Candidate(problem.index, mode, report, answer.distribution, answer.shrinkage)
-
-
-def _flat_candidates(
-    fit: NestedFit, report: Report, problem: Problem, budget: Budget
-) -> Iterator[Candidate]:
-    """The user named a flat family, so the nested fit only supplies its draws."""
-    sample = _draws(fit, report, problem, budget.less(flat.reserve(problem, budget)))
-    centred = dataclasses.replace(problem, start=sample.moments.mean)
-    steps = _STEPS_FROM_CENTRE * (4 if problem.dimension <= SMALL else 1)
-    yield from flat.from_draws(AtMode.search(centred, budget, steps, False), sample, budget)
-
-
-def _draws(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -> Sample:
-    """The nested fit's draws, weighted if the weights hold."""
-    found, seed = report.diagnostics, budget.stream(Stream.FLAT_FROM_NESTED)
-    assert found is not None
-    size, sample = max(_FLAT_DRAWS, power_of_two(4 * problem.dimension)), None
-    if budget.allows(size + _PILOT_DRAWS) >= size + _PILOT_DRAWS:
-        sample = joint_sample(fit, problem.target, _PILOT_DRAWS, seed)
-        if sample.ess > _PILOT_EFFICIENCY * _PILOT_DRAWS:
-            sample = joint_sample(fit, problem.target, size, seed)
-    if sample is None or sample.ess < _LEAST_EFFICIENCY * size:
-        sample = unweighted_sample(NESTED.even_draws(fit.q, size, seed)[None], found.ess)
-        sample.log_evidence, sample.pareto_k = found.log_evidence, found.pareto_k
-        sample.evaluations = 0 * found.evaluations
-        sample.log_weights = fit.draws.sample.log_weights
-    # These draws hug a funnel, so they cannot show what a flat fit puts outside it.
-    sample.log_proposal = torch.full_like(sample.weights, math.nan)
-    sample.evaluations = sample.evaluations + found.evaluations
-    doubted = report.flags & (CURABLE & ~Flag.MULTIMODAL) != 0
-    sample.flags = (
-        doubted * Flag.UNRELIABLE_MOMENTS | report.flags & Flag.MULTIMODAL | Flag.COLLAPSED
-    )
-    return sample
+        answer = flat.as_family(problem, draws.mean(1), draws.std(1).diag_embed())
+    report = Report(0 * index + Status.OK, 0 * index + (Flag.COLLAPSED | Flag.CUT_SHORT))
+    return Candidate(index, mode, report, answer.distribution, answer.shrinkage)

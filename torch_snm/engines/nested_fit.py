@@ -1,128 +1,171 @@
-"""The nested fit of one problem, from its recorded terms to its distribution."""
+"""Nested fits, from the mode of the marginal density to the distribution."""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torch_snm.checks.flat import FamilyFit, judged
+from torch_snm.checks.flat import FamilyFit
 from torch_snm.checks.nested import NestedFit
-from torch_snm.checks.quantities import Quantities, principal_axes
-from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.distributions.nested import Nested
-from torch_snm.engines.protocol import Problem
-from torch_snm.engines.selection import LARGEST_MIXTURE, choose
+from torch_snm.engines.protocol import Candidate, Declined, Problem
+from torch_snm.engines.selection import LARGEST_MIXTURE
+from torch_snm.engines.shared_family import fit_shared
+from torch_snm.estimators.batches import positions, true_first
 from torch_snm.estimators.budget import Budget
-from torch_snm.estimators.nested.field import NestedFailure, NotNested
-from torch_snm.estimators.nested.marginal import Conditionals
+from torch_snm.estimators.draws import power_of_two
+from torch_snm.estimators.nested.schedule import footprint, least_budget
 from torch_snm.estimators.nested.search import Located
-from torch_snm.estimators.nested.shared_draws import draw_shared, least_budget, regression_weights
-from torch_snm.estimators.nested.surrogate import PASSES, fit_conditional, regress
+from torch_snm.estimators.nested.shared_draws import Draws, SharedProposer
+from torch_snm.estimators.nested.surrogate import PASSES, Rows, fit_conditional, regress
 from torch_snm.estimators.sampling.moments import Sample
-from torch_snm.estimators.status import Status
-from torch_snm.families.table import FLAT, FLOW, map_parameters
+from torch_snm.estimators.status import Flag, Status
+from torch_snm.families.table import take_problems
 from torch_snm.linalg.factors import lower_root
-from torch_snm.matching.shrinkage import Remedy
 from torch_snm.runtime import clock
+from torch_snm.runtime.executors import spans
 
 # One pair of conditionals in this many is held out, for the checks.
 _HELD_OUT = 8
-# Draws of q(g), of which the least constrained try the polynomials.
-_TRIED = 1 << 14
+# Draws of q(g), of which the least constrained try the polynomials: for each coordinate, and most.
+_TRIED, _MOST_TRIED = 1 << 10, 1 << 14
 # No proper posterior has an sd above the first, and a search that ends below the second is stuck.
 _IMPROPER, _STUCK = 1e8, 1e-12
 # In sds, how far out the locals follow the shared coordinates in a fit that was cut short.
 _LAPLACE_REACH = 4.0
 # Up to this many coordinates, a joint fit's chains can take over from degenerate weights.
 _JOINT_CHAINS = 256
-# Effective draws for each shared coordinate that a mixture needs.
-_FOR_A_MIXTURE = 120
+# A problem's polynomials and checks hold this many times the memory that its draws do.
+_FOR_THE_FIT = 4
 
-
-def fit_shared(sample: Sample, remedy: Remedy, seed: int, flow: bool = False) -> FamilyFit:
-    """The best family for ``sample``; or a ``flow``, which only other draws can judge."""
-    axes = principal_axes(sample.moments)
-    reference = ReferenceDraws.of(Quantities(axes, axes.new_zeros(axes.shape[:2])), sample)
-    if flow:
-        return judged(FLOW, FLOW.from_draws(sample, remedy, True), sample, reference, seed)
-    plenty = bool(sample.ess > _FOR_A_MIXTURE * (4 + axes.shape[-1]))
-    families = [family for family in FLAT.values() if plenty or not family.flexible]
-    # A mixture holds draws out for itself, and more draws of this density are dear.
-    ((best, _),) = choose(families, sample, reference, None, remedy, seed)
-    return best
+Outcome = NestedFit | Candidate | Declined
+"""For some of the problems. A candidate is a failure."""
 
 
 def laplace_fit(located: Located) -> Nested:
-    """A Gaussian at the outer mode, which needs no run of the model. It serves when time is up."""
+    """Gaussians at the outer modes, which need no run of the model. They serve when time is up."""
     outer = located.outer
     moves = _LAPLACE_REACH * outer.axes.mT
-    shared = outer.point + torch.cat([moves, -moves])
-    rows = outer.at.take(torch.zeros_like(shared[:, 0], dtype=torch.long))
-    rows.shared, rows.peak = shared, outer.linear(shared).point
-    conditional, _ = regress(rows, torch.full_like(shared[:, 0], 1 / len(shared)), located.marginal)
+    shared = outer.point.unsqueeze(1) + torch.cat([moves, -moves], 1)
+    at = outer.at.pick(torch.zeros_like(shared[..., 0], dtype=torch.long))
+    at.shared, at.peak = shared, outer.linear.near(shared).point.view_as(at.peak)
+    found = regress(Rows(at, torch.ones_like(at.log_density)), located.marginal)
     factor = lower_root(outer.axes)
     gaussian = MultivariateSkewNormal(outer.point, 0 * outer.point, None, factor, False)
-    return Nested(gaussian, conditional, located.order)
+    return Nested(gaussian, found.conditional, located.marginal.order)
 
 
-def fit_nested(located: Located, problem: Problem, budget: Budget) -> NestedFit:
-    """Fit one problem, or raise `NestedFailure` or `NotNested`."""
-    found, marginal, local, outer, tails, flags = located
-    remedy, seed = problem.request.remedy, marginal.seed
-    widths = outer.axes.norm(dim=-1)
-    limited = budget.max_steps is not None and not clock.missed()
-    if not outer.reached and (limited or widths.max() > _IMPROPER):
-        status = Status.IMPROPER if widths.max() > _IMPROPER else Status.MAX_STEPS
-        raise NestedFailure(status, int(found.shared[widths.argmax()]))
-    least = least_budget(marginal, len(widths))
-    if budget.allows(least) < least and not problem.request.must_nest:
-        raise NotNested(
-            f"It needs {least:,} runs of the model, and budget leaves {budget.evaluations:,}. "
-            "Raise budget."
-        )
-    clock.stage("drawing the shared parameters")
-    fits: list[FamilyFit] = []
+def _failed(
+    located: Located, problem: Problem, status: Tensor | Status, culprit: Tensor
+) -> Candidate:
+    own = problem.take(located.marginal.problems)
+    return Candidate.without_fit(own, status, Flag.COLLAPSED, culprit)
 
-    def accuracy(sample: Sample) -> float:
-        if len(widths) > LARGEST_MIXTURE:
-            return 1.0  # More draws would not buy a richer shape.
-        fits.append(fit_shared(sample, remedy, budget.seed))
-        return float(fits[-1].errors.accuracy[0, : len(widths)].min())
 
-    dispensable = problem.dimension <= _JOINT_CHAINS and not problem.request.must_nest
-    draws = draw_shared(marginal, outer, tails, budget, accuracy, patient=not dispensable)
-    spent, runs = int(draws.sample.evaluations), marginal.plain.runs
-    weights = draws.sample.weights[0, draws.rows]
-    rows, _ = regression_weights(weights)
-    stuck = not outer.reached and widths.min() < _STUCK
-    if stuck or not draws.sample.ess > 2 or len(rows) < 2 * len(widths) + _HELD_OUT:
-        raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]), spent)
+def _without_a_mode(located: Located, budget: Budget) -> tuple[Tensor, Tensor]:
+    """The status ``(B,)`` that the search earns, and the coordinate to blame."""
+    marginal, outer = located.marginal, located.outer
+    widest, culprit = outer.axes.norm(dim=-1).max(-1)
+    stopped = Status.OK if budget.max_steps is None or clock.missed() else Status.MAX_STEPS
+    status = torch.where(widest > _IMPROPER, Status.IMPROPER, stopped) * ~outer.reached
+    culprit = marginal.shared[culprit].where(~outer.walled_in, marginal.local[0])
+    return status.masked_fill(outer.walled_in, Status.NO_CONDITIONAL), culprit
+
+
+def _rows(draws: Draws) -> tuple[Rows, Rows]:
+    """The conditionals to fit to, and those to hold out. Mirrored pairs stay together."""
+    at, weights = draws.conditionals, draws.weights
+    every = torch.arange(weights.shape[1], device=weights.device)
+    held = every // 2 % _HELD_OUT == _HELD_OUT - 1
+    used = (weights > 0) & ~held
+    order = true_first(used)[:, : int(used.sum(1).max())]
+    fitted = Rows.of(at.pick(order), (weights * used).gather(1, order))
+    order = every[held].expand(len(weights), -1)
+    return fitted, Rows(at.pick(order), weights.gather(1, order))
+
+
+def _with_locals(shared: FamilyFit, draws: Draws, budget: Budget) -> Iterator[NestedFit]:
+    marginal, spent, (rows, held_out) = (
+        draws.evaluate.marginal,
+        draws.sample.evaluations,
+        _rows(draws),
+    )
+    cost = PASSES * marginal.runs
+    extra = budget.less(int(spent[0])).allows(draws.extra * cost) // cost
+    size = min(_MOST_TRIED, power_of_two(_TRIED * len(marginal.shared)))
+
+    def sample(index: Tensor) -> Tensor:
+        q = take_problems(shared.answer.distribution, index)
+        return shared.family.quasi_points(q, size, marginal.seed)
+
+    for mask, conditional, far, tried in fit_conditional(rows, sample, draws.evaluate, extra):
+        own = draws.where(mask)
+        spent = own.sample.evaluations + tried * marginal.runs
+        yield NestedFit(shared.where(mask), conditional, own, held_out.where(mask), far, spent)
+
+
+def _from_draws(
+    draws: Draws, close: Tensor, problem: Problem, budget: Budget, wanting: Tensor
+) -> Iterator[Outcome]:
+    """Fits whose worst shared margin is as accurate as ``close``. It marks the rest ``wanting``."""
+    marginal, outer, d = draws.located.marginal, draws.located.outer, draws.sample.points.shape[-1]
+    useless = ~outer.reached & (outer.axes.norm(dim=-1).amin(-1) < _STUCK)
+    useless |= ~(draws.sample.ess > 2) | ((draws.weights > 0).sum(1) < 2 * d + _HELD_OUT)
+    if useless.any():
+        lost = draws.where(useless)
+        failure = _failed(lost.located, problem, Status.NO_CONDITIONAL, marginal.local[0])
+        yield replace(failure, wasted=lost.sample.evaluations)
+    if not len(usable := positions(~useless)):
+        return
     clock.stage("matching and checking")
-    current = fits and fits[-1].sample is draws.sample
-    shared = fits[-1] if current else fit_shared(draws.sample, remedy, budget.seed)
-    # Rows come in mirrored pairs, which are held out together.
-    held = rows // 2 % _HELD_OUT == _HELD_OUT - 1
-    extra = budget.less(spent).allows(PASSES * draws.extra * runs) // (PASSES * runs)
-    tried: list[int] = []
+    for shared in fit_shared(draws.sample.where(~useless), problem.request.remedy, budget.seed):
+        index = usable[shared.index]
+        poor = shared.errors.accuracy[:, :d].amin(1) < close[index]
+        wanting[index] = poor = poor & (bool(poor.any()) and not clock.out_of_time())
+        if not poor.all():
+            done = torch.zeros_like(useless).index_copy(0, index, ~poor)
+            yield from _with_locals(shared.where(~poor), draws.where(done), budget)
 
-    def evaluate(points: Tensor) -> Conditionals:
-        tried.append(len(points))
-        return draws.evaluate(points)
 
-    conditional, far = fit_conditional(
-        draws.conditionals.take(rows[~held]),
-        weights[rows[~held]],
-        marginal,
-        lambda: shared.family.quasi_draws(shared.answer.distribution, _TRIED, seed)[0][0],
-        evaluate,
-        extra,
-    )
-    unseen = [
-        (draws.conditionals.take(rows[held]), weights[rows[held]] / weights[rows[held]].sum())
-    ]
-    if far is not None:
-        unseen.append((far, torch.full_like(far.log_density, 1 / _TRIED)))
-    q = Nested(
-        map_parameters(shared.answer.distribution, lambda v: v[0]), conditional, located.order
-    )
-    spent += sum(tried) * runs
-    return NestedFit(q, shared, draws, unseen, marginal, outer, found.blocks, flags, spent)
+def _drawn(
+    proposer: SharedProposer, after: Sample | None, problem: Problem, budget: Budget
+) -> Iterator[Outcome]:
+    """Draw and fit, and go on drawing for the problems where no family follows the draws well."""
+    clock.stage("drawing the shared parameters")
+    for part, sample, degenerate in proposer.rounds(after):
+        marginal = part.located.marginal
+        if degenerate:
+            reason = "The shared parameters' weights were degenerate. Use family='auto'."
+            yield Declined(problem.index[marginal.problems], reason, sample.evaluations)
+            continue
+        # With many coordinates, more draws would not buy a richer shape.
+        close = ~part.spent * sample.ess.new_tensor(
+            part.schedule.close * (len(marginal.shared) <= LARGEST_MIXTURE)
+        )
+        draws, wanting = part.finish(sample), torch.zeros_like(part.spent)
+        for some in spans(
+            len(close), max(1, marginal.memory // (_FOR_THE_FIT * footprint(marginal)))
+        ):
+            yield from _from_draws(draws.take(some), close[some], problem, budget, wanting[some])
+        if wanting.any():
+            yield from _drawn(part.where(wanting), sample.where(wanting), problem, budget)
+
+
+def fit_nested(located: Located, problem: Problem, budget: Budget) -> Iterator[Outcome]:
+    """What becomes of the ``located`` ones among ``problem``."""
+    status, culprit = _without_a_mode(located, budget)
+    if (failed := status != Status.OK).any():
+        yield _failed(located.where(failed), problem, status[failed], culprit[failed])
+    if not (size := len((located := located.where(~failed)).flags)):
+        return
+    marginal, must_nest = located.marginal, problem.request.must_nest
+    if budget.allows(least := least_budget(marginal)) < least and not must_nest:
+        reason = f"It needs {least:,} runs of the model, and budget leaves {budget.evaluations:,}."
+        yield Declined(problem.index[marginal.problems], f"{reason} Raise budget.")
+        return
+    patient = problem.dimension > _JOINT_CHAINS or must_nest
+    for some in spans(size, max(1, marginal.memory // footprint(marginal))):
+        proposer = SharedProposer.at(located.take(some), budget, patient)
+        yield from _drawn(proposer, None, problem, budget)

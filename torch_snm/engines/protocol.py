@@ -14,7 +14,7 @@ from torch_snm.estimators.batches import Record
 from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.status import Status
 from torch_snm.families.protocol import FlatFamily
-from torch_snm.families.table import map_parameters
+from torch_snm.families.table import take_problems
 from torch_snm.matching.shrinkage import Remedy
 from torch_snm.targets.description import Description
 from torch_snm.targets.protocol import Target
@@ -64,7 +64,7 @@ class Candidate(Record):
     mode: Tensor
     report: Report
     distribution: Joint | None = None
-    """A batch, or one nested fit. None stands for unit Gaussians at ``mode``."""
+    """A batch, or one refereed nested fit. None stands for unit Gaussians at ``mode``."""
     shrinkage: Tensor | None = None
     culprit: Tensor | None = None
     """The coordinate most to blame, where the status is a failure."""
@@ -75,12 +75,12 @@ class Candidate(Record):
     """Where the referee's chains ended, ``(1, chains, p)``."""
     name: str = ""
     """What a summary calls it, if not by its engine's name."""
-    wasted: int = 0
+    wasted: Tensor | int = 0
     """The evaluations behind a failure, which has no diagnostics to count them."""
 
     @classmethod
     def without_fit(
-        cls, problem: Problem, status: Status, flags: int = 0, culprit: int = 0
+        cls, problem: Problem, status: Tensor | Status, flags: int = 0, culprit: Tensor | int = 0
     ) -> "Candidate":
         """For problems that got no further than their start."""
         zero = torch.zeros_like(problem.index)
@@ -93,7 +93,7 @@ class Candidate(Record):
     def take(self, index: Tensor | slice) -> "Candidate":
         other, q = super().take(index), self.distribution
         if q is not None and q.batch_shape:
-            vars(other)["distribution"] = map_parameters(q, lambda v: v[index])
+            vars(other)["distribution"] = take_problems(q, index)
         return other
 
 

@@ -13,21 +13,23 @@ from torch_snm.checks.flat import FamilyFit
 from torch_snm.checks.nested import NestedFit, nested_quantities
 from torch_snm.checks.referee import Referee
 from torch_snm.checks.report import POOR, Report, loss, poor_flags
+from torch_snm.distributions.conditional import Conditional
 from torch_snm.distributions.nested import Nested
-from torch_snm.engines.nested_fit import fit_shared
 from torch_snm.engines.protocol import Problem
 from torch_snm.engines.rematch import rematch_locals
+from torch_snm.engines.shared_family import fit_shared, shared_flow
+from torch_snm.estimators.batches import positions
 from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.chains.run import spaced
 from torch_snm.estimators.draws import power_of_two, stream
+from torch_snm.estimators.nested.schedule import fewest_rows
 from torch_snm.estimators.nested.shapes import NODES, with_shapes
-from torch_snm.estimators.nested.shared_draws import fewest_rows
-from torch_snm.estimators.nested.surrogate import regress
+from torch_snm.estimators.nested.surrogate import Rows, regress
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import unweighted_sample
 from torch_snm.estimators.status import Flag
 from torch_snm.families.flow import LARGEST_FLOW
-from torch_snm.families.table import even_draws, map_parameters
+from torch_snm.families.table import even_draws, take_problems
 from torch_snm.runtime import clock
 
 # As a share of a warning's limit, the error past which the chains' own noise is the lesser evil.
@@ -43,9 +45,22 @@ _WORK, _FEWEST_ROWS, _MOST_ROWS = 1 << 24, 16, 512
 class Refereed(NamedTuple):
     """``chain_starts`` ``(1, chains, p)`` is where the chains ended, if any ran."""
 
-    fit: NestedFit
+    q: Nested
+    shared: FamilyFit
     report: Report
     chain_starts: Tensor | None = None
+
+
+class _Match(NamedTuple):
+    q: Nested
+    shared: FamilyFit
+
+    def with_shared(self, shared: FamilyFit) -> "_Match":
+        first = take_problems(shared.answer.distribution, 0)
+        return _Match(Nested(first, self.q.conditional, self.q.order), shared)
+
+    def with_conditional(self, conditional: Conditional) -> "_Match":
+        return self._replace(q=Nested(self.q.shared, conditional, self.q.order))
 
 
 def _sample(referee: Referee, coordinates: Tensor | slice) -> Sample:
@@ -56,65 +71,60 @@ def _sample(referee: Referee, coordinates: Tensor | slice) -> Sample:
     return sample
 
 
-def _with_shared(fit: NestedFit, shared: FamilyFit) -> NestedFit:
-    first = map_parameters(shared.answer.distribution, lambda v: v[0])
-    return dataclasses.replace(fit, q=Nested(first, fit.q.conditional, fit.q.order), shared=shared)
-
-
 def _needs_a_flow(fit: NestedFit, errors: Errors) -> bool:
     """Whether the fault may lie with the shared family: not with a local, that is."""
-    d, faults = len(fit.outer.axes), errors.faults()[0].amax(-1)
-    faults = faults.index_fill(0, fit.q.order[d:], 0)
-    return d <= LARGEST_FLOW and bool(faults.max() > 1) and not clock.out_of_time()
+    faults = errors.faults()[0].amax(-1).index_fill(0, fit.marginal.local, 0)
+    return (
+        len(fit.marginal.shared) <= LARGEST_FLOW
+        and bool(faults.max() > 1)
+        and not clock.out_of_time()
+    )
 
 
-def _at_the_chains(fit: NestedFit, referee: Referee, rows: int) -> NestedFit:
+def _at_the_chains(match: _Match, fit: NestedFit, referee: Referee, rows: int) -> _Match:
     """With the polynomials fitted again, to the conditionals at ``rows`` of the chains' draws."""
     assert referee.draws is not None
-    shared = referee.draws[:, fit.q.order[: len(fit.outer.axes)]]
-    at = fit.draws.evaluate(shared[spaced(len(shared), rows)])
-    if len((at := at.where(at.log_density.isfinite())).shared) < fewest_rows(shared.shape[1]):
-        return fit
-    conditional, _ = regress(at, torch.full_like(at.log_density, 1 / len(at.shared)), fit.marginal)
-    q = Nested(fit.q.shared, conditional.bounded_around(at.shared), fit.q.order)
-    return dataclasses.replace(fit, q=q)
+    shared = referee.draws[:, fit.marginal.shared]
+    at = fit.draws.evaluate(shared[None, spaced(len(shared), rows)])
+    if len(sound := positions(at.log_density[0].isfinite())) < fewest_rows(shared.shape[1]):
+        return match
+    at = at.pick(sound[None])
+    found = regress(Rows(at, torch.ones_like(at.log_density)), fit.marginal)
+    return match.with_conditional(found.conditional.bounded_around(at.shared).take(0))
 
 
 def _second_matches(
-    fit: NestedFit, referee: Referee, errors: Errors, problem: Problem
-) -> Iterator[NestedFit]:
+    match: _Match, fit: NestedFit, referee: Referee, errors: Errors, problem: Problem
+) -> Iterator[_Match]:
     """With the locals matched to the chains; then the shared parameters too, if they are off."""
     assert referee.draws is not None
-    q, order = rematch_locals(fit.q, referee.draws, referee.size), fit.q.order
-    yield dataclasses.replace(fit, q=q)
-    shared = order[: q.shared.event_shape[0]]
+    yield (match := match._replace(q=rematch_locals(match.q, referee.draws, referee.size)))
+    shared, remedy = fit.marginal.shared, problem.request.remedy
     if errors.columns(shared).faults().max() < _WORTH_MENDING:
         return
-    fit, remedy = dataclasses.replace(fit, q=q), problem.request.remedy
-    yield _with_shared(fit, fit_shared(_sample(referee, shared), remedy, referee.seed))
+    yield match.with_shared(*fit_shared(_sample(referee, shared), remedy, referee.seed))
     if _needs_a_flow(fit, errors) and fit.draws.sample.ess > referee.size:
-        yield _with_shared(fit, fit_shared(fit.draws.sample, remedy, referee.seed, flow=True))
+        yield match.with_shared(shared_flow(fit.draws.sample, remedy, referee.seed))
 
 
-def _with_shapes(fit: NestedFit, budget: Budget) -> tuple[NestedFit, int]:
+def _with_shapes(fit: NestedFit, budget: Budget) -> tuple[_Match, int]:
     """With splines for independent locals of an odd shape; and the runs that this took."""
-    marginal, q = fit.marginal, fit.q
-    if not fit.is_rough or marginal.structure.groups < marginal.structure.size:
-        return fit, 0
+    marginal, match = fit.marginal, _Match(fit.first, fit.shared)
+    if not fit.is_rough or marginal.structure.largest > 1:
+        return match, 0
     rows = power_of_two(min(_MOST_ROWS, max(_FEWEST_ROWS, _WORK // (NODES * marginal.split.width))))
     if budget.allows(rows * NODES, 0.25) < rows * NODES:
-        return fit, 0
-    shared = even_draws(q.shared, rows, budget.seed)
-    q = Nested(q.shared, with_shapes(q.conditional, marginal, shared), q.order)
-    return dataclasses.replace(fit, q=q), rows * NODES
+        return match, 0
+    shared = even_draws(match.q.shared, rows, budget.seed)
+    return match.with_conditional(with_shapes(match.q.conditional, marginal, shared)), rows * NODES
 
 
 def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -> Refereed:
-    """The best of ``fit`` and its second matches, with the chains' verdict in place of its own."""
+    """The best of one problem's ``fit`` and its second matches, with the chains' verdict."""
     found, p = report.diagnostics, problem.dimension
     assert found is not None
     quantities = nested_quantities(fit, problem.target, problem.description, budget.seed)
-    fit, spent = _with_shapes(fit, budget.less(int(found.evaluations)))
+    match, spent = _with_shapes(fit, budget.less(int(found.evaluations)))
     spent += int(found.evaluations)
 
     def chains(q: Nested, seed: int) -> Referee | None:
@@ -125,38 +135,38 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         spent += 0 if new is None else new.run.evaluations
         return new
 
-    if (referee := chains(fit.q, budget.seed)) is None:
-        return Refereed(fit, report.flagged(Flag.UNRELIABLE_MOMENTS))
-    errors, flags = referee.judge(fit.q), report.flags | Flag.REFEREED
+    if (referee := chains(match.q, budget.seed)) is None:
+        return Refereed(*match, report.flagged(Flag.UNRELIABLE_MOMENTS))
+    errors, flags = referee.judge(match.q), report.flags | Flag.REFEREED
     chance = math.sqrt(max(1, math.log(p) / math.log(_FEW)))
     off = errors.faults().max() > _WORTH_MENDING * chance or poor_flags(errors, p)
     if off and referee.mixed and referee.draws is not None and not clock.out_of_time():
         clock.stage("matching again")
-        basis, rows = fit, 2 * fewest_rows(len(fit.outer.axes))
+        basis, rows = match, 2 * fewest_rows(len(fit.marginal.shared))
         cost = rows * fit.marginal.plain.runs
         # Degenerate weights leave the polynomials with few rows, and those in the wrong places.
         if fit.draws.sample.ess < rows / 2 and budget.less(spent).allows(cost) == cost:
-            basis, spent = _at_the_chains(fit, referee, rows), spent + cost
-        for second in _second_matches(basis, referee, errors, problem):
+            basis, spent = _at_the_chains(match, fit, referee, rows), spent + cost
+        for second in _second_matches(basis, fit, referee, errors, problem):
             if loss(new := referee.judge(second.q), p) < loss(errors, p):
-                fit, errors, flags = second, new, flags | Flag.REMATCHED
+                match, errors, flags = second, new, flags | Flag.REMATCHED
     for number in range(_FLOWS):
         if not (_needs_a_flow(fit, errors) and referee.mixed) or referee.draws is None:
             break
-        sample = _sample(referee, fit.q.order[: len(fit.outer.axes)])
-        second = _with_shared(fit, fit_shared(sample, problem.request.remedy, budget.seed, True))
+        sample = _sample(referee, fit.marginal.shared)
+        second = match.with_shared(shared_flow(sample, problem.request.remedy, budget.seed))
         if referee.judge(second.q).faults().max() > _HOPEFUL or clock.out_of_time():
             break
         # A flow can follow the noise of its draws, so new chains judge it.
         if (fresh := chains(second.q, stream(budget.seed, number))) is None or not fresh.mixed:
             break
-        referee, fit, errors = fresh, second, fresh.judge(second.q)
+        referee, match, errors = fresh, second, fresh.judge(second.q)
         flags |= Flag.REMATCHED
     # Among hundreds of quantities chance can pass a limit narrowly. More chains tell which it was.
     narrow = referee.mixed and 1 < errors.faults().max() < _HOPEFUL and not clock.out_of_time()
-    if narrow and (more := chains(fit.q, stream(budget.seed, _FLOWS))) is not None:
+    if narrow and (more := chains(match.q, stream(budget.seed, _FLOWS))) is not None:
         referee = referee.joined(more)
-        errors = referee.judge(fit.q)
+        errors = referee.judge(match.q)
     if referee.mixed:
         flags = flags & ~(POOR | Flag.UNRELIABLE_MOMENTS) | poor_flags(errors, p)
     else:
@@ -166,4 +176,4 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     found = dataclasses.replace(found, errors=errors, evaluations=0 * found.evaluations + spent)
     if flags & POOR and referee.mixed and referee.draws is not None and p <= LARGEST_FLOW:
         found = dataclasses.replace(found, chains=_sample(referee, slice(None)))
-    return Refereed(fit, Report(report.status, flags, found), referee.run.last[None])
+    return Refereed(*match, Report(report.status, flags, found), referee.run.last[None])

@@ -11,7 +11,7 @@ from torch_snm.checks.comparison import Errors
 from torch_snm.checks.flat import FamilyFit, judged
 from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.checks.report import loss
-from torch_snm.estimators.batches import positions
+from torch_snm.estimators.batches import count, positions
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag
 from torch_snm.families.protocol import FlatFamily
@@ -46,8 +46,25 @@ class Enough(NamedTuple):
 _BEFORE_A_FREE_TRY, _BEFORE_MORE_DRAWS = Enough(0.991, 0.985, 0.7), Enough(0.988, 0.98, 0.9)
 
 
+class Trial(NamedTuple):
+    """A family, for the problems that are ``allowed`` it and have no fit that is ``enough``."""
+
+    family: FlatFamily
+    allowed: Tensor | bool = True
+    enough: Enough = _BEFORE_A_FREE_TRY
+
+
+def trials_of(families: Sequence[FlatFamily]) -> list[Trial]:
+    """Where a flexible family costs more draws. The flow has rounds of its own, and is left out."""
+    return [
+        Trial(f, enough=_BEFORE_MORE_DRAWS if f.flexible else _BEFORE_A_FREE_TRY)
+        for f in families
+        if f is not FLOW
+    ]
+
+
 def choose(
-    families: Sequence[FlatFamily],
+    trials: Sequence[Trial],
     sample: Sample,
     reference: ReferenceDraws,
     more_draws: MoreDraws | None,
@@ -58,7 +75,7 @@ def choose(
     """Yield each family's winners, and a bit for each family that those problems tried.
 
     ``suspect`` ``(B,)`` marks draws that may have missed a mode. Without ``more_draws``, a
-    flexible family makes do with the same ones. The flow has rounds of its own, and is left out.
+    flexible family makes do with the same ones.
     """
     size, p = sample.moments.mean.shape
     best, winner = torch.full_like(sample.ess, torch.inf), torch.zeros_like(sample.flags)
@@ -71,17 +88,17 @@ def choose(
         best[index] = losses.where(better, best[index])
         winner[index] = winner[index].masked_fill(better, number)
 
-    for rank, family in enumerate(f for f in families if f is not FLOW):
-        dear = family.flexible and more_draws is not None
-        enough = _BEFORE_MORE_DRAWS if dear else _BEFORE_A_FREE_TRY
+    for rank, (family, allowed, enough) in enumerate(trials):
+        if isinstance(allowed, Tensor) and count(allowed) == [0]:
+            continue
         wanting = torch.ones_like(best, dtype=torch.bool)
         for earlier in tried:
             wanting[earlier.index] &= ~enough.met_by(earlier.errors, p)
-        wanting |= suspect
+        wanting = (wanting | suspect) & allowed
         if not len(index := positions(wanting)) or (tried and clock.out_of_time()):
             continue
         own, judge = sample, reference
-        if more_draws is not None and dear:
+        if more_draws is not None and family.flexible:
             own, judge = more_draws(index)
             spent = spent.index_copy(0, index, own.evaluations)
             # The earlier fits are judged again on the same held-out draws.

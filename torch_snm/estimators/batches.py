@@ -1,13 +1,23 @@
 """Records of per-problem tensors, and dropping finished problems from an iteration."""
 
 import copy
-from typing import Generic, Self, TypeVar
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Generic, Protocol, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_snm.linalg.factors import rows, select
-from torch_snm.targets.protocol import Surface
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+class Divisible(Protocol):
+    """Anything that holds a batch of problems."""
+
+    def take(self, index: Tensor) -> Self: ...
 
 
 class Record:
@@ -31,7 +41,11 @@ class Record:
     def put(self, index: Tensor, part: Self) -> None:
         """Replace the problems at ``index``. Tensors that others hold are not written to."""
         for name, value in vars(part).items():
-            setattr(self, name, getattr(self, name).index_copy(0, index, value))
+            if isinstance(value, Record):
+                vars(self)[name] = copy.copy(vars(self)[name])
+                vars(self)[name].put(index, value)
+            else:
+                setattr(self, name, getattr(self, name).index_copy(0, index, value))
 
     def update_where(self, condition: Tensor, **fields: Tensor) -> None:
         """Set ``fields`` for the problems where ``condition`` holds."""
@@ -54,7 +68,32 @@ def positions(mask: Tensor) -> Tensor:
     return true_first(mask)[: count(mask)[0]]
 
 
-Problems = TypeVar("Problems", bound=Surface)
+def alike(keys: Iterable[Key], device: torch.device) -> Iterator[tuple[Key, Tensor]]:
+    """Each distinct one of ``keys``, and the positions that have it."""
+    places = defaultdict(list)
+    for position, key in enumerate(keys):
+        places[key].append(position)
+    for key, own in places.items():
+        yield key, torch.tensor(own, device=device)
+
+
+class Unlike(Exception):
+    """Problems that were taken together need different treatment, by their ``keys`` ``(B,)``."""
+
+    def __init__(self, keys: list[int]) -> None:
+        super().__init__()
+        self.keys = keys
+
+
+def agreed(choice: Tensor | np.ndarray) -> int:
+    """The ``choice`` ``(B,)`` that all problems make, or else `Unlike`."""
+    first, *others = keys = choice.tolist()
+    if any(key != first for key in others):
+        raise Unlike(keys)
+    return first
+
+
+Problems = TypeVar("Problems", bound=Divisible)
 State = TypeVar("State", bound=Record)
 
 

@@ -58,11 +58,34 @@ def _radii(size: int, df: int) -> np.ndarray:
     return np.sqrt((df - 2) / special.chdtri(df, (np.arange(size) + 0.5) / size))
 
 
+def _with_density(draws: Tensor, df: int) -> tuple[Tensor, Tensor]:
+    dim = draws.shape[1]
+    normaliser = math.lgamma((df + dim) / 2) - math.lgamma(df / 2)
+    normaliser -= dim / 2 * math.log((df - 2) * math.pi)
+    return draws, normaliser - (df + dim) / 2 * torch.log1p(draws.square().sum(-1) / (df - 2))
+
+
 def student_draws(size: int, dim: int, df: int, seed: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Balanced Student t draws ``(size, dim)`` with identity covariance, and their log density."""
     uniform = _sobol(size // 2, dim + 1, seed, like)
     radii = constant(_radii(size // 2, df), like)[(uniform[:, 0] * (size // 2)).long()]
-    draws = balanced(_to_normal(uniform[:, 1:]) * radii.unsqueeze(-1))
-    normaliser = math.lgamma((df + dim) / 2) - math.lgamma(df / 2)
-    normaliser -= dim / 2 * math.log((df - 2) * math.pi)
-    return draws, normaliser - (df + dim) / 2 * torch.log1p(draws.square().sum(-1) / (df - 2))
+    return _with_density(balanced(_to_normal(uniform[:, 1:]) * radii.unsqueeze(-1)), df)
+
+
+@functools.lru_cache(maxsize=16)
+def _stretched(size: int, dim: int, df: int, seed: int) -> np.ndarray:
+    normal = special.ndtri(_kept(size, dim, seed).numpy())
+    square = (normal**2).sum(-1, keepdims=True)
+    share = special.betaincinv(df / 2, dim / 2, special.chdtrc(dim, square))
+    return normal * np.sqrt((df - 2) * (1 / share - 1) / square)
+
+
+def smooth_student_draws(
+    size: int, dim: int, df: int, seed: int, like: Tensor, mirrored: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The same by stretching normal draws along their radii, which keeps Sobol points even.
+
+    In a few dimensions that is worth more than balancing them.
+    """
+    draws = constant(_stretched(size // (1 + mirrored), dim, df, seed), like)
+    return _with_density(torch.cat([draws, -draws]) if mirrored else draws, df)

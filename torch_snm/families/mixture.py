@@ -11,12 +11,26 @@ from torch.distributions import Distribution, Transform
 from torch_snm.distributions.mixture import SkewNormalMixture
 from torch_snm.distributions.multivariate_skew_normal import MultivariateSkewNormal
 from torch_snm.estimators.draws import normal_draws
-from torch_snm.estimators.sampling.clusters import MOST_COMPONENTS, Clusters, fit_clusters
+from torch_snm.estimators.sampling.clusters import (
+    MOST_COMPONENTS,
+    Clusters,
+    fit_clusters,
+    sliced_clusters,
+)
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.families.protocol import Estimate, FlatFamily, Tensors
-from torch_snm.linalg.factors import diagonal, eye_like, matvec, rank_one_cholesky, solve_transposed
+from torch_snm.linalg.factors import (
+    cached_pieces,
+    diagonal,
+    eye_like,
+    half_log_det,
+    matvec,
+    rank_one_cholesky,
+    running_sum,
+    solve_transposed,
+)
 from torch_snm.matching.shrinkage import Remedy
-from torch_snm.special.zeta import ndtr
+from torch_snm.special.zeta import LOG_SQRT_2PI, log_ndtr, ndtr
 
 # An unused component's −∞ would look like a failure, so its log weight is merely very low.
 _UNUSED = -1e30
@@ -44,10 +58,14 @@ class Mixture(FlatFamily):
     name, kind, marker = "mixture", SkewNormalMixture, "component_log_weights"
     needs_draws = flexible = True
 
+    def __init__(self, sliced: int = 0) -> None:
+        self.sliced = sliced
+        """If not 0, the components are not searched for, but cut across so many margins."""
+
     def from_draws(self, sample: Sample, remedy: Remedy, calibrated: bool) -> Estimate:
-        return Estimate(
-            _of(fit_clusters(sample.points, sample.weights)), torch.ones_like(sample.ess)
-        )
+        draws = sample.points, sample.weights
+        clusters = sliced_clusters(*draws, self.sliced) if self.sliced else fit_clusters(*draws)
+        return Estimate(_of(clusters), torch.ones_like(sample.ess))
 
     def from_match(self, msn: Estimate, third: Callable[[], Tensor], remedy: Remedy) -> Estimate:
         q = msn.distribution
@@ -82,10 +100,32 @@ class Mixture(FlatFamily):
     def finest_scale(self, q: SkewNormalMixture) -> tuple[Tensor, Tensor]:
         return q.components.loc.flatten(-2), diagonal(q.components.scale_tril).flatten(-2)
 
-    def quasi_draws(self, q: SkewNormalMixture, draws: int, seed: int) -> tuple[Tensor, Tensor]:
-        noise = normal_draws(draws, q.event_shape[0] + 2, seed, q.like).unsqueeze(1)
-        points = q.pick(q.components._from_noise(noise[..., None, 1:]), ndtr(noise[..., 0]))
-        return points.transpose(0, 1), q.log_prob(points).mT
+    def quasi_points(self, q: SkewNormalMixture, draws: int, seed: int) -> Tensor:
+        c, noise = q.components, normal_draws(draws, q.event_shape[0] + 2, seed, q.like)
+        noise[:, -1].abs_()
+        every = (c._noise_map() @ noise[:, 1:].mT).add_(c.loc.unsqueeze(-1))
+        ends = running_sum(q.log_weights.exp())
+        chosen = torch.searchsorted(ends, ndtr(noise[:, 0]) * ends[:, -1:]).clamp_(
+            max=ends.shape[1] - 1
+        )
+        return every.gather(1, chosen[:, None, None].expand_as(every[:, :1]))[:, 0].mT
+
+    def rough_log_prob(self, q: SkewNormalMixture, points: Tensor) -> Tensor:
+        c = q.components
+        inverse = torch.linalg.solve_triangular(c.scale_tril, eye_like(points), upper=False)
+        rows = torch.cat([inverse, c.skew.unsqueeze(2)], 2)
+        level = (
+            q.log_weights
+            - half_log_det(c.scale_tril)
+            + math.log(2)
+            - points.shape[-1] * LOG_SQRT_2PI
+        )
+        found = points.new_empty(points.shape[:2])
+        for part, (own, loc, x) in cached_pieces(rows, c.loc.unsqueeze(-1), points.mT):
+            z = own @ (x.unsqueeze(1) - loc)
+            each = torch.add(log_ndtr(z[:, :, -1]), z[:, :, :-1].square_().sum(2), alpha=-0.5)
+            found[part] = each.add_(level[part].unsqueeze(-1)).logsumexp(1)
+        return found
 
     def pair(self, q: SkewNormalMixture, pair: list[int]) -> SkewNormalMixture:
         return SkewNormalMixture(q.log_weights, q.components.marginal(pair))

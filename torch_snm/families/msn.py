@@ -110,15 +110,12 @@ class MSN(FlatFamily):
     def finest_scale(self, q: MultivariateSkewNormal) -> tuple[Tensor, Tensor]:
         return q.loc, diagonal(q.scale_tril)
 
-    def quasi_draws(
-        self, q: MultivariateSkewNormal, draws: int, seed: int
-    ) -> tuple[Tensor, Tensor]:
+    def quasi_points(self, q: MultivariateSkewNormal, draws: int, seed: int) -> Tensor:
         noise = normal_draws(draws, q.event_shape[0] + 1, seed, q.loc)
         noise[:, -1].abs_()
         noise_map = q._noise_map()
         noise = noise.mT.expand(len(q.loc), -1, -1)
-        points = torch.baddbmm(q.loc.unsqueeze(-1), noise_map.expand(len(q.loc), -1, -1), noise).mT
-        return points, self.rough_log_prob(q, points)
+        return torch.baddbmm(q.loc.unsqueeze(-1), noise_map.expand(len(q.loc), -1, -1), noise).mT
 
     def rough_log_prob(self, q: MultivariateSkewNormal, points: Tensor) -> Tensor:
         # For many points, a product with the inverse is several times faster than a solve.

@@ -18,6 +18,8 @@ from torch_snm.runtime.randomness import seeded
 from torch_snm.special.zeta import log_normal_pdf
 
 _SHARED = "shared_"
+# These are the same for all problems that are held together.
+_STRUCTURE = ("order", "levels", "link_ends")
 
 
 def _shared_in(tensors: Tensors) -> Tensors:
@@ -27,26 +29,29 @@ def _shared_in(tensors: Tensors) -> Tensors:
 def _own_tensors(q: Nested) -> Tensors:
     c, skeleton = q.conditional, q.conditional.skeleton
     optional = {"wide": c.wide, "shapes": c.shapes and torch.stack(c.shapes)}
+    levels = torch.tensor(skeleton.bounds, device=q.order.device)
+    structure = zip(
+        _STRUCTURE, (q.order, levels, torch.stack([skeleton.child, skeleton.parent])), strict=True
+    )
     return {
-        "order": q.order,
-        "levels": torch.tensor(skeleton.bounds, device=q.order.device),
-        "link_ends": torch.stack([skeleton.child, skeleton.parent]),
+        **{name: v.expand(*c.base.shape[:-1], *v.shape) for name, v in structure},
         "frame": c.basis.frame,
         "monomials": c.basis.factors,
         "base": c.base,
         "linear": c.linear,
         "coefficients": c.coefficients,
-        "limits": c.coefficients[:0] if c.limits is None else c.limits,
+        "limits": c.coefficients[..., :0, :] if c.limits is None else c.limits,
     } | {name: value for name, value in optional.items() if isinstance(value, Tensor)}
 
 
 def _conditional_in(tensors: Tensors) -> Conditional:
     skeleton = Skeleton.of(
-        len(tensors["base"]), tensors["levels"], *tensors["link_ends"].contiguous()
+        tensors["base"].shape[-1], tensors["levels"], *tensors["link_ends"].contiguous()
     )
     basis = Basis(tensors["frame"], tensors["monomials"])
     parts = tensors["base"], tensors["linear"], tensors["coefficients"]
-    limits = tensors["limits"] if len(tensors.get("limits", ())) else None  # Format 2 has none.
+    limits = tensors.get("limits")  # Format 2 has none.
+    limits = limits if limits is not None and limits.shape[-2] else None
     shapes = Spline(*tensors["shapes"]) if "shapes" in tensors else None
     return Conditional(skeleton, basis, *parts, limits, tensors.get("wide"), shapes)
 
@@ -114,14 +119,25 @@ class NestedFamily(Family):
         )
 
     def from_tensors(self, tensors: Tensors, validate_args: bool | None = False) -> Nested:
+        if tensors["base"].dim() > 1:
+            tensors = tensors | {name: tensors[name][0] for name in _STRUCTURE}
         own = _shared_in(tensors)
         shared = next(f for f in self.flat.values() if f.marker in own).from_tensors(own)
         return Nested(shared, _conditional_in(tensors), tensors["order"], tensors.get("adjustment"))
 
+    def can_hold_together(self, tensors: Tensors) -> bool:
+        """Whether one distribution can hold all the problems of ``tensors``."""
+        alike = all(torch.equal(tensors[name][1:], tensors[name][:-1]) for name in _STRUCTURE)
+        return alike and not {"shapes", "adjustment"} & set(tensors)
+
     def even_draws(self, q: Nested, size: int, seed: int) -> Tensor:
-        shared = self._of(q).even_draws(q.shared, size // 2, seed)
+        family, shape = self._of(q), (size // 2, q.like.shape[-1])
+        if q.like.dim() > 1:
+            shared = family.quasi_points(q.shared, size // 2, seed)
+        else:
+            shared = family.even_draws(q.shared, size // 2, seed)
         with seeded(seed, q.like.device):
-            noise = torch.randn(len(shared), len(q.like), dtype=torch.float32, device=shared.device)
+            noise = torch.randn(shape, dtype=torch.float32, device=shared.device)
         return q.mirrored(shared, noise)
 
     def shared_part(self, q: Nested) -> tuple[Tensor, Joint]:

@@ -92,9 +92,14 @@ class FlatFamily(Family):
     def finest_scale(self, q: Any) -> tuple[Tensor, Tensor]:
         """A location, and the least spread around it that a dtype must resolve; ``(B, p)``."""
 
-    @abstractmethod
+    def quasi_points(self, q: Any, draws: int, seed: int) -> Tensor:
+        """Even draws ``(B, draws, p)`` from ``q`` with batch ``(B,)``."""
+        return self.quasi_draws(q, draws, seed)[0]
+
     def quasi_draws(self, q: Any, draws: int, seed: int) -> tuple[Tensor, Tensor]:
-        """Even draws ``(B, draws, p)`` from ``q`` with batch ``(B,)``, and their log density."""
+        """Those draws, and their log density. A family defines one of these two methods."""
+        points = self.quasi_points(q, draws, seed)
+        return points, self.rough_log_prob(q, points)
 
     def rough_log_prob(self, q: Any, points: Tensor) -> Tensor:
         """The log density ``(B, N)`` at ``points`` ``(B, N, p)``, to about three digits."""
@@ -102,4 +107,4 @@ class FlatFamily(Family):
 
     def even_draws(self, q: Any, size: int, seed: int) -> Tensor:
         batch = self.from_tensors({name: value[None] for name, value in self.to_tensors(q).items()})
-        return self.quasi_draws(batch, size, seed)[0][0]
+        return self.quasi_points(batch, size, seed)[0]

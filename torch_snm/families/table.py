@@ -76,12 +76,30 @@ def from_tensors(tensors: Tensors, validate_args: bool | None = False) -> Joint:
     return _family_in(tensors).from_tensors(tensors, validate_args)
 
 
+def take_problems(q: Joint, index: Tensor | slice | int) -> Any:
+    """Of a batch ``(B,)``, the problems at ``index``."""
+    return from_tensors({name: value[index] for name, value in to_tensors(q).items()})
+
+
+def draws_from(tensors: Tensors, size: int) -> Tensor:
+    """Draws ``(size, B, p)`` from stored problems, with like ones drawn together."""
+    if packing.MARKER not in tensors:
+        return from_tensors(tensors).sample((size,))
+    places, draws = [], []
+    for at, own in packing.unpack(tensors):
+        apart = NESTED.marker in own and not NESTED.can_hold_together(own)
+        parts = [{k: v[i] for k, v in own.items()} for i in range(len(at))] if apart else [own]
+        draws += [
+            from_tensors(part).sample((size,)).reshape(size, len(at) // len(parts), -1)
+            for part in parts
+        ]
+        places.append(at)
+    return torch.cat(draws, 1)[:, torch.cat(places).argsort()]
+
+
 def map_parameters(q: Joint, change: Callable[[Tensor], Tensor]) -> Any:
-    """``q`` with ``change`` applied to each real parameter: a cast, or if it is flat, an index."""
+    """``q`` with ``change`` applied to each real parameter, such as a cast."""
     changed = {k: change(v) if v.is_floating_point() else v for k, v in to_tensors(q).items()}
-    if isinstance(q, FLOW.kind):  # Its integers are indexed too, and small enough to pass a cast.
-        own = {k: v for k, v in changed.items() if not v.is_floating_point()}
-        changed |= {k: change(v.float()).long() for k, v in own.items()}
     device = next(v.device for v in changed.values() if v.is_floating_point())
     return from_tensors({name: value.to(device) for name, value in changed.items()})
 

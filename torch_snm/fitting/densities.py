@@ -59,7 +59,7 @@ def function_target(
     if doubt := compare_rows(named, one_table=False):
         warn(doubt, UserWarning)
     flat = tuple(_per_problem(arg, name, start) for name, arg in named.items())
-    target = FunctionTarget(log_density, flat, few_runs)
+    target = FunctionTarget(log_density, flat, few_runs).condensed()
     reason = target.inspect(widen(start.reshape(-1, start.shape[-1])[0].clone()))
     if reason is not None:
         warn(

@@ -11,7 +11,7 @@ from torch_snm.engines.protocol import Problem, Request
 from torch_snm.estimators.batches import Record, positions
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.status import Status
-from torch_snm.families.table import NESTED, from_tensors
+from torch_snm.families.table import NESTED, draws_from
 from torch_snm.fitting.columns import Columns, Form, place
 from torch_snm.fitting.options import MAX_DIMENSION, Options
 from torch_snm.linalg.factors import widen
@@ -73,7 +73,7 @@ def _misrecorded(columns: Columns, problem: Problem, budget: Budget) -> Tensor:
         return problem.index[:0]
     size = _COMPARED if problem.request.draws else _COMPARED_WITHOUT_DRAWS
     with seeded(budget.stream(Stream.TRACE_CHECK), problem.start.device):
-        draws = from_tensors(columns).sample((size,))
+        draws = draws_from(columns, size)
     return positions(~problem.target.agrees_with_model(draws.transpose(0, 1)))
 
 

@@ -167,7 +167,8 @@ class Elimination:
 
     def diagonal(self, entries: Tensor) -> Tensor:
         """The diagonals ``(B, n)`` of matrices ``(B, entries)``."""
-        return torch.cat([entries[:, : self.skeleton.sparse], diagonal(self._core(entries))], -1)
+        own = entries[:, : self.skeleton.sparse]
+        return torch.cat([own, diagonal(self._core(entries))], -1) if self.skeleton.core else own
 
     def _eliminate(self, entries: Tensor, overwrite: bool) -> tuple[Tensor, ...]:
         """The pivots, the links, the upper triangle of the core, and where they are sound."""
@@ -199,6 +200,9 @@ class Elimination:
 
         Where a matrix is not positive definite, the result is that of one nearby that is.
         """
+        if not self.skeleton.core:
+            pivots, links, core, sound = self._eliminate(entries, overwrite=True)
+            return SparsePrecision(self.skeleton, pivots.rsqrt(), links, core, sound)
         size = diagonal(self._core(entries)).abs()
         pivots, links, core, sound = self._eliminate(entries, overwrite=True)
         factor, definite = inverse_cholesky(core)  # It reads only the upper triangle.

@@ -180,9 +180,10 @@ class SparsePrecision:
         return x if self.wide is None else x + x @ self._update.lifted.mT @ self._update.back
 
     def _by_parts(self, x: Tensor, transposed: bool) -> Tensor:
+        if not self.skeleton.core:
+            return x * self.scale.unsqueeze(1)
         own, rest = x.split([self.skeleton.sparse, self.skeleton.core], -1)
-        own = own * self.scale.unsqueeze(1)
-        return torch.cat([own, self.times_core(rest, transposed)], -1) if rest.shape[-1] else own
+        return torch.cat([own * self.scale.unsqueeze(1), self.times_core(rest, transposed)], -1)
 
     def scaled(self, noise: Tensor) -> Tensor:
         """Innovations ``(B, K, n)`` in their own units, before they are spread."""

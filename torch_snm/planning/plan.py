@@ -3,9 +3,10 @@
 from torch import Tensor
 
 from torch_snm.checks.report import UNSURE
+from torch_snm.engines.flat_from_nested import SMALL
 from torch_snm.engines.flow import OrElseFlow
 from torch_snm.engines.joint import JointEngine
-from torch_snm.engines.nested import SMALL, NestedEngine
+from torch_snm.engines.nested import NestedEngine
 from torch_snm.engines.protocol import Problem
 from torch_snm.engines.selection import LARGEST_MIXTURE
 from torch_snm.estimators.status import Flag

@@ -57,6 +57,15 @@ class Target(ABC):
         """The problems at ``index``, which may repeat."""
         return self.map_data(lambda v: v if len(v) == 1 else rows(v, index))
 
+    def condensed(self) -> Self:
+        """With one copy of each tensor that is the same for all problems."""
+
+        def once(v: Tensor) -> Tensor:
+            same = len(v) > 1 and torch.equal(v[0], v[-1]) and torch.equal(v[1:], v[:-1])
+            return v[:1] if same else v
+
+        return self.map_data(once)
+
     def prepared(self, like: Tensor) -> Self:
         """A copy ready to evaluate at points with the dtype and device of ``like``."""
         return self.map_data(

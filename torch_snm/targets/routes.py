@@ -305,14 +305,14 @@ class RoutedTarget(Target):
         beside = start + _BESIDE * (1 + start.abs()) * differences.generic_direction(start[0])
         return torch.where(self.value(beside.unsqueeze(1)).isfinite(), beside, start)
 
-    def graph_of_first(self, theta: Tensor) -> Graph:
-        """The first problem's graph, with its data among the constants, or `Untraceable`."""
-        first = self._first(theta)
-        if first.graph is not None and first.graph.data:
-            first.graph = None
-        first._origin = theta if first._origin is None else first._origin
-        if (graph := (first := first.prepared(theta)).graph) is None:
-            raise Untraceable(first.declined or "it raises an error at the start")
+    def graph_of_own_data(self, theta: Tensor) -> Graph:
+        """A graph in which all data that the problems share are constants, or `Untraceable`."""
+        other = copy.copy(self)
+        if other.graph is not None and list(other.graph.data) != other._own_data():
+            other.graph = None
+        other._origin = theta if other._origin is None else other._origin
+        if (graph := (other := other.prepared(theta)).graph) is None:
+            raise Untraceable(other.declined or "it raises an error at the start")
         return graph
 
     @torch.no_grad()

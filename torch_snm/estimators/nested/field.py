@@ -1,12 +1,13 @@
 """From a model's terms to its marginal density: which locals there are, and how they are tied."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_snm.estimators.batches import agreed, alike, positions
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.nested.local_modes import looks_concave
 from torch_snm.estimators.nested.marginal import LARGEST_GAUSSIAN_GROUP, LARGEST_GROUP, Marginal
@@ -41,22 +42,21 @@ _SIZES_OF_SCALES = {1, 2, 3}
 class NotNested(ValueError):
     """The nested fit cannot take this model. The message gives the limit and the remedy."""
 
-    def __init__(self, message: str, evaluations: int = 0) -> None:
-        super().__init__(message)
-        self.evaluations = evaluations
-
 
 class NestedFailure(Exception):
     """The fit ended with ``status``, for which ``coordinate`` is most to blame."""
 
-    def __init__(self, status: Status, coordinate: int = 0, evaluations: int = 0) -> None:
+    def __init__(self, status: Status, coordinate: int = 0) -> None:
         super().__init__(status.name)
-        self.status, self.coordinate, self.evaluations = status, coordinate, evaluations
+        self.status, self.coordinate = status, coordinate
 
 
 @dataclass
 class LatentField:
-    """The coordinates in two sets, with the locals in the model's order, and what terms read."""
+    """The coordinates in two sets, with the locals in the model's order, and what terms read.
+
+    It serves B problems of one design. A choice that their data do not agree on raises `Unlike`.
+    """
 
     terms: Terms
     blocks: Sequence[Block]
@@ -71,8 +71,8 @@ class LatentField:
     has_anchors: bool = False
 
     @classmethod
-    def find(cls, target: Target, start: Tensor, description: Description) -> "LatentField | None":
-        """The locals of one problem that starts at ``start`` ``(p,)``; None if it has none."""
+    def find(cls, target: Target, starts: Tensor, description: Description) -> "LatentField | None":
+        """The locals of problems that start at ``starts`` ``(B, p)``; None if they have none."""
         if not isinstance(target, FunctionTarget):
             raise NotNested("A regression has no local coordinates. Use family='auto'.")
         if description.local is None and not description.blocks:
@@ -81,7 +81,7 @@ class LatentField:
             )
         clock.stage("finding the structure")
         try:
-            terms = Terms.of(target, start)
+            terms, start = Terms.of(target, starts), starts[0]
         except Untraceable as error:
             raise NotNested(
                 f"The nested fit records the model once, and cannot, since {error}. Write that "
@@ -151,9 +151,9 @@ class LatentField:
         def concave_in(moving: Tensor) -> bool:
             def terms(line: Tensor) -> Tensor:
                 points = start.repeat(len(line), 1).index_add_(1, moving, line * step[moving])
-                return split.given(points[:, shared]).terms(points[:, None, local])[:, 0]
+                return split.terms_for_each(points[:, shared], points[:, None, local])[:, :, 0]
 
-            return looks_concave(terms, start)
+            return bool(agreed(looks_concave(terms, start)))
 
         # An item's other parameters may be shared already, and still be a factor of the product.
         sizes = {len(block.coordinates) for block in self.blocks} - _SIZES_OF_SCALES
@@ -190,7 +190,9 @@ class LatentField:
         for block in sorted(blocks, key=lambda block: len(block.coordinates)):
             own = torch.isin(self.shared, torch.as_tensor(block.coordinates, device=start.device))
             fits = not block.constrained and own.sum() == len(block.coordinates) <= room
-            if fits and split.shifts_only(points[1, self.shared], own * steps[1, self.shared]):
+            if fits and agreed(
+                split.shifts_only(points[1, self.shared], own * steps[1, self.shared])
+            ):
                 joining, room = [*joining, block], room - len(block.coordinates)
         return LatentField.of(self.terms, start, [*self.blocks, *joining]) if joining else self
 
@@ -198,9 +200,9 @@ class LatentField:
         """Whether every term is, in the locals, along some lines near ``start`` ``(p,)``."""
         points, steps = scattered(start)
         line = points[:, None] + constant([[-1.0], [0.0], [1.0], [2.0]], steps) * steps[:, None]
-        values = self.split.given(points[:, self.shared]).terms(line[..., self.local])
-        size = 1 + values.abs().amax(1, keepdim=True)
-        return bool((values.diff(n=3, dim=1).abs() <= 1e-9 * size).all())
+        values = self.split.terms_for_each(points[:, self.shared], line[..., self.local])
+        size = 1 + values.abs().amax(2, keepdim=True)
+        return bool(agreed((values.diff(n=3, dim=2).abs() <= 1e-9 * size).flatten(1).all(-1)))
 
     def _plan(self) -> Elimination:
         n, device = len(self.local), self.local.device
@@ -231,8 +233,8 @@ class LatentField:
             ) from None
         return Elimination.dense(n, device)
 
-    def marginal(self, budget: Budget) -> tuple[Marginal, Tensor]:
-        """The marginal density, and which coordinate ``(n,)`` each of its locals is."""
+    def marginal(self, budget: Budget) -> Marginal:
+        """The marginal density of all its problems."""
         plan, site = self._plan(), np.zeros(len(self.shared) + len(self.local), int)
         for number, block in enumerate(self.blocks):
             site[block.coordinates] = number
@@ -242,7 +244,11 @@ class LatentField:
         label = torch.as_tensor(2 * site[local.cpu().numpy()] + late, device=local.device)
         split, seed = Split(self.terms, self.shared, local), budget.stream(Stream.NESTED)
         structure = Structure.of(split, self.sparsity, plan)
-        return Marginal(split, structure, label, seed, budget.memory // 8), local
+        order, every = (
+            torch.cat([self.shared, local]),
+            torch.arange(len(split.constant), device=local.device),
+        )
+        return Marginal(split, structure, order, label, every, seed, budget.memory // 8)
 
     def anchored(self, start: Tensor) -> "LatentField | None":
         """With one local of each wide argument shared, if there are any and that is still to do.
@@ -260,16 +266,24 @@ class LatentField:
         blocks = [b._replace(coordinates=np.intersect1d(b.coordinates, kept)) for b in self.blocks]
         return replace(LatentField.of(self.terms, start, blocks), has_anchors=True)
 
-    def reordered(self, squeeze: Tensor, plan: Elimination) -> "LatentField | None":
-        """With the locals that a funnel will ``squeeze`` ``(n,)`` first, if ``plan`` fails that.
+    def reordered(
+        self, squeeze: Tensor, plan: Elimination
+    ) -> Iterator[tuple["LatentField", Tensor]]:
+        """With the locals that funnels ``squeeze`` ``(B, n)`` first, where ``plan`` fails that.
 
         A centred slope of almost no variance is a tame function of its group's intercept. The
         other way round, the link between them grows without bound. A core follows no funnel.
+        Each field comes with the problems that it is for.
         """
-        s = plan.skeleton
-        children = torch.bincount(s.parent, minlength=len(squeeze))
-        backward = (squeeze[s.parent] > squeeze[s.child] + 1) & (children[s.parent] < _FEW_CHILDREN)
-        in_core = s.core <= LARGEST_LINKED and (squeeze[s.sparse :] > 1).any()
-        if self.sparsity is None or not (backward.any() or in_core):
-            return None
-        return replace(self, priority=(2 * squeeze).round().cpu().numpy()[np.argsort(plan.order)])
+        s, fields, keys = plan.skeleton, {b"": self}, [b""] * len(squeeze)
+        if self.sparsity is not None and (len(s.child) or s.core):
+            few = torch.bincount(s.parent, minlength=s.size)[s.parent] < _FEW_CHILDREN
+            backward = (squeeze[:, s.parent] > squeeze[:, s.child] + 1) & few
+            in_core = (squeeze[:, s.sparse :] > 1) & (s.core <= LARGEST_LINKED)
+            priorities = (2 * squeeze).round().cpu().numpy()[:, np.argsort(plan.order)]
+            for i in positions(backward.any(1) | in_core.any(1)).tolist():
+                other = replace(self, priority=priorities[i])
+                found = other._plan()
+                keys[i] = np.append(found.order, found.skeleton.bounds).tobytes()
+                fields.setdefault(keys[i], other)
+        return ((fields[key], index) for key, index in alike(keys, squeeze.device))

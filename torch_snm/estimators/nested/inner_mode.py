@@ -1,11 +1,12 @@
 """The mode of the locals, for many values of the shared coordinates at once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from torch_snm.estimators.batches import Record
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.sparse import SparsePrecision, take
 from torch_snm.special.quadrature import constant
@@ -18,8 +19,10 @@ LADDER = [0.0, 1.0, 0.4, 0.1, 0.01, 3.0]
 """The multiples of a Newton step that a line search tries."""
 # Past the first count a rough search settles for less, and past the second every step is searched.
 _PATIENT_STEPS, _BOLD_STEPS, _MOST_STEPS = 8, 10, 40
-# In conditional sds: a step that is safe without a line search, and what a rough one settles for.
-_SAFE_STEP, _SETTLED_STEP = 0.8, 2.0
+_FAIR_STEPS = 2
+# In conditional sds: a step that is safe without a line search, a first one that is worth the risk,
+# and what a rough search settles for.
+_SAFE_STEP, _FIRST_STEP, _SETTLED_STEP = 0.8, 2.5, 2.0
 # The sd found, over the sd that sized the differences, must lie in this range for them to be sound.
 _FINE_RANGE, _ROUGH_RANGE = (0.1, 30.0), (0.3, 5.0)
 # A failed line search, or differences on a wrong scale, change a length by at most this factor.
@@ -29,15 +32,33 @@ _NO_REACH = 1e-14
 
 
 @dataclass
-class Guess:
+class Guess(Record):
     """Where each local ``(S, n)`` is, and its sd given all the others."""
 
     point: Tensor
     sd: Tensor
+    floor: Tensor | None = field(default=None, kw_only=True)
+    """A log density ``(S,)`` below which a row is of no interest, once it has had a few steps."""
 
-    def repeated(self, shared: Tensor) -> "Guess":
-        """This one row, for each row of ``shared``."""
-        return Guess(*(v.expand(len(shared), -1) for v in (self.point, self.sd)))
+    def near(self, shared: Tensor) -> "Guess":
+        """From one row for each of B problems, a row for each of ``shared`` ``(B, K, d)``."""
+        point, sd, floor = (
+            v if v is None or shared.shape[1] == 1 else v.repeat_interleave(shared.shape[1], 0)
+            for v in (self.point, self.sd, self.floor)
+        )
+        return Guess(point, sd, floor=floor)  # type: ignore[arg-type]
+
+
+@dataclass
+class Drifting(Guess):
+    """A guess at ``origin`` ``(B, 1, d)``, which moves with the shared coordinates."""
+
+    origin: Tensor
+    drift: Tensor
+
+    def near(self, shared: Tensor) -> Guess:
+        point = torch.baddbmm(self.point.unsqueeze(1), shared - self.origin, self.drift)
+        return replace(super().near(shared), point=point.flatten(0, 1))
 
 
 @dataclass
@@ -105,16 +126,24 @@ def find_inner_modes(
             for whole, part in zip(final, parts, strict=True):
                 whole[rows] = part
         hopeless = ~value.isfinite() | (reach.amin(-1) < _NO_REACH)
+        if guess.floor is not None and number >= _FAIR_STEPS:
+            lost = ~found & (value + given.offset < guess.floor[rows])
+            final[2][rows], hopeless = parts[2].masked_fill(lost, -math.inf), hopeless | lost
         (going,) = (~found & ~hopeless).nonzero(as_tuple=True)
         if not len(going) or number == _MOST_STEPS:
             break
-        wary = bool(((largest > _SAFE_STEP) | ~precision.definite)[going].any())
+        safe = _FIRST_STEP if not number else _SAFE_STEP if number <= _BOLD_STEPS else -1
+        wary = (largest > safe) | ~precision.definite
+        (wary,) = wary[going].nonzero(as_tuple=True)
         if len(going) < len(rows):
             given, rows, point = given.take(going), rows[going], point[going]
             maps = maps and maps.take(going)
             sd, step, reach, span = sd[going], step[going], reach[going], span[going]
-        if wary or number > _BOLD_STEPS:
+        if len(wary) == len(rows):
             step, reach = _line_search(structure, given, point, step, reach)
+        elif len(wary):
+            some = given.take(wary), point[wary], step[wary], reach[wary]
+            step[wary], reach[wary] = _line_search(structure, *some)
         point = point + step
     assert final is not None
     point, sd, value, found, scale, links, core, *rest = final

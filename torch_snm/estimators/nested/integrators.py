@@ -88,10 +88,12 @@ class Quadrature(Integrator):
     nodes: int
     passes: int = 1
     exact: bool = False
+    first: int = 0
+    """The nodes of the first of several passes, if fewer will do to centre the next."""
     name = "by quadrature"
 
     def points(self, structure: Structure) -> int:
-        return self.nodes ** (int(structure.rank.max()) + 1)
+        return self.nodes**structure.largest
 
     def runs(self, structure: Structure) -> int:
         return super().runs(structure) + self.passes * self.points(structure)
@@ -102,7 +104,8 @@ class Quadrature(Integrator):
     def shape(
         self, structure: Structure, given: Given, peak: InnerMode, rng: np.random.Generator | int
     ) -> Shape:
-        return quadrature.by_groups(structure, given, peak, self.nodes, self.passes)
+        sizes = [self.first or self.nodes] + [self.nodes] * (self.passes - 1)
+        return quadrature.by_groups(structure, given, peak, sizes)
 
 
 @dataclass(frozen=True)

@@ -3,29 +3,27 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.batches import Record
+from torch_snm.estimators.nested.conditionals import Conditionals, assembled
 from torch_snm.estimators.nested.expansion import stratified_noise
 from torch_snm.estimators.nested.inner_mode import LADDER, Guess
 from torch_snm.estimators.nested.integrators import (
     Conjugate,
-    Expansion,
     Integrator,
     Laplace,
     Quadrature,
 )
 from torch_snm.estimators.nested.quadrature import held_mass
 from torch_snm.estimators.nested.structure import Structure
-from torch_snm.linalg.sparse import Skeleton, SparsePrecision
 from torch_snm.special.quadrature import constant
 from torch_snm.special.zeta import LOG_SQRT_2PI
-from torch_snm.targets.graph.terms import Split
+from torch_snm.targets.graph.terms import Given, Split, tiles
 
 # Nodes an axis to choose among, for groups of one, two and three locals.
 _NODES = {1: (7, 11, 15, 23, 35, 63), 2: (5, 7, 11, 15, 21), 3: (5, 7, 9)}
@@ -33,13 +31,8 @@ LARGEST_GROUP = max(_NODES)
 """The most locals in a group that quadrature takes."""
 LARGEST_GAUSSIAN_GROUP = 16
 """The most in a Gaussian group, if the density is to have slopes."""
-_LEAF_NODES = 11
 # Elements in one temporary; how many of those are alive; and how many copies of the kept rows.
 _CHUNK, _TEMPORARIES, _COPIES = 1 << 21, 40, 8
-# The misfit past which an expansion starts from the leaves' quadrature, and takes a second pass.
-_ROUGH, _ROUGHER = 0.02, 0.04
-# Errors of quadrature that cost under a tenth of a point of accuracy: in nats, and in moments.
-_MASS_ERROR, _MOMENT_ERROR = 0.03, 0.012
 # A sum whose sd is this many times what it would be without correlations owes that to rounding.
 _SINGULAR_SD = 2000.0
 # Third differences that are no more than rounding: for each local, and as a share of the terms.
@@ -47,57 +40,24 @@ _FLAT_THIRD, _ROUNDING = 1e-6, 1e-10
 
 
 @dataclass
-class Conditionals(Record):
-    """The locals given each of S values of the shared coordinates."""
-
-    shared: Tensor
-    log_density: Tensor
-    """Of ``shared``: −∞ where the model's is, and NaN where the locals have no peak."""
-    correction: Tensor
-    """How much of that the Laplace approximation misses."""
-    peak: Tensor
-    peak_sd: Tensor
-    scale: Tensor
-    """With ``links``, ``core`` and ``wide``, the precision at the peak."""
-    links: Tensor
-    core: Tensor
-    wide: Tensor
-    moments: Tensor
-    """Each innovation's mean, log sd and skewness, ``(S, 3, n)``."""
-    misfit: Tensor
-
-    @classmethod
-    def join(cls, parts: list["Conditionals"]) -> "Conditionals":
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return parts[0] if len(parts) == 1 else cls(*map(torch.cat, columns))
-
-    @property
-    def guess(self) -> Guess:
-        return Guess(self.peak, self.peak_sd)
-
-    def precision(self, skeleton: Skeleton) -> SparsePrecision:
-        sound, wide = self.log_density.isfinite(), self.wide if self.wide.shape[1] else None
-        return SparsePrecision(skeleton, self.scale, self.links, self.core, sound, wide)
-
-    def corrected(self, skeleton: Skeleton) -> tuple[Tensor, SparsePrecision]:
-        """The mean ``(S, n)``, and the precision of the covariance."""
-        precision = self.precision(skeleton)
-        mean = self.peak + precision.colour(self.moments[:, :1]).squeeze(1)
-        return mean, precision.rescaled(self.moments[:, 1].exp())
-
-
-@dataclass
 class Marginal:
-    """Call it with rows of shared coordinates and a guess at the locals for each."""
+    """For B problems. Call it with shared coordinates ``(B, K, d)`` and a guess at the locals."""
 
     split: Split
     structure: Structure
+    order: Tensor
+    """The shared coordinates and then the locals, ``(p,)``."""
     site: Tensor
     """A label ``(n,)`` that locals of one site share."""
+    problems: Tensor
+    """Which ``(B,)`` of the split's problems these are."""
     seed: int
     memory: int
     """Elements that may be alive at once."""
     integrator: Integrator = dataclasses.field(default_factory=Laplace)
+
+    def take(self, index: Tensor | slice) -> "Marginal":
+        return dataclasses.replace(self, problems=self.problems[index])
 
     def by(self, integrator: Integrator) -> "Marginal":
         return dataclasses.replace(self, integrator=integrator)
@@ -108,9 +68,19 @@ class Marginal:
         return self.by(Laplace()) if self.integrator.noisy else self
 
     @property
+    def shared(self) -> Tensor:
+        """The shared coordinates ``(d,)``."""
+        return self.order[: -self.structure.size]
+
+    @property
+    def local(self) -> Tensor:
+        """Which coordinate ``(n,)`` each local is."""
+        return self.order[-self.structure.size :]
+
+    @property
     def ladder(self) -> tuple[int, ...]:
         """The sizes of quadrature that the groups allow."""
-        return _NODES.get(int(self.structure.rank.max()) + 1, ())
+        return _NODES.get(self.structure.largest, ())
 
     @property
     def row_memory(self) -> int:
@@ -135,13 +105,21 @@ class Marginal:
         structure = self.structure
         copies = max(self.integrator.points(structure), len(LADDER))
         width = max(structure.size * copies, structure.width, self.split.shared_width)
+        width = max(width, self.split.data_width)
         return max(1, min(_CHUNK, self.memory // _TEMPORARIES) // width)
+
+    def _owners(self, shared: Tensor) -> Tensor:
+        return self.problems.repeat_interleave(shared.shape[1])
+
+    def given(self, shared: Tensor) -> Given:
+        """The terms at ``shared`` ``(B, K, d)``, as B K rows."""
+        return self.split.given(shared.flatten(0, 1), self._owners(shared))
 
     def at(
         self, shared: Tensor, guess: Guess, rng: np.random.Generator | None = None
     ) -> Conditionals:
-        """The conditionals at ``shared`` ``(S, d)``, all at once."""
-        given = self.split.given(shared)
+        """The conditionals at ``shared`` ``(B, K, d)`` all at once, from a ``guess`` for each."""
+        given = self.given(shared)
         peak = self.integrator.modes(self.structure, given, guess)
         shape = self.integrator.shape(self.structure, given, peak, rng or self.seed)
         precision = peak.precision
@@ -150,7 +128,7 @@ class Marginal:
         sound = precision.definite & (log_density + shape.sd.sum(-1)).isfinite()
         possible = (given.offset + peak.value) > -math.inf
         return Conditionals(
-            shared,
+            given.shared,
             torch.where(sound, log_density, torch.where(possible, math.nan, -math.inf)),
             shape.log_mass - peak.value,
             peak.point,
@@ -161,91 +139,70 @@ class Marginal:
             peak.point[:, None][:, :0] if precision.wide is None else precision.wide,
             torch.stack([shape.mean, shape.sd.log(), shape.skewness], 1),
             shape.misfit,
-        )
+        ).map(lambda v: v.unflatten(0, shared.shape[:2]))
 
-    def chunks(
-        self,
-        shared: Tensor,
-        guess: Callable[[Tensor], Guess],
-        rng: np.random.Generator | None = None,
-    ) -> Iterator[Conditionals]:
-        """The conditionals at ``shared`` ``(S, d)``, a few rows at a time."""
-        for part in shared.split(self.rows_at_once):
-            yield self.at(part, guess(part), rng)
+    def pieces(
+        self, shared: Tensor, guess: Guess, rng: np.random.Generator | None = None
+    ) -> Iterator[tuple[int, Conditionals]]:
+        """The conditionals a few at a time, each with the place of its first among the K."""
+        for problems, values in tiles(shared, self.rows_at_once):
+            part, whole = shared[problems, values], len(shared[problems]) == len(shared)
+            own, start = (self, guess) if whole else (self.take(problems), guess.take(problems))
+            yield values.start, own.at(part, start.near(part), rng)
 
-    def __call__(self, shared: Tensor, guess: Callable[[Tensor], Guess]) -> Conditionals:
-        return Conditionals.join(list(self.chunks(shared, guess)))
+    def __call__(self, shared: Tensor, guess: Guess) -> Conditionals:
+        return Conditionals.of_pieces((at for _, at in self.pieces(shared, guess)), len(shared))
 
-    def heights(self, shared: Tensor, guess: Callable[[Tensor], Guess]) -> Tensor:
-        """The log density ``(S,)`` alone, which takes no memory."""
-        return torch.cat([part.log_density for part in self.chunks(shared, guess)])
+    def heights(self, shared: Tensor, guess: Guess, wanted: Tensor | None = None) -> Tensor:
+        """The log density ``(B, K)`` alone, which takes no memory; −∞ where not ``wanted``."""
+        if wanted is None:
+            pieces = ((at.log_density,) for _, at in self.pieces(shared, guess))
+            return assembled(pieces, len(shared))[0]
+        problem, place = wanted.nonzero(as_tuple=True)
+        found = torch.full_like(shared[..., 0], -math.inf)
+        if len(problem):
+            own = self.take(problem).heights(shared[problem, place, None], guess.take(problem))
+            found[problem, place] = own[:, 0]
+        return found
 
     @property
     def has_slopes(self) -> bool:
         """Whether the locals fall into groups that are small enough for :meth:`slopes`."""
-        small = int(self.structure.rank.max()) < LARGEST_GAUSSIAN_GROUP and not self.structure.wide
+        small = self.structure.largest <= LARGEST_GAUSSIAN_GROUP and not self.structure.wide
         return isinstance(self.integrator, Quadrature) or (small and self.integrator == Conjugate())
 
     def slopes(self, at: Conditionals) -> Tensor:
-        """The gradient ``(S, d)`` of the log density at the rows of ``at``."""
-        structure, slopes = self.structure, []
+        """The gradient ``(B, K, d)`` of the log density at the values of ``at``."""
+        structure, owners, slopes = self.structure, self._owners(at.shared), []
         size = self.integrator.nodes if isinstance(self.integrator, Quadrature) else 0
-        points = max(self.integrator.points(structure), 2 * int(structure.rank.max()) + 2)
+        points = max(self.integrator.points(structure), 2 * structure.largest)
         step = max(1, min(_CHUNK, self.memory // _TEMPORARIES) // (points * self.split.width))
-        for part in (at.take(slice(i, i + step)) for i in range(0, len(at.shared), step)):
-            mean, precision = part.corrected(structure.plan.skeleton)
+        rows = at.map(lambda v: v.flatten(0, 1).unsqueeze(1))
+        for some in (slice(i, i + step) for i in range(0, len(owners), step)):
+            mean, precision = (part := rows.take(some)).corrected(structure.plan.skeleton)
             mass = functools.partial(
                 held_mass, structure, mean=mean, precision=precision, size=size
             )
-            slopes.append(self.split.shared_slope(part.shared, mass))
-        return torch.cat(slopes)
+            slopes.append(self.split.shared_slope(part.shared[:, 0], owners[some], mass)[1])
+        return torch.cat(slopes).view_as(at.shared)
 
-    def is_gaussian(self, at: Conditionals) -> bool:
-        """Whether the terms are quadratic in the locals, tried far out from each row of ``at``."""
-        precision = at.precision(self.structure.plan.skeleton)
-        noise = 2 * stratified_noise(1, at.peak, np.random.default_rng(0))[:, :2]
-        axes = precision.colour(noise.expand(len(at.peak), -1, -1)).unsqueeze(2)
+    def is_gaussian(self, at: Conditionals) -> Tensor:
+        """Whether ``(B,)`` the terms are quadratic in the locals, tried far out from ``at``."""
+        precision, peak = at.precision(self.structure.plan.skeleton), at.peak.flatten(0, 1)
+        noise = 2 * stratified_noise(1, peak, np.random.default_rng(0))[:, :2]
+        axes = precision.colour(noise.expand(len(peak), -1, -1)).unsqueeze(2)
         line = constant([-2.0, -1.0, 0.0, 1.0, 2.0], axes).unsqueeze(-1)
-        points = at.peak.unsqueeze(1) + (axes * line).flatten(1, 2)
-        values = self.split.given(at.shared).terms(points).unflatten(1, (2, 5))
+        points = peak.unsqueeze(1) + (axes * line).flatten(1, 2)
+        values = self.given(at.shared).terms(points).unflatten(1, (2, 5))
         third = values.diff(n=3, dim=2).abs().sum(-1)
         rounding = _ROUNDING * values.abs().sum((2, 3)).unsqueeze(-1)
-        return bool((third < _FLAT_THIRD * self.structure.size + rounding).all())
+        return (third < _FLAT_THIRD * self.structure.size + rounding).view(len(at.peak), -1).all(-1)
 
-    def leans_on_wide_terms(self, at: Conditionals) -> bool:
-        """Whether the locals' precision at ``at`` would be singular without the wide terms."""
-        if not at.wide.shape[1]:
-            return False
+    def leans_on_wide_terms(self, at: Conditionals) -> Tensor:
+        """Whether ``(B,)`` the locals' precision would be singular without the wide terms."""
+        if not at.wide.shape[2]:
+            return torch.zeros_like(self.problems, dtype=torch.bool)
         narrow = dataclasses.replace(at.precision(self.structure.plan.skeleton), wide=None)
-        alone = (at.wide * at.peak_sd.unsqueeze(1)).norm(dim=-1)
-        return bool((narrow.pull_back(at.wide).norm(dim=-1) > _SINGULAR_SD * alone).any())
-
-    def cheapest_integrator(self, at: Conditionals) -> Integrator:
-        """For locals that are not Gaussian, judged at the rows of ``at``, a few sd apart."""
-
-        def by(integrator: Integrator) -> Conditionals:
-            return self.by(integrator).at(at.shared, at.guess)
-
-        def roughest(integrator: Integrator) -> float:
-            return float(by(integrator).misfit.nan_to_num(1).mean(0).max())
-
-        if not self.ladder:
-            misfit, nodes = roughest(Expansion()), 0
-            if self.structure.plan.skeleton.sparse and misfit > _ROUGH:
-                misfit, nodes = roughest(Expansion(_LEAF_NODES)), _LEAF_NODES
-            return Expansion(nodes, passes=1 + (misfit > _ROUGHER))
-        finest = Quadrature(self.ladder[-1], passes=2)
-        best = by(finest)
-        trials = (Quadrature(nodes, exact=True) for nodes in self.ladder)
-        return next((trial for trial in trials if _agree(by(trial), best)), finest)
-
-
-def _agree(trial: Conditionals, best: Conditionals) -> bool:
-    error = (trial.log_density - best.log_density).nan_to_num(0, 0, 0)
-    moments = trial.moments - best.moments
-    # The whole sd, since the two modes may differ; then the skewness, which matters less.
-    sd = moments[:, 1] + (trial.scale / best.scale).log()
-    gaps = torch.stack([sd, moments[:, 2] / 5, trial.misfit - best.misfit]).nan_to_num(0)
-    return bool(
-        error.max() - error.min() < _MASS_ERROR and gaps.abs().mean(1).max() < _MOMENT_ERROR
-    )
+        alone = (at.wide * at.peak_sd.unsqueeze(2)).norm(dim=-1)
+        together = narrow.pull_back(at.wide.flatten(0, 1)).norm(dim=-1).view_as(alone)
+        return (together > _SINGULAR_SD * alone).flatten(1).any(-1)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_snm.estimators.batches import agreed
 from torch_snm.targets.description import Block
 from torch_snm.targets.graph.terms import Split, Terms
 
@@ -82,22 +83,22 @@ def _with_learnt_scale(
     alone = torch.as_tensor(np.append(-1, scales), device=start.device).unsqueeze(-1) == every
 
     def moved(kept: Block | None) -> np.ndarray:
-        """The terms ``(J, T)`` that each scale changes, with the other vectors at zero."""
+        """The terms ``(B, J, T)`` that each scale changes, with the other vectors at zero."""
         at = points.clone()
         for block in vectors:
             at[:, block.coordinates] *= block is kept
-        values = split.given(at[:, :0]).terms(at.unsqueeze(1) + steps.unsqueeze(1) * alone)
-        gap = (values[:, 1:] - values[:, :1]).abs_().nan_to_num_(torch.inf)
+        values = split.terms_for_each(at[:, :0], at.unsqueeze(1) + steps.unsqueeze(1) * alone)
+        gap = (values[:, :, 1:] - values[:, :, :1]).abs_().nan_to_num_(torch.inf)
         # Rounding differs between the rows of a batch.
-        return (gap > 1e-10 * (1e-2 + values[:, :1].abs())).any(0).cpu().numpy()
+        return (gap > 1e-10 * (1e-2 + values[:, :, :1].abs())).any(1).cpu().numpy()
 
     without, found = moved(None), []
     for block in dense:
         size, own = len(block.coordinates), terms.reads(block.coordinates, split.varying).counts > 0
-        before, after = (changed[:, own].sum(1) for changed in (without, moved(block)))
+        before, after = (changed[..., own].sum(-1) for changed in (without, moved(block)))
         multiplies = (before == 0) & (after > 0)
         in_prior = (after > 0) & (after <= size) & (own.sum() - after > size)
-        found += [block] * bool((multiplies | in_prior).any())
+        found += [block] * agreed((multiplies | in_prior).any(-1))
     return found
 
 

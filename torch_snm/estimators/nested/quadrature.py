@@ -3,17 +3,22 @@
 Everything is in the innovations of the Gaussian at the peak, which are white if that is exact.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_snm.estimators.nested.inner_mode import InnerMode
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.sparse import SparsePrecision, take
-from torch_snm.special.quadrature import hermite
+from torch_snm.special.quadrature import constant
 from torch_snm.special.skewing import KURTOSIS_RATIO, LARGEST_SKEWNESS
+from torch_snm.special.zeta import LOG_SQRT_2PI
 from torch_snm.targets.graph.terms import Given
 
 # The share of a Gaussian's mass that a unit of skewness, or of kurtosis, misplaces.
@@ -39,63 +44,83 @@ class Shape:
         return cls(peak.value, zero, zero + 1, zero, zero)
 
 
-def _grid(size: int, dims: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes ``(size ** dims, dims)``, and the logs of their weights for a plain integral."""
-    line, weights = hermite(size, like)
-    cell = torch.cartesian_prod(*[torch.arange(size, device=line.device)] * dims).view(-1, dims)
-    return line[cell], (weights.log()[cell] + line[cell].square() / 2).sum(-1)
+@functools.cache
+def _rule(size: int, dims: int) -> np.ndarray:
+    line, weights = np.polynomial.hermite_e.hermegauss(size)
+    cell = np.indices([size] * dims).reshape(dims, -1)
+    log_weights = (np.log(weights) + line**2 / 2 - LOG_SQRT_2PI)[cell].sum(0)
+    return np.concatenate([*(line[cell] ** k for k in range(5)), log_weights[None]])
+
+
+def _grid(size: int, dims: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Nodes ``(K, dims)``, their powers 0 to 4 ``(5 dims, K)``, and log weights ``(K, 1)``.
+
+    The weights are for a plain integral.
+    """
+    table = constant(_rule(size, dims), like)
+    return table[dims : 2 * dims].mT, table[:-1], table[-1:].mT
+
+
+class _Parts(NamedTuple):
+    """The ``sets`` of locals to integrate, with ``dims`` in the largest."""
+
+    sets: int
+    dims: int
+    of_term: Tensor
+    of_local: Tensor
+    """For the first m locals. The others are held."""
+    axis: Tensor
 
 
 def _quadrature(
-    given: Given,
-    peak: InnerMode,
-    shape: Shape,
-    owners: tuple[Tensor, Tensor, Tensor],
-    count: int,
-    size: int,
+    given: Given, peak: InnerMode, shape: Shape | None, parts: _Parts, size: int
 ) -> Shape:
-    term_owner, owner, axis = owners
-    nodes, log_weights = _grid(size, int(axis.max()) + 1, peak.point)
-    m = len(owner)
-    z = torch.addcmul(shape.mean[:, None, :m], shape.sd[:, None, :m], nodes[:, axis])
-    z = torch.nn.functional.pad(z, (0, peak.point.shape[-1] - m))
-    values = given.sums(peak.precision.colour(z).add_(peak.point.unsqueeze(1)), term_owner, count)
-    values = values.nan_to_num_(-math.inf, -math.inf, -math.inf).add_(log_weights.unsqueeze(-1))
+    """One pass, with nodes that are centred on ``shape``, or else on the peak."""
+    nodes, powers, log_weights = _grid(size, parts.dims, peak.point)
+    (rows, n), m, count = peak.point.shape, len(parts.axis), parts.sets
+    z = nodes[:, parts.axis].expand(rows, -1, -1)
+    if shape is not None:
+        z = torch.addcmul(shape.mean[:, None, :m], shape.sd[:, None, :m], z)
+    z = pad(z, (0, n - m)) if m < n else z
+    values = given.sums(
+        peak.precision.colour(z).add_(peak.point.unsqueeze(1)), parts.of_term, count
+    )
+    values = values.nan_to_num_(-math.inf, -math.inf, -math.inf).add_(log_weights)
     top = values.amax(1, keepdim=True)
-    powers = torch.stack([nodes.mT**k for k in range(5)]).flatten(0, 1)
-    sums = (powers @ values.sub_(top).exp_()).view(len(z), 5, -1)
-    mass = sums[:, 0, :count]
-    m1, m2, m3, m4 = (
-        take(sums[:, 1:], axis * count + owner) / take(mass, owner).unsqueeze(1)
-    ).unbind(1)
-    variance = (m2 - m1 * m1).clamp(min=_LEAST_VARIANCE)
-    skewness = (m3 - m1 * (3 * m2 - 2 * m1 * m1)) / variance**1.5
-    kurtosis = (m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))) / variance.square() - 3
-    kept = skewness.clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS)
-    misfit = _BY_KURTOSIS * (kurtosis - KURTOSIS_RATIO * skewness.square()).abs()
-    misfit = misfit / (1 + skewness.square()) + _BY_SKEWNESS / 2 * (skewness - kept).abs()
-    log_mass = (top[:, 0] + mass.log()).sum(-1) + shape.sd[:, :m].log().sum(-1)
-    own = shape.mean[:, :m] + shape.sd[:, :m] * m1, shape.sd[:, :m] * variance.sqrt(), kept, misfit
-    rest = shape.mean, shape.sd, shape.skewness, shape.misfit
-    return Shape(log_mass, *(torch.cat([a, b[:, m:]], -1) for a, b in zip(own, rest, strict=True)))
+    sums = (powers @ values.sub_(top).exp_()).view(rows, 5, -1)
+    log_mass = sums[:, 0, :count].log().add_(top[:, 0]).sum(-1)
+    sums = take(sums, parts.axis * count + parts.of_local)
+    m1, m2, m3, m4 = (sums[:, 1:] / sums[:, :1]).unbind(1)
+    square = m1 * m1
+    variance = (m2 - square).clamp_(min=_LEAST_VARIANCE)
+    sd, middle = variance.sqrt(), m2.add(square, alpha=-2 / 3)
+    skewness = m3.addcmul(m1, middle, value=-3).div_(variance * sd)
+    fourth = m4.addcmul(m1, m3, value=-4).addcmul_(square, m2.add(square, alpha=-0.5), value=6)
+    lean, kept = skewness.square(), skewness.clamp(-LARGEST_SKEWNESS, LARGEST_SKEWNESS)
+    misfit = fourth.div_(variance.square_()).sub_(3).sub_(lean, alpha=KURTOSIS_RATIO).abs_()
+    misfit = misfit.div_(lean.add_(1)).mul_(_BY_KURTOSIS)
+    misfit = misfit.add_(skewness.sub_(kept).abs_(), alpha=_BY_SKEWNESS / 2)
+    if shape is not None:
+        log_mass = log_mass + shape.sd[:, :m].log().sum(-1)
+        m1, sd = torch.addcmul(shape.mean[:, :m], shape.sd[:, :m], m1), shape.sd[:, :m] * sd
+    if m == n:
+        return Shape(log_mass, m1, sd, kept, misfit)
+    own = (pad(v, (0, n - m), value=float(v is sd)) for v in (m1, sd, kept, misfit))
+    return Shape(log_mass, *own)
 
 
-def _adaptive(
-    given: Given, peak: InnerMode, owners: tuple, count: int, size: int, passes: int
-) -> Shape:
-    shape = Shape.gaussian(peak)
-    for _ in range(passes):
-        shape = _quadrature(given, peak, shape, owners, count, size)
-    return shape
-
-
-def by_groups(structure: Structure, given: Given, peak: InnerMode, size: int, passes: int) -> Shape:
-    """Gauss–Hermite quadrature of each small group's own terms, with ``size`` nodes an axis.
+def by_groups(structure: Structure, given: Given, peak: InnerMode, sizes: list[int]) -> Shape:
+    """Gauss–Hermite quadrature of each small group's terms, in passes of ``sizes`` nodes an axis.
 
     All groups move to a node together. Each pass centres its nodes on the moments of the last.
     """
-    owners = structure.term_group, structure.group, structure.rank
-    return _adaptive(given, peak, owners, structure.groups, size, passes)
+    parts = _Parts(
+        structure.groups, structure.largest, structure.term_group, structure.group, structure.rank
+    )
+    shape = _quadrature(given, peak, None, parts, sizes[0])
+    for size in sizes[1:]:
+        shape = _quadrature(given, peak, shape, parts, size)
+    return shape
 
 
 def held_mass(
@@ -106,9 +131,9 @@ def held_mass(
     That slope is the terms' own, averaged over the locals (Fisher's identity), so the way in which
     their mode moves drops out. A ``size`` of 0 is for Gaussians, which two nodes an axis serve.
     """
-    dims = int(structure.rank.max()) + 1
+    dims = structure.largest
     if size:
-        nodes, log_weights = _grid(size, dims, mean)
+        nodes, _, log_weights = _grid(size, dims, mean)
     else:
         axes = math.sqrt(dims) * torch.eye(dims, dtype=mean.dtype, device=mean.device)
         nodes = torch.cat([axes, -axes])
@@ -116,13 +141,12 @@ def held_mass(
     values = given.sums(points, structure.term_group, structure.groups)
     if not size:
         return values.mean(1).sum(-1)
-    return (values.where(values.isfinite(), -math.inf) + log_weights[:, None]).logsumexp(1).sum(-1)
+    return (values.where(values.isfinite(), -math.inf) + log_weights).logsumexp(1).sum(-1)
 
 
 def by_leaves(structure: Structure, given: Given, peak: InnerMode, size: int) -> Shape:
     """The same for each local of the first level, with the others held. It gives no mass."""
     leaves = torch.arange(structure.plan.skeleton.bounds[1], device=peak.point.device)
     peak = replace(peak, precision=replace(peak.precision, wide=None))  # That would move them all.
-    return _adaptive(
-        given, peak, (structure.term_leaf, leaves, 0 * leaves), len(leaves) + 1, size, 1
-    )
+    parts = _Parts(len(leaves) + 1, 1, structure.term_leaf, leaves, 0 * leaves)
+    return _quadrature(given, peak, None, parts, size)

@@ -1,28 +1,31 @@
 """From a start to the marginal density's heaviest mode, with an integrator that suits it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torch_snm.estimators.batches import Record, agreed, alike, positions
 from torch_snm.estimators.budget import DEFAULT_MEMORY, Budget
+from torch_snm.estimators.nested.conditionals import Conditionals
 from torch_snm.estimators.nested.field import LatentField, NestedFailure, NotNested
 from torch_snm.estimators.nested.inner_mode import Guess
 from torch_snm.estimators.nested.local_modes import heaviest_locals
-from torch_snm.estimators.nested.marginal import Conditionals, Marginal
+from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.estimators.nested.outer_mode import (
     OuterMode,
     find_outer_mode,
     first_conditional,
-    settle_integrator,
+    is_cheap,
 )
-from torch_snm.estimators.nested.shared_draws import fewest_rows
+from torch_snm.estimators.nested.schedule import fewest_rows
+from torch_snm.estimators.nested.settling import settle_integrator
 from torch_snm.estimators.nested.shared_modes import shared_modes
 from torch_snm.estimators.nested.tails import Tails, long_tails, with_modes
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.runtime import clock
+from torch_snm.runtime.executors import spans
 from torch_snm.targets.description import Block, Description
 from torch_snm.targets.protocol import Target
 
@@ -32,22 +35,18 @@ _MOST_RESTARTS = 3
 _ABSURD = 100.0
 
 
-class Located(NamedTuple):
-    """A field's marginal density, with its mode and its long tails."""
+@dataclass
+class Located(Record):
+    """The marginal density of B problems, with their modes and long tails."""
 
-    field: LatentField
+    blocks: Sequence[Block]
+    """The local sites."""
     marginal: Marginal
-    local: Tensor
-    """Which coordinate ``(n,)`` each of the marginal's locals is."""
     outer: OuterMode
     tails: Tails | None
-    flags: int
+    """Either all have some, or none has."""
+    flags: Tensor
     """What became of other modes."""
-
-    @property
-    def order(self) -> Tensor:
-        """The shared coordinates and then the locals, ``(p,)``."""
-        return torch.cat([self.field.shared, self.local])
 
 
 def _require_memory(least: int, budget: Budget) -> None:
@@ -68,15 +67,18 @@ def _scales(start: Tensor, blocks: Sequence[Block]) -> Tensor:
 
 
 def _restarted(
-    marginal: Marginal, outer: OuterMode, max_steps: int | None
-) -> tuple[OuterMode, bool]:
-    """The mode with the locals in their heaviest ones, and whether any of those has a rival."""
-    for _ in range(_MOST_RESTARTS):
-        at, rivalled = heaviest_locals(marginal, outer.at)
-        if at is outer.at:
-            return outer, rivalled
-        outer = find_outer_mode(marginal, at, max_steps, near=outer)
-    return outer, True
+    marginal: Marginal, outer: OuterMode, max_steps: int | None, left: int = _MOST_RESTARTS
+) -> Tensor:
+    """Move ``outer`` to the locals' heaviest modes. Returns where one of those has a rival."""
+    if not left:
+        return torch.ones_like(outer.reached)
+    at, moved, rivalled = heaviest_locals(marginal, outer.at)
+    if len(index := positions(moved)):
+        own = marginal.take(index)
+        there = find_outer_mode(own, at.take(index), max_steps, near=outer.take(index))
+        rivalled[index] = _restarted(own, there, max_steps, left - 1)
+        outer.put(index, there)
+    return rivalled
 
 
 def _rescaled(target: Target, start: Tensor, scales: Tensor) -> Tensor:
@@ -85,67 +87,115 @@ def _rescaled(target: Target, start: Tensor, scales: Tensor) -> Tensor:
     So far out, the marginal density's rounding would drown its differences.
     """
 
-    def level(point: Tensor) -> float:
-        return float(target.value(point[None, None]).nan_to_num(-torch.inf))
+    def level(point: Tensor) -> Tensor:
+        return target.value(point.unsqueeze(1)).nan_to_num(-torch.inf)
 
     best = level(start)
-    while best < -_ABSURD * target.width and (trial := level(start + scales)) > best / 2:
-        start, best = start + scales, trial
+    while (going := best < -_ABSURD * target.width).any():
+        trial = level(start + scales)
+        going &= trial > best / 2
+        start, best = start + going * scales, trial.where(going, 0)
     return start
 
 
 def _begin(
     field: LatentField, start: Tensor, scales: Tensor, budget: Budget
-) -> tuple[LatentField, Marginal, Tensor, Conditionals]:
-    """The field, anchored if it must be; its marginal and locals; and where to search from."""
-    (marginal, local), shared = field.marginal(budget), field.shared
+) -> tuple[LatentField, Marginal, Conditionals]:
+    """The field, anchored if it must be; its marginal; and where to search from."""
+    marginal, shared = field.marginal(budget), field.shared
     _require_memory(8 * marginal.row_memory * fewest_rows(len(shared)), budget)
-    at = first_conditional(marginal, start[shared], start[local], scales[shared])
-    if (at is None or marginal.leans_on_wide_terms(at)) and (other := field.anchored(start)):
+    at = first_conditional(marginal, start[:, shared], start[:, marginal.local], scales[shared])
+    loose = at is None or agreed(marginal.leans_on_wide_terms(at))
+    if loose and (other := field.anchored(start[0])):
         return _begin(other, start, scales, budget)
     if at is None:
-        raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-    return field, marginal, local, at
+        raise NestedFailure(Status.NO_CONDITIONAL, int(marginal.local[0]))
+    return field, marginal, at
 
 
-def _reordered(found: Located, budget: Budget) -> Located:
-    """In an order of elimination that suits the funnels along the long tails."""
-    field, before, old, outer, tails, flags = found
-    if tails is None or (other := field.reordered(tails.squeeze, before.structure.plan)) is None:
-        return found
-    marginal, local = other.marginal(budget)
-    marginal.integrator, place = before.integrator, old.argsort()[local.argsort().argsort()]
-    at = marginal.at(outer.at.shared, Guess(outer.at.peak[:, place], outer.at.peak_sd[:, place]))
-    outer = replace(outer, at=at, drift=outer.drift[:, place])
-    return Located(other, marginal, local, outer, tails, flags)
+def _reordered(found: Located, field: LatentField, budget: Budget) -> Iterator[Located]:
+    """In orders of elimination that suit the funnels along the long tails."""
+    assert found.tails is not None
+    before = found.marginal
+    for other, index in field.reordered(found.tails.squeeze, before.structure.plan):
+        part = found.take(index)
+        if other is not field:
+            part.marginal = replace(
+                other.marginal(budget),
+                problems=part.marginal.problems,
+                integrator=before.integrator,
+            )
+            place, outer = (
+                before.local.argsort()[part.marginal.local.argsort().argsort()],
+                part.outer,
+            )
+            guess = Guess(outer.at.peak[:, 0, place], outer.at.peak_sd[:, 0, place])
+            outer.at, outer.drift = part.marginal(outer.at.shared, guess), outer.drift[..., place]
+        yield part
+
+
+def _with_tails(
+    found: Located, several: dict[int, OuterMode], field: LatentField, budget: Budget
+) -> Iterator[Located]:
+    """Sets of problems that have tails or none. One that has ``several`` modes goes alone."""
+    tails = None if found.outer.walled_in.all() else long_tails(found.marginal, found.outer)
+    shares = torch.zeros_like(found.flags) if tails is None else tails.share[:, 0]
+    pairs = zip((shares > 0).tolist(), found.marginal.problems.tolist(), strict=True)
+    kinds = [(long, problem if problem in several else -1) for long, problem in pairs]
+    for (long, problem), index in alike(kinds, shares.device):
+        part = replace(found, tails=tails if long else None).take(index)
+        if problem in several and not part.flags:
+            part.tails = with_modes(part.tails, several[problem])
+            part.flags = part.flags | Flag.MODES_COVERED
+        yield from [part] if part.tails is None else _reordered(part, field, budget)
+
+
+def _search(
+    field: LatentField,
+    marginal: Marginal,
+    at: Conditionals,
+    start: Tensor,
+    scales: Tensor,
+    blocks: Sequence[Block],
+    budget: Budget,
+) -> list[Located]:
+    outer, shared = find_outer_mode(marginal, at, budget.max_steps), field.shared
+    flags = marginal.problems.new_zeros(len(field.terms.constant))
+    try:
+        outer, several, unknown = shared_modes(
+            marginal, outer, start[:, shared], blocks, scales[shared]
+        )
+        unknown = unknown | _restarted(marginal, outer, budget.max_steps)
+        flags[marginal.problems] = unknown * Flag.MULTIMODAL
+        several = {int(marginal.problems[i]): modes for i, modes in several.items()}
+        return [
+            part
+            for own, mode in settle_integrator(marginal, outer, budget.max_steps)
+            for part in _with_tails(
+                Located(field.blocks, own, mode, None, flags[own.problems]), several, field, budget
+            )
+        ]
+    except clock.OutOfTime:  # The mode is worth returning.
+        return [Located(field.blocks, marginal, outer, None, flags[marginal.problems])]
 
 
 def find_modes(
     field: LatentField, target: Target, start: Tensor, description: Description, budget: Budget
-) -> Located:
-    """Settle the locals and their order of elimination, and find the marginal's modes."""
+) -> Iterator[Located]:
+    """Settle the locals, and find the modes of sets of problems that can go on together.
+
+    Raises:
+        Unlike: if the problems of ``start`` ``(B, p)`` cannot share their locals.
+    """
     blocks = description.blocks
-    scales = _scales(start, blocks).index_fill(0, field.local, 0)
-    start = _rescaled(target, start, scales)
+    scales = _scales(start[0], blocks).index_fill(0, field.local, 0)
+    raised = _rescaled(target, start, scales)
     if description.local is None:
-        field = field.with_locations(start, blocks)
+        agreed((raised - start).amax(1).round())  # The locals are chosen near one start.
+        field = field.with_locations(raised[0], blocks)
     clock.stage("finding the shared mode")
-    field, marginal, local, at = _begin(field, start, scales, budget)
-    outer, shared, flags = find_outer_mode(marginal, at, budget.max_steps), field.shared, 0
-    try:
-        order = torch.cat([shared, local])
-        (outer, *rivals), complete = shared_modes(
-            marginal, outer, target, order, start[shared], blocks, scales[shared]
-        )
-        outer, rivalled = _restarted(marginal, outer, budget.max_steps)
-        outer = settle_integrator(marginal, outer, budget.max_steps)
-        if outer.walled_in:
-            raise NestedFailure(Status.NO_CONDITIONAL, int(local[0]))
-        tails = long_tails(marginal, outer)
-        if rivalled or (rivals and not complete):
-            flags = Flag.MULTIMODAL
-        elif rivals:
-            tails, flags = with_modes(tails, [outer, *rivals]), Flag.MODES_COVERED
-        return _reordered(Located(field, marginal, local, outer, tails, flags), budget)
-    except clock.OutOfTime:
-        return Located(field, marginal, local, outer, None, flags)  # The mode is worth returning.
+    field, marginal, at = _begin(field, raised, scales, budget)
+    size = len(start) if is_cheap(marginal) else 1
+    for some in spans(len(start), size):
+        own = marginal.take(some), at.take(some), raised[some]
+        yield from _search(field, *own, scales, blocks, budget)

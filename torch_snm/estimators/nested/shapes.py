@@ -29,7 +29,7 @@ def with_shapes(conditional: Conditional, marginal: Marginal, shared: Tensor) ->
     for part in shared.split(max(1, marginal.rows_at_once // 8)):
         chain, noise = conditional(part), nodes.sinh().expand(len(part), -1, n)
         points = chain.from_noise(noise) + conditional.base
-        values = marginal.split.given(part).sums(points, structure.term_group, structure.groups)
+        values = marginal.given(part[None]).sums(points, structure.term_group, structure.groups)
         widths = skew_slopes(noise, chain.skewness.unsqueeze(1))[0] * nodes.cosh()
         values = (take(values, structure.group) + widths.log()).nan_to_num(-1e300, -1e300)
         mass += values.softmax(1).sum(0)

@@ -4,14 +4,19 @@ A value of the marginal density is dear. So the joint multistart looks around wi
 and the marginal is tried only on the way to what that finds, and to where the locals would differ.
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_snm.estimators.batches import positions
 from torch_snm.estimators.mode.multistart import NOTABLE, PURSUED, scattered_paths
 from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode, find_outer_mode
@@ -19,7 +24,7 @@ from torch_snm.linalg.factors import eye_like
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.description import Block
-from torch_snm.targets.protocol import Target
+from torch_snm.targets.graph.terms import Given, tiles
 
 # Beyond a valley the density rises by these nats, and this share of its fall, which is no rounding.
 _RISE, _RISE_SHARE = 0.3, 0.05
@@ -35,134 +40,197 @@ _STEPS, _APART = 8, 3.0
 _CHEAP = 1 << 20
 # In sds along each axis, from the mode to well past where heavy tails may hide another.
 _RADII = [0.0] + [4 * 1.5**k for k in range(12)]
-# Elements of whole points to hold at once.
-_PIECE = 1 << 22
+# Elements in one temporary.
+_PIECE = 1 << 19
 
 
 class Modes(NamedTuple):
-    """Those of notable mass, with the heaviest first."""
+    """Each problem's heaviest mode, and its rivals of notable mass."""
 
-    found: list[OuterMode]
-    complete: bool
-    """Whether they seem to be all. One mirror image suggests others, as two rivals do."""
+    best: OuterMode
+    several: dict[int, OuterMode]
+    """For the problems that have rivals, if they seem to be all: all those modes, as a batch."""
+    unknown: Tensor
+    """Where ``(B,)`` there may be more. One mirror image suggests others, as two rivals do."""
 
 
 @dataclass
 class _Held:
-    """The joint density over the ``shared`` coordinates, with the others as at ``theta``."""
+    """The joint density over the shared coordinates, with the locals at ``local`` ``(B, n)``."""
 
-    target: Target
-    theta: Tensor
-    shared: Tensor
+    marginal: Marginal
+    local: Tensor
 
-    def _whole(self, points: Tensor) -> Tensor:
-        return self.theta.expand(*points.shape[:2], -1).index_copy(2, self.shared, points)
+    def _total(self, local: Tensor, given: Given) -> Tensor:
+        return given.sums(local.unsqueeze(1), self.marginal.structure.term_group, 1)[:, 0, 0]
+
+    def _pieces(self, theta: Tensor) -> Iterator[tuple[Tensor, Tensor, Callable[[Given], Tensor]]]:
+        """Rows of ``theta``, whose they are, and what gives their terms' total."""
+        split = self.marginal.split
+        size = max(1, _PIECE // max(split.width, split.shared_width, split.data_width))
+        for problems, values in tiles(theta, size):
+            part = theta[problems, values]
+            each = (
+                v[problems].repeat_interleave(part.shape[1], 0)
+                for v in (self.marginal.problems, self.local)
+            )
+            owner, local = each
+            yield (
+                part.flatten(0, 1),
+                owner,
+                functools.partial(self._total, local),
+            )
 
     def value(self, theta: Tensor) -> Tensor:
-        parts = theta.split(max(1, _PIECE // len(self.theta)), 1)
-        return torch.cat([self.target.value(self._whole(part)) for part in parts], 1)
+        found = []
+        for shared, owner, total in self._pieces(theta):
+            given = self.marginal.split.given(shared, owner)
+            found.append(given.offset + total(given))
+        return torch.cat(found).view(theta.shape[:2])
 
     def value_and_gradient(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.target.value_and_gradient(self._whole(theta))
-        return value, gradient[..., self.shared]
+        found = itertools.starmap(self.marginal.split.shared_slope, self._pieces(theta))
+        value, gradient = map(torch.cat, zip(*found, strict=True))
+        return value.view(theta.shape[:2]), gradient.view_as(theta)
 
 
 def _beyond_valleys(path: Tensor) -> Tensor:
-    """The heights ``(N, K)`` along paths from the mode, and −∞ before the first valley."""
+    """The heights ``(..., K)`` along paths from the mode, and −∞ before the first valley."""
     path = path.nan_to_num(-1e300, neginf=-1e300)
     crest = path.cummax(-1).values
     floor = path.where(crest - path > _RISE, math.inf).cummin(-1).values
     return path.where(path - floor > _RISE + _RISE_SHARE * (crest - floor).abs(), -math.inf)
 
 
-def _while_held(held: _Held, outer: OuterMode, start: Tensor, seed: int) -> Tensor:
-    """The best few ends ``(K, d)`` of paths that cross a valley: scattered, and along each axis."""
+def _at(points: Tensor, index: Tensor) -> Tensor:
+    """Of ``points`` ``(..., K, d)``, those at ``index`` ``(..., k)``."""
+    return points.take_along_dim(index.unsqueeze(-1), -2)
+
+
+def _while_held(held: _Held, outer: OuterMode, start: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """The best few ends ``(B, K, d)`` of scattered paths and rays, and which cross a valley."""
     point, moves = outer.point, outer.axes.norm(dim=-1).diag_embed()
-    ends, path = scattered_paths(held, start[None], point[None], outer.axes[None], seed)
-    rays = point + torch.cat([moves, -moves]).unsqueeze(1) * constant(_RADII, point).unsqueeze(-1)
-    heights = held.value(rays.flatten(0, 1)[None])
-    along, step = _beyond_valleys(heights.view(rays.shape[:2])).max(-1)
-    promise, best = torch.cat([_beyond_valleys(path[0].flip(-1)).amax(-1), along]).topk(PURSUED)
-    tips = rays.take_along_dim(step[:, None, None], 1).squeeze(1)
-    return torch.cat([ends[0], tips])[best[promise.isfinite()]]
+    ends, path = scattered_paths(held, start, point, outer.axes, seed)
+    rays = torch.cat([moves, -moves], 1).unsqueeze(2) * constant(_RADII, point).unsqueeze(-1)
+    rays = rays + point[:, None, None]
+    along, step = _beyond_valleys(held.value(rays.flatten(1, 2)).view(rays.shape[:3])).max(-1)
+    promise, best = torch.cat([_beyond_valleys(path.flip(-1)).amax(-1), along], 1).topk(PURSUED)
+    tips = _at(rays, step.unsqueeze(-1)).squeeze(2)
+    return _at(torch.cat([ends, tips], 1), best), promise.isfinite()
 
 
-def _mirror_images(held: _Held, blocks: Sequence[Block], singly: bool) -> Tensor:
-    """With signs changed, and with each site reversed, as exchanging two components would."""
-    point, swapped, lone = held.theta[held.shared], held.theta.clone(), torch.ones_like(held.theta)
+def _mirror_images(
+    theta: Tensor, shared: Tensor, blocks: Sequence[Block], singly: bool
+) -> tuple[Tensor, Tensor]:
+    """With signs changed, and with each site reversed, as exchanging two components would.
+
+    Returns ``(B, K, d)``, and which of those are not repeats.
+    """
+    same = np.arange(theta.shape[1])
+    swapped, lone, free, signs = same.copy(), np.ones(len(same)), np.ones(len(same)), []
     for block in blocks:
-        swapped[block.coordinates] = held.theta[block.coordinates].flip(0)
-        lone[block.coordinates] = -1.0 if len(block.coordinates) == 1 else 1.0
-    trials, free = [-held.theta, swapped, swapped * lone], held.theta.clone()
-    # Loadings can change sign with their scores, while scales and intercepts stay.
-    for block in (block for block in blocks if not block.constrained):
-        free[block.coordinates] *= -1
-        if len(block.coordinates) > 1:
-            trials.append(held.theta.clone())
-            trials[-1][block.coordinates] *= -1
-    images = torch.stack([*trials, free])[:, held.shared]
-    images = torch.cat([images, point * (1 - 2 * eye_like(point))]) if singly else images
-    return images.unique(dim=0)
+        own = block.coordinates
+        swapped[own], lone[own] = own[::-1], -1 if len(own) == 1 else 1
+        # Loadings can change sign with their scores, while scales and intercepts stay.
+        if not block.constrained:
+            free[own] = -1
+            signs += [np.where(np.isin(same, own), -1.0, 1.0)] * (len(own) > 1)
+    sign = constant(np.stack([-(free**2), free**2, lone, free, *signs]), theta)[:, shared]
+    source = np.stack([same, swapped, swapped, *[same] * (1 + len(signs))])
+    images = sign * theta[:, torch.as_tensor(source, device=theta.device)[:, shared]]
+    repeats = (images.unsqueeze(1) == images.unsqueeze(2)).all(-1).triu(1).any(1)
+    if not singly:
+        return images, ~repeats
+    point = theta[:, None, shared]
+    return torch.cat([images, point * (1 - 2 * eye_like(point))], 1), pad(
+        ~repeats, (0, point.shape[-1]), value=True
+    )
 
 
 def _starts(
     marginal: Marginal,
     outer: OuterMode,
-    held: _Held,
     start: Tensor,
     scales: Tensor,
-    mirrors: Tensor,
-) -> tuple[Tensor, bool]:
-    """The best few points ``(K, d)`` beyond valleys, and whether one of ``mirrors`` is too."""
-    point, along = outer.point, eye_like(scales)[scales > 0]
-    scattered = _while_held(held, outer, start, marginal.seed)
+    blocks: Sequence[Block],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best few points ``(B, K, d)``, which are beyond valleys, and whether any mirror is."""
+    point, along = outer.point.unsqueeze(1), eye_like(scales)[scales > 0]
+    theta = outer.joint_point(marginal.order)
+    held = _Held(marginal, theta[:, marginal.local])
+    mirrors, distinct = _mirror_images(
+        theta, marginal.shared, blocks, marginal.work * len(scales) < _CHEAP
+    )
+    scattered, crosses = _while_held(held, outer, start, marginal.seed)
     sd = along @ outer.axes.norm(dim=-1, keepdim=True)
-    above = (point + _ABOVE * sd * along)[sd[:, 0] > _WIDE]
-    guesses = torch.cat([mirrors, start[None], point - _SWITCHED_OFF * along])
-    (far,) = (outer.distance(guesses) > _APART).nonzero(as_tuple=True)
-    heights = marginal.heights(torch.cat([point[None], guesses[far]]), outer.still)
-    top, heights = heights.tensor_split([1])
-    hopeful = far[heights > top - _HOPEFUL]
-    ends = torch.cat([scattered, above, guesses[hopeful]])
-    if not len(ends):
-        return ends, False
+    guesses = torch.cat([point, start.unsqueeze(1), point - _SWITCHED_OFF * along, mirrors], 1)
+    wanted = (outer.distance(guesses) > _APART) & pad(distinct, (2 + len(along), 0), value=True)
+    wanted[:, 0] = True
+    top, heights = marginal.heights(guesses, outer.still, wanted).tensor_split([1], 1)
+    ends = torch.cat([scattered, point + _ABOVE * sd * along, guesses[:, 1:]], 1)
+    wanted = torch.cat([crosses, sd[..., 0] > _WIDE, heights > top - _HOPEFUL], 1)
+    if not wanted.any():
+        return scattered, crosses, crosses[:, 0]
     shares = torch.linspace(0, 1, _STEPS + 1, device=ends.device).to(ends)[1:, None]
-    paths = point.lerp(ends.unsqueeze(1), shares)
-    path = marginal.heights(paths.flatten(0, 1), outer.still).view(len(ends), -1)
-    height, step = _beyond_valleys(torch.cat([top.expand(len(ends), 1), path], 1))[:, 1:].max(-1)
+    paths = point.unsqueeze(1).lerp(ends.unsqueeze(2), shares)
+    path = marginal.heights(paths.flatten(1, 2), outer.still, wanted.repeat_interleave(_STEPS, 1))
+    path = torch.cat([top.expand_as(wanted).unsqueeze(-1), path.view(paths.shape[:3])], -1)
+    height, step = _beyond_valleys(path)[..., 1:].max(-1)
     # A scattered start has climbed only a little, so it may be far below the mode that it leads to.
-    height[len(scattered) :].masked_fill_(height[len(scattered) :] < top - _HOPEFUL, -math.inf)
-    mirrored = height[len(ends) - len(hopeful) :][hopeful < len(mirrors)].isfinite().any()
-    height, best = height.topk(min(PURSUED, len(height)))
-    best = best[height.isfinite()]
-    return paths[best, step[best]], bool(mirrored)
+    height[:, PURSUED:].masked_fill_(height[:, PURSUED:] < top - _HOPEFUL, -math.inf)
+    mirrored = height[:, -mirrors.shape[1] :].isfinite().any(1)
+    height, best = height.topk(PURSUED)
+    return _at(_at(paths, step.unsqueeze(-1)).squeeze(2), best), height.isfinite(), mirrored
+
+
+def _pursue(
+    marginal: Marginal, outer: OuterMode, starts: Tensor, hopeful: Tensor
+) -> tuple[OuterMode, Tensor]:
+    """Each problem's mode and then where its ``starts`` lead, in turn; and which are distinct."""
+    problems, row = torch.arange(len(starts), device=starts.device), PURSUED + 1
+    every, distinct = (
+        outer.take(problems.repeat_interleave(row)),
+        pad(hopeful & False, (1, 0), value=True),
+    )
+    for k in range(1, row):
+        gaps = every.distance(starts[:, k - 1, None].repeat_interleave(row, 0)).view(-1, row)
+        known = (distinct & (gaps < _APART))[:, 1:].any(1)
+        if not len(index := positions(hopeful[:, k - 1] & ~known)) or clock.out_of_time():
+            continue
+        own = marginal.take(index)
+        at = own(starts[index, k - 1, None], outer.still.take(index))
+        every.put(index * row + k, find_outer_mode(own, at, None))
+        gaps = every.distance(every.point.view(-1, row, starts.shape[-1]).repeat_interleave(row, 0))
+        gaps = gaps.view(-1, row, row)
+        near = distinct & ~(gaps[:, k].maximum(gaps[..., k]) > _APART)
+        distinct[index, k] = ~near[index].any(1)
+    return every, distinct
 
 
 def shared_modes(
     marginal: Marginal,
     outer: OuterMode,
-    target: Target,
-    order: Tensor,
     start: Tensor,
     blocks: Sequence[Block],
     scales: Tensor,
 ) -> Modes:
-    """``outer`` and its rivals. ``order`` ``(p,)`` lists the shared coordinates, then the locals.
-
-    ``start`` ``(d,)`` is where the first search began, and ``scales`` marks the log scales.
-    """
-    held = _Held(target, outer.joint_point(order), order[: len(start)])
-    mirrors = _mirror_images(held, blocks, singly=marginal.work * len(start) < _CHEAP)
-    (starts, mirrored), found = _starts(marginal, outer, held, start, scales, mirrors), [outer]
-    for point in starts:
-        if clock.out_of_time() or any(mode.distance(point) < _APART for mode in found[1:]):
-            continue
-        rival = find_outer_mode(marginal, marginal(point[None], outer.still), None)
-        gaps = (max(rival.distance(mode.point), mode.distance(rival.point)) for mode in found)
-        if min(gaps) > _APART:
-            found.append(rival)
+    """``start`` ``(B, d)`` is where the first search began, and ``scales`` marks the log scales."""
+    starts, hopeful, mirrored = _starts(marginal, outer, start, scales, blocks)
+    if not hopeful.any():
+        return Modes(outer, {}, mirrored)
+    every, distinct = _pursue(marginal, outer, starts, hopeful)
+    mass, reached = every.log_mass.view_as(distinct), every.reached.view_as(distinct) & distinct
     # The bonus keeps the first mode when another is its mirror image.
-    found.sort(key=lambda mode: (not mode.reached, -mode.log_mass - _RISE * (mode is outer)))
-    notable = [mode for mode in found if mode.log_mass > found[0].log_mass + math.log(NOTABLE)]
-    complete = len(found) <= 2 and not mirrored and all(mode.reached for mode in found)
-    return Modes(notable or [outer], complete)
+    score = mass.nan_to_num(-math.inf) + constant([_RISE] + [0.0] * PURSUED, mass)
+    leading = reached | distinct & ~reached.any(1, keepdim=True)
+    best = score.masked_fill(~leading, -math.inf).argmax(1, keepdim=True)
+    notable = distinct & (mass > mass.gather(1, best) + math.log(NOTABLE))
+    complete = (distinct.sum(1) <= 2) & ~mirrored & (reached == distinct).all(1)
+    places, rivalled = (
+        torch.arange(mass.numel(), device=mass.device).view_as(mass),
+        notable.sum(1) > 1,
+    )
+    several = {
+        i: every.take(places[i, notable[i]]) for i in positions(rivalled & complete).tolist()
+    }
+    return Modes(every.take(places.gather(1, best)[:, 0]), several, rivalled & ~complete)

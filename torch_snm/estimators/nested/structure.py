@@ -24,6 +24,8 @@ class Structure:
     """None where terms have many arguments, and autograd gives a dense Hessian."""
     groups: int
     """How many sets of locals are independent of each other, given the shared coordinates."""
+    largest: int
+    """The most locals in one of those."""
     group: Tensor
     term_group: Tensor
     rank: Tensor
@@ -44,7 +46,7 @@ class Structure:
         leaves = [*plan.skeleton.bounds, 0][1]
         indices = group, np.append(group, 0)[first], rank, first.clip(max=leaves)
         parts = (torch.as_tensor(v, device=plan.skeleton.child.device).long() for v in indices)
-        return cls(plan, assembly, int(group.max()) + 1, *parts)
+        return cls(plan, assembly, int(group.max()) + 1, int(rank.max()) + 1, *parts)
 
     @property
     def size(self) -> int:

@@ -2,96 +2,76 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from torch_snm.distributions.conditional import Basis, Conditional
-from torch_snm.estimators.nested.marginal import Conditionals, Marginal
+from torch_snm.estimators.batches import Record, positions
+from torch_snm.estimators.nested.conditionals import Conditionals
+from torch_snm.estimators.nested.inner_mode import Guess
+from torch_snm.estimators.nested.marginal import Marginal
+from torch_snm.estimators.nested.polynomials import (
+    TOLERANCE,
+    Design,
+    Monomial,
+    Outputs,
+    choose_basis,
+    middle,
+)
 from torch_snm.linalg.factors import diagonal, eye_like, row_norms
 from torch_snm.linalg.sparse import SparsePrecision, take
 from torch_snm.runtime import clock
 from torch_snm.targets.differences import generic_direction
 
-# The error to aim for, in conditional sds. A dense core's errors add up, so it counts for more.
-_TOLERANCE, _MOST_CORE_WEIGHT = 0.04, 30.0
+# A dense core's errors add up, so they count for more.
+_MOST_CORE_WEIGHT = 30.0
 # Columns of each kind that choose the monomials; and the least from one site.
 _WATCHED, _FROM_A_SITE = 32, 4
-# For speed and memory: candidate monomials weighed at a time, and columns solved at a time.
-_SHORTLIST, _PIECE = 96, 2048
-_MOST_MONOMIALS, _HIGHEST_DEGREE, _MOST_COEFFICIENTS = 200, 12, 1 << 24
-# Candidates grow as monomials × coordinates, so that is bounded, down to so many monomials each.
-_MOST_PRODUCTS, _FOR_EACH_COORDINATE = 1536, 3
-# A larger basis must cut the error to this share, or it counts as one of two strikes.
-_PROGRESS = 0.97
-# A row of more leverage than this decides its own fit, and its left-out error is all noise.
-_MOST_LEVERAGE = 0.9
+_MOST_MONOMIALS, _MOST_COEFFICIENTS = 200, 1 << 24
 # With fewer monomials than this, and log sds that vary less, a fit holds this much further out.
 _FEW_MONOMIALS, _STEADY, _TRUSTED_REACH = 4, 0.15, 3
 # The first draws that try the fit are pushed out by this factor, so that it holds past the rarest.
 _PUSH = 1.25
-# A neck begins this many times below the median scale. Its ratios may be this many times larger.
-_NECK, _BEYOND = 5.0, 1.5
 # With this many levels of links, draws are screened for wild locals, up to so many outputs in all.
 _LONG_CHAIN, _SCREENED = 5, 1 << 21
 PASSES = 4
 """How often the fit may be tried at fresh draws."""
 
-Monomial = tuple[int, ...]
 
+@dataclass
+class Rows(Record):
+    """Conditionals with ``weights`` ``(B, S)``. One of no weight only repeats another."""
 
-def _middle(x: Tensor) -> Tensor:
-    """Each column's median. CUDA refuses torch's own in the deterministic mode."""
-    return x.sort(0).values[len(x) // 2]
+    at: Conditionals
+    weights: Tensor
 
-
-def _in_units(gaps: Tensor, scale: Tensor) -> Tensor:
-    """``gaps`` ``(S, m)`` over ``scale``, held in a funnel's neck to the sizes outside it.
-
-    A gap that does not shrink with its scale would need a huge polynomial there. That would have
-    to cancel wherever the scale is large, and would give wild draws where it failed to.
-    """
-    ratios = gaps / scale
-    in_neck = _NECK * scale < _middle(scale)
-    most = _BEYOND * ratios.abs().masked_fill(in_neck, 0).amax(0)
-    return ratios.clamp(-most, most)
+    @classmethod
+    def of(cls, at: Conditionals, weights: Tensor) -> "Rows":
+        """From ``at`` that may be anything where ``weights`` are 0."""
+        return cls(at.among(weights > 0), weights)
 
 
 @dataclass
-class _Fitter:
-    """Weighted least squares on ``features`` ``(S, F)``, whose first d + 1 are ``linear``."""
+class Evaluator(Record):
+    """Gives the conditionals at more values ``(B, K, d)``."""
 
-    features: Tensor
-    linear: Tensor
-    root: Tensor
-    """The square roots ``(S, 1)`` of the weights."""
+    marginal: Marginal
+    guess: Guess
+    smooth: Callable[[Tensor], Tensor] | None = None
+    """The moments, where one problem's integrator is noisy."""
 
-    def __post_init__(self) -> None:
-        self.q, self.r = torch.linalg.qr(self.features * self.root)
-        self.solver = torch.linalg.solve_triangular(self.r, (self.q * self.root).mT, upper=True)
+    def completed(self, at: Conditionals) -> Conditionals:
+        if self.smooth is None:
+            return at
+        return dataclasses.replace(at, moments=self.smooth(at.shared).view_as(at.moments))
 
-    def with_scale(self, offsets: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-        """Coefficients of offsets ≈ linear + scale × polynomial, with errors in units of scale."""
-        if not offsets.shape[1]:
-            return self.linear.mT @ offsets, self.solver @ offsets
-        if offsets.shape[1] > _PIECE:
-            parts = map(self.with_scale, offsets.split(_PIECE, 1), scale.split(_PIECE, 1))
-            return tuple(torch.cat(part, 1) for part in zip(*parts, strict=True))  # type: ignore[return-value]
-        inverse, x = 1 / scale, self.linear * self.root
-        size, target = x.shape[1], offsets * inverse * self.root
-        gram = (inverse.square().mT @ (x.unsqueeze(2) * x.unsqueeze(1)).flatten(1)).view(
-            -1, size, size
-        )
-        overlap = (inverse.mT @ (x.unsqueeze(2) * self.q.unsqueeze(1)).flatten(1)).view(
-            len(gram), size, -1
-        )
-        # Where the scale hardly varies the two parts are alike, and the ridge picks the second.
-        ridge = 1e-6 * diagonal(gram).unsqueeze(-1) * eye_like(x)
-        pull = ((target - self.q @ (self.q.mT @ target)) * inverse).mT @ x
-        linear = torch.linalg.solve(gram + ridge - overlap @ overlap.mT, pull).mT
-        return linear, self.solver @ _in_units(offsets - self.linear @ linear, scale)
+    def __call__(self, shared: Tensor) -> Conditionals:
+        return self.completed(self.marginal(shared, self.guess))
 
 
 def _flat_core(core: Tensor) -> Tensor:
@@ -100,220 +80,215 @@ def _flat_core(core: Tensor) -> Tensor:
 
 def from_each(site: Tensor, count: int) -> Tensor:
     """About ``count`` positions in ``site`` ``(n,)``, spread evenly over each of its labels."""
+    if not len(site):
+        return site
     order, sizes = site.argsort(stable=True), site.unique(return_counts=True)[1].tolist()
-    share = max(_FROM_A_SITE, count // max(1, len(sizes)))
-    return torch.cat([order[:0], *(own[:: -(-len(own) // share)] for own in order.split(sizes))])
+    share = max(_FROM_A_SITE, count // len(sizes))
+    return torch.cat([own[:: -(-len(own) // share)] for own in order.split(sizes)])
 
 
 def _watched(
     centred: Tensor, at: SparsePrecision, skewness: Tensor, weights: Tensor, site: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A sample of what is fitted, in units of its effect; and what goes with a scale, and that."""
-    s = at.skeleton
+) -> Outputs:
+    """A sample of what is fitted, in units of its effect. ``centred`` is ``(B, S, n)``."""
+    s, mean = at.skeleton, weights.unsqueeze(1).bmm
     kinds = site, site[: s.sparse], site[s.sparse :], site[s.child]
-    some, own, rest, links = (from_each(labels, _WATCHED) for labels in kinds)
-    offsets = at.gather(centred.unsqueeze(1))[:, 0, own]
-    sd = torch.cat([weights @ at.scale, weights @ row_norms(at.core)])
-    reach = (sd + (weights @ centred.square()).sqrt())[s.parent[links]]
-    scaled = torch.cat([offsets, at.links[:, links] * reach], 1)
-    scales = at.scale[:, torch.cat([own, s.child[links]])]
-    turns = torch.arange(1, s.core + 1, dtype=sd.dtype, device=sd.device).square().sin()
-    # How much thinner the core is than its margins, which is what an error in those is felt by.
-    thinness = (weights @ (row_norms(at.core) / diagonal(at.core)).square()).mean().sqrt()
-    unit = sd[s.sparse :] / (3 * thinness).clamp(max=_MOST_CORE_WEIGHT)
-    core = [(part / unit)[:, rest] for part in (centred[:, s.sparse :], at.core @ turns)]
-    return torch.cat([2 * at.scale[:, own].log(), skewness[:, some] / 6, *core], 1), scaled, scales
+    some, own, rest, tied = (from_each(labels, _WATCHED) for labels in kinds)
+    parts = at.scale, at.links, at.core, at.gather(centred.flatten(0, 1).unsqueeze(1))[:, 0]
+    scale, links, core, offsets = (v.unflatten(0, weights.shape) for v in parts)
+    margins = row_norms(core)
+    sd = mean(torch.cat([scale, margins], -1))
+    reach = take(sd + mean(centred.square()).sqrt(), s.parent[tied])
+    plain = [2 * take(scale, own).log(), take(skewness, some) / 6]
+    if s.core:
+        turns = torch.arange(1, s.core + 1, dtype=sd.dtype, device=sd.device).square().sin()
+        # How much thinner the core is than its margins, which is what an error in those is felt by.
+        thinness = mean((margins / diagonal(core)).square()).mean(-1, keepdim=True).sqrt()
+        unit = sd[..., s.sparse :] / (3 * thinness).clamp(max=_MOST_CORE_WEIGHT)
+        plain += [take(part / unit, rest) for part in (centred[..., s.sparse :], core @ turns)]
+    scaled = torch.cat([take(offsets, own), take(links, tied) * reach], -1)
+    return Outputs(torch.cat(plain, -1), scaled, take(scale, torch.cat([own, s.child[tied]])))
 
 
-def _table(monomials: list[Monomial], like: Tensor) -> Tensor:
-    degree = max(map(len, monomials), default=1)
-    d = like.shape[-1]
-    rows = [
-        [j + d * (j in m[:i]) for i, j in enumerate(m)] + [0] * (degree - len(m)) for m in monomials
-    ]
-    return torch.tensor(rows, dtype=torch.long, device=like.device).view(-1, degree)
+class Regression(NamedTuple):
+    """Fitted polynomials, with what made them."""
+
+    conditional: Conditional
+    r: Tensor
+    """The triangular factor ``(B, F, F)`` of the weighted features."""
+    monomials: list[list[Monomial]]
+
+    def take(self, index: Tensor) -> "Regression":
+        monomials = [self.monomials[i] for i in index.tolist()]
+        return Regression(self.conditional.take(index), self.r[index], monomials)
 
 
-def _best_additions(fitter: _Fitter, candidates: Tensor, residuals: Tensor, most: int) -> list[int]:
-    """Which columns of ``candidates`` to add, by orthogonal matching pursuit."""
-    x = torch.nn.functional.normalize(candidates * fitter.root, dim=0)
-    x = x - fitter.q @ (fitter.q.mT @ x)
-    pulls = x.mT @ residuals
-    gains = pulls.square().sum(1) / (x.square().sum(0) + 1e-8)
-    index = gains.topk(min(_SHORTLIST, len(gains))).indices
-    x, pulls, chosen = x[:, index], pulls[index], []
-    gram, left = x.mT @ x, float(residuals.square().sum())
-    for _ in range(most):
-        gain, best = (pulls.square().sum(1) / (gram.diagonal().clamp(min=0) + 1e-8)).max(0)
-        # A monomial that fits only noise would gain about one part in S.
-        if gain < 4 * left / len(x) or gram[best, best] < 1e-9:
-            break
-        along = gram[:, best] / gram[best, best]
-        pulls, gram = pulls - along.outer(pulls[best]), gram - along.outer(gram[best])
-        chosen.append(int(index[best]))
-        left -= float(gain)
-        if left < residuals.shape[1] * _TOLERANCE**2 / 16:
-            break
-    return chosen
+def regress(
+    rows: Rows, marginal: Marginal, start: list[list[Monomial]] | None = None
+) -> Regression:
+    """Polynomials through ``rows``, with at least the monomials of ``start``."""
+    skeleton, weights = marginal.structure.plan.skeleton, normalize(rows.weights, p=1, dim=1)
 
+    def by_problem(flat: Tensor) -> Tensor:
+        return flat.unflatten(0, weights.shape)
 
-def _choose_basis(
-    shared: Tensor,
-    weights: Tensor,
-    outputs: Tensor,
-    scaled: tuple[Tensor, Tensor] | None,
-    most: int,
-) -> tuple[Basis, _Fitter]:
-    """Add monomials until the error at left-out rows is small, or stops falling."""
-    centre = weights @ shared
-    unit = 2 * (weights @ (shared - centre).square()).sqrt()
-    frame = torch.stack([centre, unit, *((end - centre) / unit for end in shared.aminmax(dim=0))])
-    coordinates, root = range(1, len(centre) + 1), weights.sqrt().unsqueeze(1)
-    linear = Basis(frame, frame).linear(shared)
-    monomials: list[Monomial] = []
-    best, strikes, d = None, 0, len(centre)
-    most = min(most, len(shared) // 3, max(_MOST_PRODUCTS // d, _FOR_EACH_COORDINATE * d))
-    while True:
-        basis = Basis(frame, _table(monomials, shared))
-        fitter = _Fitter(basis(shared), linear, root)
-        residuals = outputs - fitter.features @ (fitter.solver @ outputs)
-        if scaled is not None and scaled[0].numel():
-            first, second = fitter.with_scale(*scaled)
-            own = _in_units(scaled[0] - linear @ first, scaled[1]) - fitter.features @ second
-            residuals = torch.cat([residuals, own], 1)
-        residuals = residuals * root
-        leverage = fitter.q.square().sum(1, keepdim=True).clamp(max=_MOST_LEVERAGE)
-        errors = (residuals / (1 - leverage)).square().sum(0)
-        error = float(errors.topk(1 + len(errors) // 4).values.mean().sqrt())
-        strikes = strikes + 1 if best is not None and error > _PROGRESS * best[0] else 0
-        if best is None or error < best[0]:
-            best = error, basis, fitter
-        room = most - fitter.features.shape[1]
-        if error < _TOLERANCE or strikes == 2 or room <= 0 or clock.out_of_time():
-            break
-        parents = [*((i,) for i in coordinates), *monomials]
-        grown = {
-            tuple(sorted((*m, *[i] * k))) for m in parents for i in coordinates for k in (1, 2)
-        }
-        fresh = sorted(m for m in grown - set(monomials) if len(m) <= _HIGHEST_DEGREE)
-        if not fresh:
-            break
-        candidates = Basis(frame, _table(fresh, shared)).higher(linear)
-        added = _best_additions(fitter, candidates, residuals, min(room, 8 + len(monomials)))
-        if not added:
-            break
-        monomials = monomials + [fresh[i] for i in added]
-    return best[1:]
-
-
-def smoother(
-    shared: Tensor, weights: Tensor, noisy: Tensor, watched: Tensor
-) -> Callable[[Tensor], Tensor]:
-    """Polynomials through ``noisy`` ``(S, m)`` at ``shared`` ``(S, d)``, as a function of those.
-
-    They grow no further once they follow the columns of ``watched`` ``(S, w)`` to within 1.
-    """
-    basis, fitter = _choose_basis(shared, weights, watched * _TOLERANCE, None, len(shared) // 4)
-    coefficients = fitter.solver @ noisy
-    return lambda points: (basis(points) @ coefficients).clamp(*noisy.aminmax(dim=0))
-
-
-def regress(rows: Conditionals, weights: Tensor, marginal: Marginal) -> tuple[Conditional, _Fitter]:
-    """Polynomials through ``rows``, with ``weights`` ``(S,)`` that add up to 1."""
-    skeleton = marginal.structure.plan.skeleton
-    (mean, at), skewness = rows.corrected(skeleton), rows.moments[:, 2]
-    base = weights @ mean
-    outputs, *scaled = _watched(mean - base, at, skewness, weights, marginal.site)
+    (mean, at), skewness = rows.at.corrected(skeleton), rows.at.moments[:, :, 2]
+    base = weights.unsqueeze(1) @ by_problem(mean)
+    centred, design = by_problem(mean) - base, Design.of(rows.at.shared, weights)
     width = 3 * skeleton.size + len(skeleton.child) + skeleton.core**2
     most = min(_MOST_MONOMIALS, _MOST_COEFFICIENTS // width)
-    basis, fitter = _choose_basis(rows.shared, weights, outputs, (scaled[0], scaled[1]), most)
-    log_scale, core = (fitter.solver @ v for v in (at.scale.log(), _flat_core(at.core)))
+    outputs = _watched(centred, at, skewness, weights, marginal.site)
+    fitter, monomials = choose_basis(design, outputs, most, start)
+    log_scale, core = (fitter.solver @ by_problem(v) for v in (at.scale.log(), _flat_core(at.core)))
     scale = (fitter.features @ log_scale).exp()
     link_scale = take(scale, skeleton.child)
-    link_lines, links = fitter.with_scale(at.links, link_scale)
+    link_lines, links = fitter.with_scale(by_problem(at.links), link_scale)
     # Offsets are taken under the fitted links and scales, and so make up for their errors.
-    fitted = dataclasses.replace(
-        at, links=fitter.linear @ link_lines + link_scale * (fitter.features @ links)
+    fitted = (fitter.features @ links).mul_(link_scale).baddbmm_(design.linear, link_lines)
+    offsets = dataclasses.replace(at, links=fitted.flatten(0, 1)).gather(
+        centred.flatten(0, 1).unsqueeze(1)
     )
-    own, rest = fitted.gather((mean - base).unsqueeze(1))[:, 0].split(
-        [skeleton.sparse, skeleton.core], 1
-    )
+    own, rest = by_problem(offsets[:, 0]).split([skeleton.sparse, skeleton.core], -1)
     offset_lines, offsets = fitter.with_scale(own, scale)
-    linear = torch.cat([offset_lines, link_lines], 1)
+    linear = torch.cat([offset_lines, link_lines], -1)
     columns = [offsets, fitter.solver @ rest, log_scale, links, core]
     if skewness.any():
         columns.append(fitter.solver @ skewness)
-    wide = None if at.wide is None else torch.tensordot(fitter.solver, at.wide, 1)
-    return Conditional(skeleton, basis, base, linear, torch.cat(columns, 1), wide=wide), fitter
+    wide = None
+    if at.wide is not None:
+        wide = (fitter.solver @ by_problem(at.wide.flatten(1))).unflatten(-1, at.wide.shape[1:])
+    parts = base[:, 0], linear, torch.cat(columns, -1)
+    return Regression(Conditional(skeleton, fitter.basis, *parts, wide=wide), fitter.r, monomials)
 
 
-def _errors(conditional: Conditional, rows: Conditionals) -> Tensor:
-    """The mean square ``(S,)`` of the error that the fit makes in the true innovations."""
-    mean, precision = rows.corrected(conditional.skeleton)
+def _errors(conditional: Conditional, at: Conditionals) -> Tensor:
+    """The mean square ``(B, S)`` of the error that the fit makes in the true innovations."""
+    mean, precision = at.corrected(conditional.skeleton)
     ranks = torch.arange(1, mean.shape[1] + 1, dtype=mean.dtype, device=mean.device)
     noise = ranks.square().sin().sign().expand(len(mean), 1, -1)
-    chain = conditional(rows.shared)
+    chain, base = conditional(at.shared), conditional.base.repeat_interleave(at.shared.shape[1], 0)
     fitted = dataclasses.replace(chain, skewness=0 * chain.skewness).from_noise(noise)
-    innovations = precision.unscaled(
-        precision.gather(fitted + (conditional.base - mean).unsqueeze(1))
-    )
-    return (innovations - noise).square().mean((1, 2)).nan_to_num(1e30)
+    innovations = precision.unscaled(precision.gather(fitted + (base - mean).unsqueeze(1)))
+    return (innovations - noise).square().mean((1, 2)).nan_to_num(1e30).view_as(at.log_density)
 
 
-def _least_sure(conditional: Conditional, fitter: _Fitter, draws: Tensor, count: int) -> Tensor:
-    """``count`` of ``draws`` ``(N, d)``: those of most leverage, or with the wildest locals."""
-    basis, frame = conditional.basis, conditional.basis.frame
-    white = torch.linalg.solve_triangular(fitter.r, basis(draws), upper=True, left=False)
-    outside = (basis.linear(draws)[:, 1:] - (draws - frame[0]) / frame[1]).abs().sum(1)
-    draws = draws[(white.square().sum(1) * (1 + 10 * outside)).argsort(descending=True)]
+def _least_sure(conditional: Conditional, r: Tensor, draws: Tensor, count: int) -> Tensor:
+    """``count`` of ``draws`` ``(B, N, d)``: those of most leverage, or with the wildest locals."""
+    basis, (centre, unit, *_) = conditional.basis, conditional.basis.frame.split(1, 1)
+    features = basis(draws).mT
+    white = torch.linalg.solve_triangular(r, eye_like(r), upper=True).mT @ features
+    outside = (features[:, 1 : 1 + draws.shape[-1]].mT - (draws - centre) / unit).abs().sum(-1)
+    doubt = white.square_().sum(1) * (1 + 10 * outside)
     # Along a chain of links, small errors can multiply.
-    others = draws[count // 2 :][: _SCREENED // conditional.coefficients.shape[1]]
-    if len(conditional.skeleton.levels()) < _LONG_CHAIN or len(others) <= count:
-        return draws[:count]
-    signs = generic_direction(conditional.base).sign().expand(len(others), 1, -1)
-    sizes = conditional(others).from_noise(signs).squeeze(1).abs()
-    wildness = (sizes / _middle(sizes)).nan_to_num(math.inf).amax(1)
-    return torch.cat([draws[: count // 2], others[wildness.topk(count - count // 2).indices]])
+    screened = min(doubt.shape[1], count // 2 + _SCREENED // conditional.coefficients.shape[-1])
+    chained = len(conditional.skeleton.levels()) >= _LONG_CHAIN and screened > count + count // 2
+    draws = draws.take_along_dim(doubt.topk(screened if chained else count).indices[..., None], 1)
+    if not chained:
+        return draws
+    first, others = draws.tensor_split([count // 2], 1)
+    signs = generic_direction(conditional.base[0]).sign().expand(others.shape[:2].numel(), 1, -1)
+    sizes = conditional(others).from_noise(signs).view(*others.shape[:2], -1).abs()
+    wildness = (sizes / middle(sizes)).nan_to_num(math.inf).amax(-1)
+    wildest = wildness.topk(count - count // 2).indices.unsqueeze(-1)
+    return torch.cat([first, others.take_along_dim(wildest, 1)], 1)
+
+
+def _with(whole: Conditional, index: Tensor, part: Conditional) -> Conditional:
+    """``whole`` with its problems at ``index`` replaced by ``part``."""
+    if len(index) == len(whole.base):
+        return part
+    shape = [
+        max(sizes)
+        for sizes in zip(whole.basis.factors.shape[1:], part.basis.factors.shape[1:], strict=True)
+    ]
+
+    def padded(c: Conditional) -> dict[str, Tensor]:
+        more, higher = (
+            want - has for want, has in zip(shape, c.basis.factors.shape[1:], strict=True)
+        )
+        factors = pad(
+            pad(c.basis.factors, (0, 0, 0, more), value=2 * c.basis.frame.shape[-1] + 1),
+            (0, higher),
+        )
+        own = {name: v for name, v in vars(c).items() if isinstance(v, Tensor)}
+        for name in own.keys() & {"coefficients", "wide"}:
+            own[name] = pad(own[name].movedim(1, -1), (0, more)).movedim(-1, 1)
+        return own | {"frame": c.basis.frame, "factors": factors}
+
+    new = padded(part)
+    both: dict = {
+        name: value.index_copy(0, index, new[name]) for name, value in padded(whole).items()
+    }
+    return dataclasses.replace(whole, basis=Basis(both.pop("frame"), both.pop("factors")), **both)
+
+
+class Fitted(NamedTuple):
+    """The polynomials of the problems where ``mask`` holds."""
+
+    mask: Tensor
+    conditional: Conditional
+    far: Rows | None = None
+    """The least sure draws, which the fit has not seen, each with its share of the mass."""
+    tried: Tensor | int = 0
+    """How many such draws were evaluated."""
+
+
+def _tried(
+    found: Regression, rows: Rows, draws: Tensor, evaluate: Evaluator, extra: int, number: int = 0
+) -> tuple[Conditional, Rows, Tensor]:
+    """Evaluate the least sure of ``draws`` ``(B, N, d)``, and fit again where they are far off."""
+    conditional, size = found.conditional.bounded_around(rows.at.shared), draws.shape[1]
+    points = draws if number else torch.lerp(draws.mean(1, keepdim=True), draws, _PUSH)
+    at = evaluate(_least_sure(conditional, found.r, points, extra))
+    sound = at.log_density.isfinite()
+    if not sound.all():
+        at = Conditionals.join([rows.at.pick(slice(1)), at])
+        at = at.among(pad(sound, (1, 0), value=True)).pick(slice(1, None))
+    far, tried = (
+        Rows(at, sound.to(draws) / size),
+        torch.full_like(sound[:, 0], extra, dtype=torch.long),
+    )
+    # The verdict reads the last draws, so those that were pushed must leave it nothing to see.
+    allowed = TOLERANCE**2 / (1 if number else 8)
+    going = positions((_errors(conditional, at) * far.weights).sum(1) >= allowed)
+    if not len(going) or number + 1 == PASSES or clock.out_of_time():
+        return conditional, far, tried
+    share = sound * ((rows.weights > 0).sum(1, keepdim=True).to(draws) / size).sqrt()
+    rows = Rows(Conditionals.join([rows.at, at]), torch.cat([rows.weights, share], 1)).take(going)
+    found = regress(rows, evaluate.marginal, found.take(going).monomials)
+    better, later, more = _tried(found, rows, draws[going], evaluate.take(going), extra, number + 1)
+    far.put(going, later)
+    return _with(conditional, going, better), far, tried.index_add(0, going, more)
 
 
 def fit_conditional(
-    rows: Conditionals,
-    weights: Tensor,
-    marginal: Marginal,
-    sample: Callable[[], Tensor],
-    evaluate: Callable[[Tensor], Conditionals],
-    extra: int,
-) -> tuple[Conditional, Conditionals | None]:
-    """Fit ``rows``, with importance ``weights`` ``(S,)``, to hold on a ``sample`` ``(N, d)``.
+    rows: Rows, sample: Callable[[Tensor], Tensor], evaluate: Evaluator, extra: int
+) -> Iterator[Fitted]:
+    """Fit ``rows``, by their importance weights, to hold on a ``sample`` of some problems.
 
     Polynomials fail first where the rows constrain them least, and one wild draw in a thousand
     spoils a standard deviation. So the ``extra`` least sure draws are evaluated, and join
-    the rows if they are fitted badly. The last such draws, which the fit has not seen, are
-    returned with it. Each stands for 1/N of the mass.
+    the rows if they are fitted badly.
     """
+    real, marginal = rows.weights > 0, evaluate.marginal
+    even = normalize(real.to(rows.weights), p=1, dim=1).unsqueeze(1)
     # The square root gives the tails more than their share.
-    weights, fresh, draws = (weights / weights.mean()).sqrt(), None, rows.shared
-    some = from_each(marginal.site, _WATCHED)
-    steady = bool(rows.peak_sd[:, some].log().std(0).max() < _STEADY)
-    for passes_left in reversed(range(PASSES)):
-        conditional, fitter = regress(rows, weights / weights.sum(), marginal)
-        if len(conditional.basis.factors) < _FEW_MONOMIALS and steady:
-            conditional.basis.frame[2:] *= _TRUSTED_REACH
-            return conditional, None
-        conditional = conditional.bounded_around(rows.shared)
-        if not extra or clock.out_of_time():
-            return conditional, None
-        draws = sample() if fresh is None else draws
-        tried = draws if fresh is not None else torch.lerp(draws.mean(0), draws, _PUSH)
-        fresh = evaluate(_least_sure(conditional, fitter, tried, extra))
-        fresh = fresh.take(fresh.log_density.isfinite().nonzero()[:, 0])
-        if not len(fresh.shared):
-            return conditional, None
-        # The verdict reads the last draws, so those that were pushed must leave it nothing to see.
-        allowed = _TOLERANCE**2 / (1 if tried is draws else 8)
-        if _errors(conditional, fresh).sum() / len(draws) < allowed or not passes_left:
-            break
-        share = math.sqrt(len(weights) / len(draws))
-        rows = Conditionals.join([rows, fresh])
-        weights = torch.cat([weights, weights.new_full(fresh.shared.shape[:1], share)])
-    return conditional, fresh
+    rows = Rows(rows.at, (rows.weights / (even @ rows.weights.unsqueeze(-1))[:, 0]).sqrt())
+    log_sd = take(rows.at.peak_sd, from_each(marginal.site, _WATCHED)).log()
+    steady = (even @ (log_sd - even @ log_sd).square()).amax((1, 2)) < _STEADY**2
+    found = regress(rows, marginal)
+    steady &= torch.tensor(
+        [len(own) < _FEW_MONOMIALS for own in found.monomials], device=steady.device
+    )
+    if len(index := positions(steady)):
+        conditional = found.conditional.take(index)
+        conditional.basis.frame[:, 2:] *= _TRUSTED_REACH
+        yield Fitted(steady, conditional)
+    if len(index) == len(steady):
+        return
+    if len(index := positions(~steady)) < len(steady):
+        found, rows, evaluate = found.take(index), rows.take(index), evaluate.take(index)
+    if not extra or clock.out_of_time():
+        yield Fitted(~steady, found.conditional.bounded_around(rows.at.shared))
+    else:
+        yield Fitted(~steady, *_tried(found, rows, sample(index), evaluate, extra))

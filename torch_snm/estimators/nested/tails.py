@@ -5,11 +5,12 @@ prior. The mode's curvature knows nothing of it, and it can hold a tenth of the 
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torch_snm.estimators.batches import Record, true_first
 from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode
 from torch_snm.estimators.sampling.clusters import Clusters
@@ -23,47 +24,53 @@ _LEAST_SHARE, _MOST_SHARE, _MOST_IN_ALL = 0.04, 0.25, 0.4
 _FOR_MODES = 0.7
 
 
-class Tails(NamedTuple):
+@dataclass
+class Tails(Record):
     """A component for each side of each coordinate that has one, and their share of the draws."""
 
     clusters: Clusters
-    share: float
+    share: Tensor
+    """``(B, 1)``, and 0 for a problem that has none."""
     squeeze: Tensor
-    """The most that the log of each local's sd ``(n,)``, given the others, falls along them."""
+    """The most that the log of each local's sd ``(B, n)``, given the others, falls along them."""
 
 
 def long_tails(marginal: Marginal, outer: OuterMode) -> Tails | None:
-    """The long tails, if there are any."""
+    """The long tails, if any problem has some."""
     marginal = marginal.plain  # An expansion matters little beside the nats that decide here.
-    covariance = outer.axes @ outer.axes.mT
+    covariance, point = outer.axes @ outer.axes.mT, outer.point.unsqueeze(1)
     sd = diagonal(covariance).sqrt().unsqueeze(-1)
     # The others follow a coordinate for a while, but stop once it has ceased to matter.
-    ridge, alone = (torch.cat([v, -v]) for v in (covariance / sd, eye_like(covariance) * sd))
-    near = outer.point + (ridge + alone) * (_OUT / 2)
-    heights = marginal.heights(torch.cat([outer.point[None], near]), outer.still).nan_to_num(
-        -math.inf
-    )
-    top, level = heights.tensor_split([1])
-    (long,) = (top - level < _LONG).nonzero(as_tuple=True)
-    if not len(long):
+    ridge, alone = (torch.cat([v, -v], 1) for v in (covariance / sd, eye_like(covariance) * sd))
+    near = point + (ridge + alone) * (_OUT / 2)
+    heights = marginal.heights(torch.cat([point, near], 1), outer.still).nan_to_num(-math.inf)
+    top, level = heights.tensor_split([1], 1)
+    long = top - level < _LONG
+    if not (most := int(long.sum(1).max())):
         return None
-    near, alone, level = near[long], alone[long], level[long]
-    far = marginal(near + _OUT * alone, outer.still)
-    fall = level - far.log_density.nan_to_num(-math.inf)
-    length = (_OUT / fall.clamp(1, _OUT)).unsqueeze(-1)
-    shares = (2 * (level - top).exp() * length[:, 0]).clamp(_LEAST_SHARE, _MOST_SHARE)
-    reach = length * alone
-    factors, _ = cholesky(covariance + 2 * reach.unsqueeze(-1) * reach.unsqueeze(-2))
-    clusters = Clusters(shares.log().log_softmax(0)[None], (near + reach / 2)[None], factors[None])
-    squeeze = (outer.at.peak_sd / far.peak_sd).log().nan_to_num(0, 0, 0).amax(0).clamp(min=0)
-    return Tails(clusters, min(float(shares.sum()), _MOST_IN_ALL), squeeze)
+    order = true_first(long)[:, :most]
+    long, level = long.gather(1, order), level.gather(1, order)
+    near, alone = (v.take_along_dim(order.unsqueeze(-1), 1) for v in (near, alone))
+    problem, place = long.nonzero(as_tuple=True)
+    further = (near + _OUT * alone)[problem, place, None]
+    far = marginal.take(problem)(further, outer.still.take(problem))
+    fall, squeeze = torch.ones_like(level), torch.zeros_like(outer.at.peak).repeat(1, most, 1)
+    fall[problem, place] = level[problem, place] - far.log_density[:, 0].nan_to_num(-math.inf)
+    squeeze[problem, place] = (outer.at.peak_sd[problem] / far.peak_sd).log()[:, 0]
+    length = _OUT / fall.clamp(1, _OUT)
+    shares = (2 * (level - top).exp() * length).clamp(_LEAST_SHARE, _MOST_SHARE).where(long, 0)
+    reach = length.unsqueeze(-1) * alone
+    factors, _ = cholesky(covariance.unsqueeze(1) + 2 * reach.unsqueeze(-1) * reach.unsqueeze(-2))
+    clusters = Clusters(shares.log().log_softmax(1), near + reach / 2, factors)
+    share = shares.sum(1, keepdim=True).clamp(max=_MOST_IN_ALL)
+    return Tails(clusters, share, squeeze.nan_to_num(0, 0, 0).amax(1).clamp(min=0))
 
 
-def with_modes(tails: Tails | None, modes: list[OuterMode]) -> Tails:
-    """``tails``, and a component for each of several ``modes``."""
-    means = torch.stack([mode.point for mode in modes])[None]
-    factors = lower_root(torch.stack([mode.axes for mode in modes]))[None]
+def with_modes(tails: Tails | None, modes: OuterMode) -> Tails:
+    """One problem's ``tails``, and a component for each of its several ``modes``."""
+    means, factors = modes.point[None], lower_root(modes.axes)[None]
     clusters = Clusters(torch.zeros_like(means[..., 0]).log_softmax(-1), means, factors)
+    share = torch.full_like(means[:, :1, 0], _FOR_MODES)
     if tails is None:
-        return Tails(clusters, _FOR_MODES, torch.zeros_like(modes[0].at.peak[0]))
-    return Tails(clusters.joined(tails.clusters, tails.share), _FOR_MODES, tails.squeeze)
+        return Tails(clusters, share, torch.zeros_like(modes.at.peak[0]))
+    return Tails(clusters.joined(tails.clusters, tails.share), share, tails.squeeze)

@@ -39,12 +39,14 @@ class Proposer(Protocol):
 _P = TypeVar("_P", bound=Proposer)
 
 
-def sample_adaptively(proposer: _P, evaluations: int) -> Iterator[tuple[_P, Sample, bool]]:
+def sample_adaptively(
+    proposer: _P, evaluations: int, first: int = 0
+) -> Iterator[tuple[_P, Sample, bool]]:
     """Yield groups of problems as they stop, with their sample and whether that is degenerate.
 
-    After the first round, none starts that would pass ``evaluations`` or the time limit.
+    After the ``first`` round, none starts that would pass ``evaluations`` or the time limit.
     """
-    for number in itertools.count():
+    for number in itertools.count(first):
         sample = proposer.draw(number)
         clock.tick(proposer.cost(number))
         done, degenerate = proposer.assess(sample, number)

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.sampling.containment import Limits
 from torch_snm.estimators.sampling.moments import Moments
-from torch_snm.linalg.factors import cholesky, eye_like, half_log_det
+from torch_snm.linalg.factors import cholesky, eye_like, half_log_det, row_norms
 from torch_snm.runtime import clock
+from torch_snm.special.quadrature import constant
 from torch_snm.special.zeta import LOG_SQRT_2PI, log_ndtr
 
 MOST_COMPONENTS = 8
@@ -19,6 +20,8 @@ _WORTHWHILE = 0.001
 _TRIAL_STEPS, _STEPS = 3, 14
 # A slant of 5. Nearer a half-normal, a component's edge shows in the mixture.
 _LONGEST_LAG = 1.256
+# In sds toward the long tail, where the most skewed margin is cut, and the next; and how sharply.
+_CUTS, _SHARPNESS, _SLICED_STEPS = ([-0.6, 0.2, 1.1, 2.2], [0.7]), 3.0, 6
 
 
 @dataclass
@@ -139,6 +142,18 @@ def _expected_score(clusters: Clusters, points: Tensor, train: Tensor, test: Ten
     return 0.7 * ((log_density * train).sum(-1) - charge) + 0.3 * (log_density * test).sum(-1)
 
 
+def _whitened(points: Tensor, weights: Tensor, moments: Moments) -> tuple[Tensor, Tensor]:
+    """The points in units of their ``moments``; and the weight of a few of them, as a ridge."""
+    centred = points - moments.mean.unsqueeze(1)
+    z = torch.linalg.solve_triangular(moments.factor.mT, centred, upper=True, left=False)
+    return z, (points.shape[-1] + 2) * weights.square().sum(-1)[:, None, None, None]
+
+
+def _coloured(white: Clusters, moments: Moments) -> Clusters:
+    means = moments.mean.unsqueeze(1) + white.means @ (factor := moments.factor).mT
+    return Clusters(white.log_weights, means, factor.unsqueeze(1) @ white.factors, white.lags)
+
+
 def fit_clusters(
     points: Tensor,
     weights: Tensor,
@@ -152,11 +167,9 @@ def fit_clusters(
     ``hard`` ``(B,)`` is false it stays at one.
     """
     moments = Moments.of(points, weights)
-    mean, factor, p = moments.mean.unsqueeze(1), moments.factor, points.shape[-1]
-    z = torch.linalg.solve_triangular(factor.mT, points - mean, upper=True, left=False)
+    z, ridge = _whitened(points, weights, moments)
     held = torch.arange(points.shape[1], device=points.device) % 5 == 4
     train, test = (w / w.sum(-1, keepdim=True) for w in (weights * ~held, weights * held))
-    ridge = (p + 2) * weights.square().sum(-1)[:, None, None, None]
     clusters, shares, _ = _iterate(z, train, torch.ones_like(train).unsqueeze(1), ridge, 1, skewed)
     score = _expected_score(clusters, z, train, test)
     best = _maximise(z, weights.unsqueeze(1), ridge, skewed).padded(most)
@@ -172,7 +185,7 @@ def fit_clusters(
         )
         if shares.shape[1] > 1:
             # Gaussian clusters are for proposals, which do well to be too wide.
-            limits = Limits.of(z, weights, factor[index]) if skewed else None
+            limits = Limits.of(z, weights, moments.factor[index]) if skewed else None
             final, _, _ = _iterate(z, weights, shares, ridge, 2 + skewed, skewed, limits)
             best.put(index, final.padded(most))
         if 2 * shares.shape[1] > most:
@@ -188,9 +201,26 @@ def fit_clusters(
         clusters, shares, _ = _iterate(z, train, shares, ridge, _STEPS, skewed)
         previous, score = score, _expected_score(clusters, z, train, test)
         growing = score > previous + _WORTHWHILE
-    return Clusters(
-        best.log_weights,
-        mean + best.means @ factor.mT,
-        factor.unsqueeze(1) @ best.factors,
-        best.lags,
-    )
+    return _coloured(best, moments)
+
+
+def sliced_clusters(points: Tensor, weights: Tensor, margins: int) -> Clusters:
+    """Components that start as slices across the one or two most skewed ``margins``.
+
+    Those are the logs of scales, as a rule, and given those the rest is nearly Gaussian. So this
+    needs no search, and few draws.
+    """
+    moments = Moments.of(points, weights)
+    (z, ridge), sd = _whitened(points, weights, moments), row_norms(moments.factor)
+    skewness, shares = moments.third / sd**3, torch.ones_like(weights).unsqueeze(1)
+    scores = ((points - moments.mean.unsqueeze(1)) / sd.copysign(skewness).unsqueeze(1)).mT
+    for margin, cuts in zip(skewness.abs().topk(margins).indices.split(1, 1), _CUTS, strict=False):
+        score = scores.take_along_dim(margin.unsqueeze(-1), 1)
+        beyond = (
+            _SHARPNESS * (score - constant([-math.inf, *cuts, math.inf], z)[:, None])
+        ).sigmoid()
+        shares = (shares.unsqueeze(2) * -beyond.diff(dim=1).unsqueeze(1)).flatten(1, 2)
+    _, shares, _ = _iterate(z, weights, shares, ridge, _SLICED_STEPS, skewed=True)
+    found = _maximise(z, shares * weights.unsqueeze(1), ridge, skewed=True)
+    found.factors, found.lags = Limits.of(z, weights, moments.factor).contain(*vars(found).values())
+    return _coloured(found, moments)

@@ -1,5 +1,6 @@
 """One round of importance sampling from a Student t proposal."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -42,6 +43,53 @@ def _plain_moments(z: Tensor, spread: Tensor, weights: Tensor, factor: Tensor) -
     return Moments(mean, second - mean.unsqueeze(-1) * mean.unsqueeze(-2), third[:, 0])
 
 
+def _controlled(
+    z: Tensor,
+    log_proposal: Tensor,
+    log_weights: Tensor,
+    mean: Tensor,
+    factor: Tensor,
+    spread: Tensor,
+) -> tuple[Moments, Tensor, Tensor, Tensor]:
+    """By a control variate: the moments, the bins' masses, their precision and the log total."""
+    fit, sd = expand(z, log_proposal, raw := log_weights.softmax(-1), factor), row_norms(factor)
+    white = Moments(fit.mean, fit.covariance, fit.third * sd**3, cube=fit.cube)
+    return (
+        Moments.coloured(white, mean, factor),
+        fit.masses + histogram(spread.div_(sd.unsqueeze(1)), fit.residual),
+        fit.size.nan_to_num(0),
+        log_weights.amax(-1) + (fit.total / raw.amax(-1)).log(),
+    )
+
+
+def with_control_variate(
+    sample: Sample,
+    log_weights: Tensor,
+    mean: Tensor,
+    factor: Tensor,
+    z: Tensor,
+    log_proposal: Tensor,
+) -> Sample:
+    """``sample``, which is one round of a t, as a control variate sees it.
+
+    ``log_weights`` ``(B, N)`` are its own, in the order of the mirrored standard draws ``z``.
+    """
+    moments, masses, size, log_total = _controlled(
+        z, log_proposal, log_weights, mean, factor, z @ factor.mT
+    )
+    edges = mean.unsqueeze(-1) + row_norms(factor).unsqueeze(-1) * constant(EDGES, mean)
+    evidence = log_total - math.log(len(z))
+    return dataclasses.replace(
+        sample,
+        moments=moments,
+        edges=edges,
+        masses=masses,
+        mass_size=size,
+        size=size,
+        log_evidence=evidence,
+    )
+
+
 def importance_round(
     target: Target,
     mean: Tensor,
@@ -67,21 +115,20 @@ def importance_round(
 
     sd = row_norms(factor)
     if controlled:
-        fit = expand(z, log_proposal, raw := log_weights.softmax(-1), factor)
-        white = Moments(fit.mean, fit.covariance, fit.third * sd**3, cube=fit.cube)
-        known, residual, size = fit.masses, fit.residual, fit.size.nan_to_num(0)
-        log_total = log_weights.amax(-1) + (fit.total / raw.amax(-1)).log()
+        moments, masses, size, log_total = _controlled(
+            z, log_proposal, log_weights, mean, factor, spread
+        )
     else:
         # Equal weights would give the proposal's known moments and bin masses exactly, so only
         # the weights' departure from equality adds error.
         white, residual = _plain_moments(z, spread, weights, factor), weights - 1 / draws
         cdf = special.stdtr(df, np.array(EDGES) * math.sqrt(df / (df - 2)))
-        known = bin_masses(constant(cdf, mean))
+        masses = bin_masses(constant(cdf, mean)) + histogram(spread.div_(sd.unsqueeze(1)), residual)
         size = landed / residual.square().sum(-1).clamp(min=1e-9)
-    masses = known + histogram(spread.div_(sd.unsqueeze(1)), residual)
+        moments = Moments.coloured(white, mean, factor)
     undefined = ~(values.amax(-1) < math.inf)
     return Sample(
-        moments=Moments.coloured(white, mean, factor),
+        moments=moments,
         points=points,
         weights=weights,
         log_weights=log_weights,

@@ -4,37 +4,48 @@ This is adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torch_snm.estimators.batches import Divisible, Record
 from torch_snm.estimators.draws import student_draws
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.estimators.sampling.importance import finite_or_zero_density, smoothed_weights
 from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, histogram
 from torch_snm.estimators.status import Flag, Status
-from torch_snm.linalg.factors import diagonal, half_log_det, running_sum
+from torch_snm.linalg.factors import diagonal, half_log_det, rows, running_sum
 from torch_snm.special.quadrature import constant
 
 
 @dataclass
-class Proposal:
+class Proposal(Record):
     """``size`` draws from Student t's with the means and covariances of ``clusters``."""
 
     clusters: Clusters
-    df: int
+    df: int | Tensor
+    """The same for all problems, or ``(B,)``."""
     size: int
+    standard: Callable[[int, int, int, int, Tensor], tuple[Tensor, Tensor]] = student_draws
 
     def joined(self, other: Clusters, share: Tensor | float) -> "Proposal":
         """With ``share`` of the draws given to the components ``other``."""
-        return Proposal(self.clusters.joined(other, share), self.df, self.size)
+        return replace(self, clusters=self.clusters.joined(other, share))
 
     def draws(self, seed: int) -> Tensor:
         """``(B, size, p)``. Each component takes a run of Sobol points, and their mirror images."""
         c, half = self.clusters, self.size // 2
-        z, _ = student_draws(self.size, c.means.shape[-1], self.df, seed, c.means)
+        kinds, kind = [self.df], None
+        if isinstance(self.df, Tensor):
+            distinct, kind = self.df.unique(return_inverse=True)
+            kinds = distinct.tolist()
+        each = [
+            self.standard(self.size, c.means.shape[-1], int(df), seed, c.means)[0] for df in kinds
+        ]
+        z = each[0] if len(each) == 1 else torch.stack(each)[kind].unsqueeze(1)
         strata = (torch.arange(self.size, device=z.device) % half + 0.5).to(z.dtype) / half
         ends = running_sum(c.log_weights.exp())
         chosen = (strata.unsqueeze(-1) > ends.unsqueeze(1)).sum(-1).clamp(max=ends.shape[1] - 1)
@@ -42,15 +53,15 @@ class Proposal:
         return every.take_along_dim(chosen[:, None, :, None], 1).squeeze(1)
 
     def log_density(self, points: Tensor) -> Tensor:
-        c, df, p = self.clusters, self.df, points.shape[-1]
-        level = (
-            math.lgamma((df + p) / 2) - math.lgamma(df / 2) - p / 2 * math.log((df - 2) * math.pi)
-        )
-        fall = (df + p) / 2 * torch.log1p(c.whitened(points).square_().sum(2) / (df - 2))
-        return ((c.log_weights - half_log_det(c.factors) + level).unsqueeze(-1) - fall).logsumexp(1)
+        c, p = self.clusters, points.shape[-1]
+        df = torch.as_tensor(self.df, dtype=points.dtype, device=points.device).view(-1, 1, 1)
+        level = ((df + p) / 2).lgamma() - (df / 2).lgamma() - p / 2 * ((df - 2) * math.pi).log()
+        level = level + (c.log_weights - half_log_det(c.factors)).unsqueeze(-1)
+        distance = c.whitened(points).square_().sum(2).div_(df - 2).log1p_()
+        return torch.addcmul(level, distance, df + p, value=-0.5).logsumexp(1)
 
 
-class Source(Protocol):
+class Source(Divisible, Protocol):
     """Any proposal that has made ``size`` draws."""
 
     size: int
@@ -67,6 +78,13 @@ class Pool:
         self.values: list[Tensor] = []
         self.densities: list[Tensor] = []
         """Of each proposal, at all the points."""
+
+    def take(self, index: Tensor) -> "Pool":
+        other = Pool()
+        other.proposals = [proposal.take(index) for proposal in self.proposals]
+        for name in ("points", "values", "densities"):
+            setattr(other, name, [rows(part, index) for part in getattr(self, name)])
+        return other
 
     def add(self, proposal: Source, points: Tensor, values: Tensor) -> None:
         for i, earlier in enumerate(self.proposals):

@@ -98,6 +98,11 @@ def needed_for(nodes: Iterable[Node], known: Container[Node] = ()) -> list[Call]
     return sorted(calls, key=lambda call: call.serial)
 
 
+def width_of(calls: Iterable[Call]) -> int:
+    """Elements in the largest of their results."""
+    return max((node.shape.numel() for call in calls for node in call.outputs), default=1)
+
+
 def leaves_of(calls: Iterable[Call], outputs: Iterable[Node]) -> list[Node]:
     """Those inputs of ``calls``, and those ``outputs``, whose entries are entries of θ."""
     used = dict.fromkeys([*(node for call in calls for node in call.inputs), *outputs])
@@ -151,7 +156,7 @@ def by_inverse(call: Call, varying: Container[Node]) -> Call:
     return product
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     call: Call
     places: list[tuple[int, Node]] | None
     """The positions of the nodes among the arguments, unless some lie deeper."""
@@ -163,25 +168,24 @@ class Program:
 
     def __init__(self, calls: list[Call], inputs: list[Node], outputs: list[Node]) -> None:
         self.inputs, self.outputs = inputs, outputs
-        self._steps: list[_Step] = []
+        self._steps: list[Step] = []
         for call in calls:
             places = [(i, arg) for i, arg in enumerate(call.args) if isinstance(arg, Node)]
-            self._steps.append(_Step(call, places if len(places) == len(call.inputs) else None, []))
+            self._steps.append(Step(call, places if len(places) == len(call.inputs) else None, []))
         last = {node: step for step in self._steps for node in step.call.inputs}
         for node in last.keys() - set(outputs):
             last[node].expired.append(node)
         self._forms: dict[tuple[bool, bool], list[Callable]] = {}
-        self.width = max((n.shape.numel() for c in calls for n in c.outputs), default=1)
-        """Elements in the largest temporary."""
+
+    def _form(self, step: Step, differentiating: bool, guarded: bool) -> Callable:
+        call = step.call
+        sloped = any(node.moving and node.dtype.is_floating_point for node in call.inputs)
+        return safe_form(call.func, call.name, differentiating and sloped, guarded)
 
     def _functions(self, differentiating: bool, guarded: bool) -> list[Callable]:
-        def form(call: Call) -> Callable:
-            sloped = any(node.moving and node.dtype.is_floating_point for node in call.inputs)
-            return safe_form(call.func, call.name, differentiating and sloped, guarded)
-
-        if (differentiating, guarded) not in self._forms:
-            self._forms[differentiating, guarded] = [form(step.call) for step in self._steps]
-        return self._forms[differentiating, guarded]
+        if (key := (differentiating, guarded)) not in self._forms:
+            self._forms[key] = [self._form(step, *key) for step in self._steps]
+        return self._forms[key]
 
     def __call__(self, *inputs: Tensor, guarded: bool = False) -> list[Tensor]:
         values = dict(zip(self.inputs, inputs, strict=True))

@@ -111,7 +111,7 @@ def _of_operand(
     """For the operand at ``place``. The zeros of a second one count."""
     operands = call.operands
     node, labels, other = operands[place], every[place], 1 - place
-    is_pair = len(every) == 2 and call.name not in CLASS_LOSSES
+    is_pair = len(every) == 2 and call.name not in CLASS_LOSSES and call.name != "gather"
     support = zeros.support(operands[other]) if is_pair else None
     if place == SOLVES.get(call.name):
         labels, support = [*labels[:-2], "row", "column"], None

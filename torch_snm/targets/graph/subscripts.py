@@ -81,6 +81,16 @@ def _lines(call: Call, rank: int) -> set[int] | None:
     return {int(axis) % rank for axis in dims} if are_axes and rank else None
 
 
+def _within_rows(call: Call, result: Node) -> tuple[list[Labels], Labels] | None:
+    """Of a ``gather`` that picks from each of many rows, as a categorical likelihood does."""
+    rows = call.operands[0].shape[:-1]
+    last = call.args[1:2] in ((-1,), (len(rows),))
+    if not last or rows != result.shape[:-1] or rows.numel() == 1:
+        return None
+    picked = _labels("...j", len(rows) + 1)
+    return [_labels("...k", len(rows) + 1), picked], picked
+
+
 def subscripts(call: Call, result: Node) -> tuple[list[Labels], Labels] | None:
     """The labels of the call's operands and of ``result``, if it is of these kinds."""
     ranks, rank = [len(operand.shape) for operand in call.operands], len(result.shape)
@@ -89,6 +99,8 @@ def subscripts(call: Call, result: Node) -> tuple[list[Labels], Labels] | None:
         return [own, _labels("ik..." if ranks[1] > rank else "i...", ranks[1])], _labels(
             "i...", rank
         )
+    if call.name == "gather" and len(ranks) == 2:
+        return _within_rows(call, result)
     if len(ranks) == 1 and (lines := _lines(call, ranks[0])):
         kept: Labels = [axis for axis in range(ranks[0]) if axis not in lines]
         if rank == ranks[0]:

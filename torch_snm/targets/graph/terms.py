@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,9 +16,19 @@ from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.graph.affine import Affine
-from torch_snm.targets.graph.graph import Node, Program, by_inverse, leaves_of, needed_for, reader
+from torch_snm.targets.graph.graph import (
+    Node,
+    Program,
+    by_inverse,
+    leaves_of,
+    needed_for,
+    reader,
+    width_of,
+)
 from torch_snm.targets.graph.guards import GuardSwitch
 from torch_snm.targets.graph.reads import Patterns, Reads
+from torch_snm.targets.graph.simplify import simplified
+from torch_snm.targets.graph.stacked import Stacked
 from torch_snm.targets.graph.summands import barriers, summands
 
 # Elements in one temporary. On a CPU, larger ones fall out of the cache.
@@ -27,21 +38,34 @@ _ADDITIONS = ("add", "sub", "rsub")
 
 @dataclass
 class Terms:
-    """The recorded terms of one problem's density. A failed check is a term at −∞."""
+    """The recorded terms of B problems with one graph. A failed check is a term at −∞."""
 
     nodes: list[Node]
-    constant: float
+    constant: Tensor
+    """The sum ``(B,)`` of the terms that ignore θ, which are not among ``nodes``."""
+    data: dict[Node, Tensor]
+    """What the terms read of each problem's own data, ``(B, ...)``."""
     block: int
     parts: dict[str, Node]
     """Those parts of the total that have names."""
 
     @classmethod
     def of(cls, target: FunctionTarget, theta: Tensor) -> "Terms":
-        """The first problem's terms, for points like ``theta`` ``(p,)``, or `Untraceable`."""
-        graph = target.graph_of_first(theta)
-        nodes, constant = summands(graph.total)
+        """For points like ``theta`` ``(B, p)``, or `Untraceable`."""
+        graph = target.graph_of_own_data(theta[0])
+        nodes, level = summands(graph.total)
+        nodes, more = simplified(nodes + barriers(graph.checks, nodes))
+        still, nodes = [n for n in nodes if not n.moving], [n for n in nodes if n.moving]
+        calls = (call for call in needed_for(nodes) if call.outputs[0].moving)
+        own = list(dict.fromkeys(n for call in calls for n in call.inputs if not n.moving))
+        values, constant = [], torch.full_like(theta[:, 0], level + more)
+        if own or still:
+            program = Program(needed_for(own + still), list(graph.data.values()), own + still)
+            values = vmap(program)(*(target.data[name] for name in graph.data))
+        for term in values[len(own) :]:
+            constant += term.reshape(len(theta), -1).sum(-1)
         block = min(target.block, _CPU_BLOCK) if theta.is_cpu else target.block
-        return cls(nodes + barriers(graph.checks, nodes), constant, block, graph.parts)
+        return cls(nodes, constant, dict(zip(own, values, strict=False)), block, graph.parts)
 
     @functools.cached_property
     def patterns(self) -> Patterns:
@@ -54,7 +78,7 @@ class Terms:
 
     def columns(self, coordinates: np.ndarray) -> dict[Node, np.ndarray]:
         """For the leaves that hold any of ``coordinates``: each entry's place among them, or −1."""
-        top = max(coordinates.max(), *(own.max(initial=0) for own in self._leaves.values()))
+        top = max([coordinates.max(), *(own.max(initial=0) for own in self._leaves.values())])
         place = np.full(top + 1, -1)
         place[coordinates] = np.arange(len(coordinates))
         found = ((node, place[own]) for node, own in self._leaves.items())
@@ -69,12 +93,21 @@ class Terms:
         """The named part whose terms tie most pairs of ``coordinates``, and the most one reads."""
         parts = {name: summands(part)[0] for name, part in self.parts.items()}
         counts = {
-            name: self.reads(coordinates, nodes).counts.astype(float)
+            name: replace(self, nodes=nodes).reads(coordinates).counts.astype(float)
             for name, nodes in (parts or {"": self.nodes}).items()
             if nodes
         }
         name = max(counts, key=lambda name: counts[name] @ counts[name])
         return name, int(counts[name].max())
+
+
+def tiles(grid: Tensor, most: int) -> Iterator[tuple[slice, slice]]:
+    """Rectangles of up to ``most`` cells that go through ``grid`` ``(S, K, ...)`` by rows."""
+    rows, points = grid.shape[:2]
+    across = max(1, min(points, most))
+    down = max(1, most // across)
+    for row, point in itertools.product(range(0, rows, down), range(0, points, across)):
+        yield slice(row, row + down), slice(point, point + across)
 
 
 def _stretch(first: int, shape: torch.Size, x: Tensor) -> Tensor:
@@ -109,8 +142,11 @@ class Split:
         late = list(self._late.values())
         handed = list(dict.fromkeys(n for call in late for n in call.inputs if n not in moving))
         early = handed + [node for node in terms.nodes if node not in moving]
-        self._handed, self._outer = handed, Program(needed_for(early), outer, early)
-        self.shared_width = self._outer.width
+        self._handed, self._data = handed, list(terms.data.values())
+        before = needed_for(early, terms.data)
+        self._outer = Stacked(before, [*outer, *terms.data], early, order.device)
+        self.shared_width = width_of(before)
+        self.data_width = sum(node.shape.numel() for node in terms.data)
         self._scaling = {n for call in late if call.name not in _ADDITIONS for n in call.inputs}
         self._compute(self.varying, self._leaves)
 
@@ -120,10 +156,17 @@ class Split:
         used = {*results, *(node for call in calls for node in call.inputs)}
         inputs = [node for node in readers if node in used]
         self._readers = [readers[node] for node in inputs]
-        self._inner = Program(calls, inputs + self._handed, results)
+        # A leaf that is longer than θ was gathered, so it is a copy.
+        copies = [
+            n
+            for n in inputs
+            if n.coordinates is not None and n.shape.numel() > self._first + self.size
+        ]
+        device = self.constant.device
+        self._inner = Stacked(calls, inputs + self._handed, results, device, self._handed, copies)
         self.sizes = [node.shape.numel() for node in results]
         """Of the tensors of terms that read a local."""
-        self.width = max(self._inner.width, sum(self.sizes), self.size)
+        self.width = max(width_of(calls), sum(self.sizes), self.size)
         self.calls = len(calls)
 
     def cut(self, nodes: list[Node]) -> tuple["Split", "Split"]:
@@ -136,38 +179,59 @@ class Split:
         after._compute(self.varying, readers)
         return before, after
 
-    def shifts_only(self, shared: Tensor, step: Tensor) -> bool:
-        """Whether moving ``shared`` ``(d,)`` along ``step`` only adds, linearly, to the locals."""
-        line = self.given(shared + step * constant([[0.0], [1.0], [2.0]], step))
-        moved = False
-        for node, values in zip(self._outer.outputs, line.handed, strict=False):
-            if not torch.allclose(values[0], values[1], rtol=1e-12, atol=1e-14):
-                if node in self._scaling or not values.is_floating_point():
-                    return False
-                if not (values.diff(n=2, dim=0).abs() <= 1e-9 * values.abs().amax(0)).all():
-                    return False
-                moved = True
-        return moved
+    def shifts_only(self, shared: Tensor, step: Tensor) -> Tensor:
+        """Whether ``(B,)`` moving ``shared`` ``(d,)`` along ``step`` only adds to the locals."""
+        line = self.for_each(shared + step * constant([[0.0], [1.0], [2.0]], step))
+        moved = torch.zeros_like(self.constant, dtype=torch.bool)
+        bent = moved.clone()
+        for node, values in zip(self._handed, line.handed, strict=True):
+            values = values.reshape(len(moved), 3, -1)
+            moves = ~torch.isclose(values[:, 0], values[:, 1], 1e-12, 1e-14).all(-1)
+            moved |= moves
+            if node not in self._scaling and values.is_floating_point():
+                straight = values.diff(n=2, dim=1).abs() <= 1e-9 * values.abs().amax(1, True)
+                moves &= ~straight.flatten(1).all(-1)
+            bent |= moves
+        return moved & ~bent
 
-    def given(self, shared: Tensor, guarded: bool = False) -> "Given":
-        """The density of the locals at each row of ``shared`` ``(S, d)``."""
+    def given(self, shared: Tensor, owner: Tensor | None = None, guarded: bool = False) -> "Given":
+        """The density of the locals at each row of ``shared`` ``(S, d)``.
+
+        ``owner`` ``(S,)`` says which problem each row is of, unless there is only one.
+        """
         inputs, count = [read(shared) for read in self._outer_readers], len(self._handed)
-        results = vmap(self._outer)(*inputs, guarded=guarded) if inputs else []
-        offset = shared.new_full(shared.shape[:1], self.constant)
-        for term in results[count:]:
-            offset = offset + term.reshape(len(shared), -1).sum(-1)
-        return Given(self, shared, results[:count], offset, guarded)
+        offset = self.constant.expand(len(shared)) if len(self.constant) == 1 else None
+        if offset is None:
+            assert owner is not None
+            offset, *own = (v.index_select(0, owner) for v in (self.constant, *self._data))
+            inputs += own
+        results = self._outer(*inputs, guarded=guarded) if inputs else []
+        if terms := [term.reshape(len(shared), -1) for term in results[count:]]:
+            offset = offset + torch.cat(terms, 1).sum(-1)
+        return Given(self, shared, [v.unsqueeze(1) for v in results[:count]], offset, guarded)
 
-    def shared_slope(self, shared: Tensor, total: Callable[["Given"], Tensor]) -> Tensor:
-        """The gradient of the offset plus ``total`` ``(S,)``, at ``shared`` ``(S, d)``."""
+    def for_each(self, shared: Tensor) -> "Given":
+        """The same at ``shared`` ``(K, d)`` for each problem in turn, which makes B K rows."""
+        owner = torch.arange(len(self.constant) * len(shared), device=shared.device) // len(shared)
+        return self.given(shared.repeat(len(self.constant), 1), owner)
+
+    def terms_for_each(self, shared: Tensor, local: Tensor) -> Tensor:
+        """Each problem's terms ``(B, K, J, T)`` at ``shared`` ``(K, d)`` and ``(K, J, n)``."""
+        values = self.for_each(shared).terms(local.repeat(len(self.constant), 1, 1))
+        return values.unflatten(0, (len(self.constant), len(shared)))
+
+    def shared_slope(
+        self, shared: Tensor, owner: Tensor, total: Callable[["Given"], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The offset plus ``total`` ``(S,)``, and its gradient, at ``shared`` ``(S, d)``."""
 
         def compute(shared: Tensor, guarded: bool) -> tuple[Tensor, Tensor]:
             with torch.enable_grad():
-                given = self.given(shared := shared.detach().requires_grad_(), guarded)
+                given = self.given(shared := shared.detach().requires_grad_(), owner, guarded)
                 value = given.offset + total(given)
                 return value.detach(), torch.autograd.grad(value.sum(), shared)[0]
 
-        return self._switch.run(compute, shared)[1]
+        return self._switch.run(compute, shared)
 
 
 @dataclass
@@ -195,31 +259,26 @@ class Given:
         if split._mixed:
             local = torch.cat([self.shared.unsqueeze(1).expand(-1, local.shape[1], -1), local], -1)
         leaves = [read(local) for read in split._readers]
-        over_points = vmap(split._inner, (0,) * len(leaves) + (None,) * len(self.handed))
-        parts = vmap(over_points)(*leaves, *self.handed, guarded=guarded or self.guarded)
+        parts = split._inner(*leaves, *self.handed, guarded=guarded or self.guarded)
         return [part.reshape(*local.shape[:2], -1).to(local.dtype) for part in parts]
 
-    def _pieces(self, rows: int, points: int) -> Iterator[tuple[slice, slice, "Given"]]:
+    def _pieces(self, grid: Tensor) -> Iterator[tuple[slice, slice, "Given"]]:
         # A long program pays its overhead for each piece, which outweighs the cache.
         block = self.split.block * min(16, 1 + self.split.calls // 100)
-        across = max(1, min(points, block // self.split.width))
-        down = max(1, block // (across * self.split.width))
-        for row in range(0, rows, down):
-            part = self if down >= rows else self.take(slice(row, row + down))
-            for point in range(0, points, across):
-                yield slice(row, row + down), slice(point, point + across), part
+        for down, across in tiles(grid, block // self.split.width):
+            yield down, across, self if down.stop - down.start >= len(grid) else self.take(down)
 
     def terms(self, local: Tensor) -> Tensor:
         """Every term ``(S, K, T)`` that reads a local, at ``local`` ``(S, K, n)``."""
         values = local.new_empty(*local.shape[:2], sum(self.split.sizes))
-        for rows, points, part in self._pieces(*local.shape[:2]):
+        for rows, points, part in self._pieces(local):
             values[rows, points] = torch.cat(part._parts(local[rows, points]), -1)
         return values
 
     def sums(self, local: Tensor, owner: Tensor, count: int) -> Tensor:
         """The terms added up ``(S, K, count)``, each to its ``owner`` ``(T,)``."""
         totals, owners = local.new_zeros(*local.shape[:2], count), owner.split(self.split.sizes)
-        for rows, points, part in self._pieces(*local.shape[:2]):
+        for rows, points, part in self._pieces(local):
             piece = totals[rows, points]
             for term, index in zip(part._parts(local[rows, points]), owners, strict=True):
                 if count == 1:
@@ -250,7 +309,7 @@ class Given:
 
         def compute(local: Tensor, guarded: bool) -> tuple[Tensor, Tensor]:
             values, gradients = local.new_empty(local.shape[:2]), torch.empty_like(local)
-            for rows, points, part in self._pieces(*local.shape[:2]):
+            for rows, points, part in self._pieces(local):
                 gradients[rows, points], values[rows, points] = part._slope(
                     local[rows, points], guarded, None if only is None else only[points]
                 )
@@ -267,7 +326,7 @@ class Given:
         axes = torch.eye(n, dtype=local.dtype, device=local.device)
         values, gradients = local.new_empty(size), torch.empty_like(local)
         hessians = local.new_empty(size, n, n)
-        for rows, points, part in self._pieces(size, n):
+        for rows, points, part in self._pieces(hessians):
             # A copy of the point for each row keeps a shared matrix from being copied instead.
             copies = local[rows, None].expand(-1, len(axes[points]), -1)
             slopes = functools.partial(part._slope, guarded=guarded)
