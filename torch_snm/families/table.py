@@ -76,8 +76,8 @@ def from_tensors(tensors: Tensors, validate_args: bool | None = False) -> Joint:
     return _family_in(tensors).from_tensors(tensors, validate_args)
 
 
-def take_problems(q: Joint, index: Tensor | slice | int) -> Any:
-    """Of a batch ``(B,)``, the problems at ``index``."""
+def take_problems(q: Joint, index: Tensor | slice | int | None) -> Any:
+    """Of a batch ``(B,)``, the problems at ``index``. None makes a batch of a single one."""
     return from_tensors({name: value[index] for name, value in to_tensors(q).items()})
 
 

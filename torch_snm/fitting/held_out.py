@@ -9,7 +9,7 @@ from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.estimators.sampling.pool import Pool, Proposal
 from torch_snm.estimators.status import Flag
-from torch_snm.families.table import FLAT, map_parameters, name_of, to_tensors
+from torch_snm.families.table import FLAT, map_parameters, name_of, take_problems, to_tensors
 from torch_snm.fitting.columns import error_columns
 from torch_snm.fitting.result import Fit
 from torch_snm.linalg.factors import cholesky, widen
@@ -28,7 +28,8 @@ def better_of(old: Joint, new: Fit, target: Target, description: Description, se
     """
     if name_of(old) not in FLAT or new.family not in FLAT:
         return new
-    rivals = [map_parameters(q, lambda v: widen(v.detach())[None]) for q in (old, new.distribution)]
+    rivals = [map_parameters(q, lambda v: widen(v.detach())) for q in (old, new.distribution)]
+    rivals = [take_problems(q, None) for q in rivals]
     centre, p = rivals[1].mean, len(new.names)
     factor, _ = cholesky(rivals[1].covariance_matrix)
     proposal = Proposal(Clusters.single(centre, factor), p + 4, _DRAWS)

@@ -98,8 +98,9 @@ class _Rebuilder:
 
     def _apply(self, func: Any, like: Node, *args: Any) -> Any:
         if not any(isinstance(x, Node) for x in args):
+            (x,) = args
             return func(
-                *(torch.as_tensor(x, dtype=like.dtype) if i == 0 else x for i, x in enumerate(args))
+                x if isinstance(x, Tensor) else torch.tensor(x, dtype=like.dtype, device="cpu")
             )
         return emit(func, _shape(*args), like.dtype, *args)
 
