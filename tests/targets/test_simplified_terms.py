@@ -38,7 +38,10 @@ DENSITIES = {
         "xlogy",
     ),
     "far logits": (lambda g, b, y: logsigmoid(900 * g[0] * b[GROUP] + y).sum(), ""),
-    "a log of a log sigmoid": (lambda g, b, y: (-logsigmoid(19 + (g[0] + b).sin())).log().sum(), ""),
+    "a log of a log sigmoid": (
+        lambda g, b, y: (-logsigmoid(19 + (g[0] + b).sin())).log().sum(),
+        "",
+    ),
     "repeated terms": (lambda g, b, y: (g[0].expand(12) * b[0] - g[1] - y).sum(), "expand"),
     "a constant matrix": (lambda g, b, y: -(MATRIX @ b - g[0] * y).square().sum(), ""),
     "a matrix of data": (lambda g, b, y: -(y.view(2, 6) @ b - g).square().sum(), ""),

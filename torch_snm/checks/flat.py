@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_snm.checks import limits
 from torch_snm.checks.comparison import Errors
-from torch_snm.checks.reference import ReferenceDraws
+from torch_snm.checks.reference import ReferenceDraws, Screen
 from torch_snm.checks.report import Diagnostics, Report, poor_flags
 from torch_snm.estimators.batches import Record
 from torch_snm.estimators.budget import Budget, Stream
@@ -19,12 +19,16 @@ from torch_snm.estimators.sampling.psis import pareto_k
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.protocol import Estimate, FlatFamily
 from torch_snm.families.table import take_problems
+from torch_snm.linalg.factors import diagonal
 from torch_snm.special.zeta import can_look
 from torch_snm.targets.protocol import Target
 
 # The fit's own draws for its Pareto k: a quarter as many as it was fitted to, within these bounds.
 _FEWEST_DRAWS, _MOST_DRAWS = 64, 512
 _SHARE_OF_BUDGET = 1 / 8
+# Margins this close need no second look. With so little mass misplaced, the 2.5% point is off by
+# 0.3 sd at most.
+_CLEAR_ACCURACY, _CLEAR_SPREAD = 0.988, 0.03
 
 
 @dataclass
@@ -48,15 +52,22 @@ def judged(
     family: FlatFamily, answer: Estimate, sample: Sample, reference: ReferenceDraws, seed: int
 ) -> FamilyFit:
     """``answer`` for all the problems of ``sample``, with its errors."""
-    errors = reference.judge(family, answer.distribution, seed)
-    size, p = sample.moments.mean.shape
+    (size, p), q = sample.moments.mean.shape, answer.distribution
     sharp = (sample.mass_size > 2 * sample.points.shape[1]).unsqueeze(-1)
-    if not family.flexible and (not can_look(sharp) or sharp.any()):
-        # A control variate knows the margins better than the draws alone do.
-        own = marginal_accuracy(answer.distribution.marginals(), sample)
-        errors.accuracy[:, :p] = own.where(sharp, errors.accuracy[:, :p])
-        errors.proven[:, :p] = errors.proven[:, :p].minimum(1 - errors.accuracy[:, :p])
-    return FamilyFit(torch.arange(size, device=sharp.device), family, answer, errors, sample)
+    every = torch.arange(size, device=sharp.device)
+    if family.flexible or (can_look(sharp) and not sharp.any()):
+        return FamilyFit(every, family, answer, reference.judge(family, q, seed), sample)
+    # A control variate knows the margins better than the draws alone do.
+    margins, sd = q.marginals(), diagonal(sample.moments.covariance).sqrt()
+    shift = (margins.mean - sample.moments.mean) / sd
+    own = Errors.of_moments(marginal_accuracy(margins, sample), (margins.stddev / sd).log(), shift)
+    cleared = (sharp & (own.accuracy > _CLEAR_ACCURACY) & (own.spread.abs() < _CLEAR_SPREAD)).all(
+        -1
+    )
+    errors = reference.judge(family, q, seed, Screen(cleared, own))
+    errors.accuracy[:, :p] = own.accuracy.where(sharp, errors.accuracy[:, :p])
+    errors.proven[:, :p] = errors.proven[:, :p].minimum(1 - errors.accuracy[:, :p])
+    return FamilyFit(every, family, answer, errors, sample)
 
 
 def is_lost_in(dtype: torch.dtype, centre: Tensor, spread: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,13 +15,20 @@ from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.status import Flag
 from torch_snm.families.protocol import FlatFamily
 from torch_snm.families.table import take_problems
-from torch_snm.linalg.factors import row_norms
+from torch_snm.linalg.factors import row_norms, rows
 
 # The variance of averages over Sobol points, and over a chain's, beside independent draws'.
 SOBOL_NOISE, _CHAIN_NOISE = 0.6, 1.5
 # The draws cover a fit if its weights on them are this efficient, and add up to 1 this closely.
 _LEAST_EFFICIENCY, _MASS_TOLERANCE = 0.2, 0.05
 _FEWEST_OWN_DRAWS = 2048
+
+
+class Screen(NamedTuple):
+    """The ``errors`` of the p coordinates by a cheaper way, which stand if ``cleared``."""
+
+    cleared: Tensor
+    errors: Errors
 
 
 @dataclass
@@ -66,7 +74,21 @@ class ReferenceDraws(Record):
         noise = torch.cat([self.noise.expand_as(self.weights), ones * SOBOL_NOISE / 2], 1)
         return compare(torch.cat([theirs.mT, own.mT], -1).mT, truth, fit, noise, self.resolution)
 
-    def judge(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
+    def _compared(self, fit: Tensor, screen: Screen, doubtful: int) -> Errors:
+        """With the coordinates left out for all but the ``doubtful`` problems of ``screen``."""
+        p, index = self.points.shape[-1], true_first(~screen.cleared)[:doubtful]
+        own, rest = screen.errors.stacked(), slice(p, None)
+        if doubtful:
+            parts = self.values[..., :p], self.weights, fit, self.noise, self.resolution[:, :p]
+            own[index] = compare(*(rows(part, index) for part in parts)).stacked()
+        others = compare(
+            self.values[..., rest], self.weights, fit, self.noise, self.resolution[:, rest]
+        )
+        return Errors(*torch.cat([own, others.stacked()], 1).unbind(-1))
+
+    def judge(
+        self, family: FlatFamily, q: Joint, seed: int, screen: Screen | None = None
+    ) -> Errors:
         """How ``q`` differs in each quantity. It is weighed on these draws where they cover it."""
         log_ratio = family.rough_log_prob(q, self.points) - self.log_proposal
         log_ratio = log_ratio.nan_to_num(-math.inf)
@@ -74,10 +96,13 @@ class ReferenceDraws(Record):
         mass = (log_ratio.amax(-1) - math.log(draws)).exp() / fit.amax(-1)
         covered = row_norms(fit) < (draws * _LEAST_EFFICIENCY) ** -0.5
         covered &= (mass - 1).abs() < _MASS_TOLERANCE
-        (missed,) = count(~covered)
+        missed, cleared = count(~covered, covered & False if screen is None else screen.cleared)
         if missed == len(fit):
             return self._against_own_draws(family, q, seed)
-        errors = compare(self.values, self.weights, fit, self.noise, self.resolution)
+        if screen is not None and cleared and self.values.shape[-1] > self.points.shape[-1]:
+            errors = self._compared(fit, screen, len(fit) - cleared)
+        else:
+            errors = compare(self.values, self.weights, fit, self.noise, self.resolution)
         if missed:
             index = true_first(~covered)[:missed]
             some = take_problems(q, index)

@@ -47,7 +47,7 @@ def to_skewness(slant: Tensor, size: Tensor) -> Tensor:
         .clamp(max=size.log1p() + 1)
         .log()
     )
-    log_g = solve_increasing(residual, start, start - 4, start + 4, steps=16)
+    log_g = solve_increasing(residual, start, start - 4, start + 4, steps=6)
     return slant / size * log_g.exp()
 
 
