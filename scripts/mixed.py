@@ -9,6 +9,7 @@ import shutil
 import statistics
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,9 @@ import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
+from study import calls, memory, report
 from study import multilevel_catalogue as catalogue
 from study import multilevel_models as models
-from study import report
 from study.backends import for_pyro
 
 import torch_snm as snm
@@ -97,25 +98,44 @@ def genes(count: int) -> tuple[torch.Tensor, ...]:
     return tuple(torch.tensor(array).expand(count, -1) for array in arrays)
 
 
+def _guide() -> snm.AutoSkewNormal:
+    return snm.AutoSkewNormal(expression, family="auto", seed=0, progress=False)
+
+
+def _prepare_batch(count: int) -> Callable[[], int]:
+    guide, data = _guide(), genes(count)
+    guide.match(*(each[0] for each in data))
+    return lambda: int(guide.match_batch(*data).doubtful.sum())
+
+
 def batches(options: argparse.Namespace) -> None:
-    guide = snm.AutoSkewNormal(expression, family="auto", seed=0, progress=False)
-    rows, looped = [], 2 if options.quick else 20
+    guide, looped, rows = _guide(), 2 if options.quick else 40, []
+    each = list(zip(*genes(looped), strict=True))
+    guide.match(*each[0])
     for count in (8,) if options.quick else (300, 3000):
-        data = genes(count)
-        guide.match(*(each[0] for each in data))
-        _, loop = report.timed(
-            lambda data=data: [
-                guide.match(*own) for own in zip(*(v[:looped] for v in data), strict=True)
-            ]
-        )
-        fits, seconds = report.timed(functools.partial(guide.match_batch, *data))
+        _, loop = report.timed(lambda: [guide.match(*own) for own in each])
+        doubtful, seconds, peak = memory.measure(_prepare_batch, count)
         rows.append(
-            [f"{count:,}", seconds, loop / looped * count / seconds, int(fits.doubtful.sum())]
+            [f"{count:,}", seconds, loop / looped * count / seconds, f"{peak:.0f}", doubtful]
         )
-    report.table("Genes in donors", ["problems", "s", "throughput / a loop's", "doubtful"], rows)
+    header = ["problems", "s", "throughput / a loop's", "peak MB", "doubtful"]
+    report.table("Genes in donors", header, rows)
 
 
-PARTS = {part.__name__: part for part in (against_glmmtmb, batches)}
+def operations(options: argparse.Namespace) -> None:
+    guide, data = _guide(), genes(4 if options.quick else 64)
+    works = {
+        "one gene": lambda: guide.match(*(each[0] for each in data)),
+        f"{len(data[0])} genes": lambda: guide.match_batch(*data),
+    }
+    for name, (case, *_) in list(problems().items())[: 0 if options.quick else 2]:
+        model = for_pyro(case.model, case.data)
+        works[name] = snm.AutoSkewNormal(model, family="auto", seed=0, progress=False).match
+    rows = [[name, *(f"{v:,}" for v in calls.count(work))] for name, work in works.items()]
+    report.table("A GPU's path", ["work", "operations", "waits"], rows)
+
+
+PARTS = {part.__name__: part for part in (against_glmmtmb, batches, operations)}
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""InnerMode memory of a piece of work, measured in a process of its own. Linux only."""
+"""Peak memory of a piece of work, measured in a process of its own. Linux only."""
 
 import multiprocessing
 import re

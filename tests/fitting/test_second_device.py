@@ -166,6 +166,12 @@ def nested_guide(device):
     return found
 
 
+def nested_batch(device):
+    (y,) = on(device, Y[:2].reshape(2, 10, 4))
+    fits = snm.AutoSkewNormal(grouped_model, family="nested", **QUIET).match_batch(y)
+    return [fits.mode, fits.log_evidence, fits.distribution.log_prob(fits.mode)]
+
+
 def sum_to_zero(device):
     """A wide term among the locals, and the referee's chains."""
     (y,) = on(device, Y.ravel())
@@ -229,6 +235,7 @@ def skewed_gaussian_guide(device):
         distributions,
         flat_guide,
         nested_guide,
+        nested_batch,
         sum_to_zero,
         moved_guides,
         opened_on_the_device,

@@ -15,8 +15,7 @@ from torch_snm.engines.selection import LARGEST_MIXTURE
 from torch_snm.engines.shared_family import fit_shared
 from torch_snm.estimators.batches import positions, true_first
 from torch_snm.estimators.budget import Budget
-from torch_snm.estimators.draws import power_of_two
-from torch_snm.estimators.nested.schedule import footprint, least_budget
+from torch_snm.estimators.nested.schedule import footprint, least_budget, trial_draws
 from torch_snm.estimators.nested.search import Located
 from torch_snm.estimators.nested.shared_draws import Draws, SharedProposer
 from torch_snm.estimators.nested.surrogate import PASSES, Rows, fit_conditional, regress
@@ -29,8 +28,6 @@ from torch_snm.runtime.executors import spans
 
 # One pair of conditionals in this many is held out, for the checks.
 _HELD_OUT = 8
-# Draws of q(g), of which the least constrained try the polynomials: for each coordinate, and most.
-_TRIED, _MOST_TRIED = 1 << 10, 1 << 14
 # No proper posterior has an sd above the first, and a search that ends below the second is stuck.
 _IMPROPER, _STUCK = 1e8, 1e-12
 # In sds, how far out the locals follow the shared coordinates in a fit that was cut short.
@@ -94,11 +91,10 @@ def _with_locals(shared: FamilyFit, draws: Draws, budget: Budget) -> Iterator[Ne
     )
     cost = PASSES * marginal.runs
     extra = budget.less(int(spent[0])).allows(draws.extra * cost) // cost
-    size = min(_MOST_TRIED, power_of_two(_TRIED * len(marginal.shared)))
 
     def sample(index: Tensor) -> Tensor:
         q = take_problems(shared.answer.distribution, index)
-        return shared.family.quasi_points(q, size, marginal.seed)
+        return shared.family.quasi_points(q, trial_draws(draws.located.marginal), marginal.seed)
 
     for mask, conditional, far, tried in fit_conditional(rows, sample, draws.evaluate, extra):
         own = draws.where(mask)

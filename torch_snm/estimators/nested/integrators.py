@@ -20,6 +20,7 @@ _ANY_STEP, _ROUGH_STEP = 1e3, 0.3
 _ALL_STEPS, _FINEST_STEP = 0.02, 1e-4
 # A gradient costs about this many runs.
 _GRADIENT = 3
+_FEW_NODES = 11
 
 
 class Integrator(Protocol):
@@ -35,6 +36,11 @@ class Integrator(Protocol):
     def exact(self) -> bool:
         """Whether its error is known to be negligible. If not, chains must check the fit."""
         return False
+
+    @property
+    def finds_it_easy(self) -> bool:
+        """Whether it is exact with so little effort that the locals must be nearly Gaussian."""
+        return self.exact
 
     @property
     def noisy(self) -> bool:
@@ -91,6 +97,10 @@ class Quadrature(Integrator):
     first: int = 0
     """The nodes of the first of several passes, if fewer will do to centre the next."""
     name = "by quadrature"
+
+    @property
+    def finds_it_easy(self) -> bool:
+        return self.exact and self.nodes <= _FEW_NODES
 
     def points(self, structure: Structure) -> int:
         return self.nodes**structure.largest

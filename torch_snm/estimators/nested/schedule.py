@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.draws import power_of_two
-from torch_snm.estimators.nested.marginal import Marginal
+from torch_snm.estimators.nested.marginal import LARGEST_GROUP, Marginal
 
 # Elements of work below which more draws cost next to nothing.
 _CHEAP = 1 << 23
@@ -28,6 +28,8 @@ _ENOUGH, _PLENTY = 1500, 20_000
 _FOR_EACH, _FOR_ANY = 256, 768
 # Where they are cheap: the most draws to correct in a round, and the range of a trial's fresh ones.
 _MOST_CORRECTED, _FEWEST_FRESH, _MOST_FRESH = 256, 16, 128
+# Draws to pick those from: for each coordinate, and the most.
+_TRIED, _MOST_TRIED = 1 << 10, 1 << 14
 # Of a strict budget. The rest is for trying the polynomials at draws that they have not seen.
 _SHARE_OF_BUDGET = 0.8
 # Elements that a problem's proposals and weights hold, for each coordinate of each draw.
@@ -39,9 +41,21 @@ def fewest_rows(d: int) -> int:
     return 6 * d + 32
 
 
-def most_rows(d: int) -> int:
-    """Those that are worth keeping."""
-    return min(_MOST_ROWS, 64 * d * (d - 1) + 256)
+def _is_tame(marginal: Marginal) -> bool:
+    """Whether errors in the polynomials stay small. Links and long tails multiply them."""
+    return marginal.structure.largest <= LARGEST_GROUP and marginal.integrator.finds_it_easy
+
+
+def most_rows(marginal: Marginal) -> int:
+    """The conditionals that are worth keeping."""
+    d = len(marginal.shared)
+    return min(_MOST_ROWS, 64 * d * (d - 1) + 256) if _is_tame(marginal) else _MOST_ROWS
+
+
+def trial_draws(marginal: Marginal) -> int:
+    """How many draws of q(g) to search for those that try the polynomials most."""
+    few = power_of_two(_TRIED * len(marginal.shared))
+    return min(few, _MOST_TRIED) if _is_tame(marginal) else _MOST_TRIED
 
 
 def _fewest_corrected(d: int) -> int:
@@ -60,7 +74,9 @@ def footprint(marginal: Marginal) -> int:
     if marginal.integrator.noisy or marginal.work * _LARGEST_ROUND > _DEAR:
         return sys.maxsize
     d = len(marginal.shared)
-    return most_rows(d) * marginal.row_memory // 4 + _FOR_A_DRAW * d * max(_FOR_ANY, _FOR_EACH * d)
+    return most_rows(marginal) * marginal.row_memory // 4 + _FOR_A_DRAW * d * max(
+        _FOR_ANY, _FOR_EACH * d
+    )
 
 
 @dataclass(frozen=True)
@@ -118,7 +134,11 @@ class Schedule:
 
     @property
     def _lacking(self) -> int:
-        return max(_FOR_ANY, _FOR_EACH * len(self.marginal.shared)) - sum(self.sizes)
+        few = max(_FOR_ANY, _FOR_EACH * len(self.marginal.shared))
+        # Hard locals call for chains, beside which more draws cost little.
+        return (few if self.marginal.integrator.finds_it_easy else max(few, _LARGEST_ROUND)) - sum(
+            self.sizes
+        )
 
     def wanted(self, odd: Tensor) -> Tensor | int:
         """The precision to ask of these rounds. A shape that is ``odd`` repays more work."""
@@ -150,5 +170,6 @@ class Schedule:
     @property
     def fresh(self) -> int:
         """How many more draws are worth their cost at a time, to try the polynomials."""
-        most = min(_MOST_FRESH, 12 * len(self.marginal.shared), _CHEAP // self.marginal.plain.work)
+        share = trial_draws(self.marginal) / _MOST_TRIED
+        most = min(int(share * _MOST_FRESH), _CHEAP // self.marginal.plain.work)
         return max(_FEWEST_FRESH, most)

@@ -25,7 +25,12 @@ def with_shapes(conditional: Conditional, marginal: Marginal, shared: Tensor) ->
     structure, n = marginal.structure, len(conditional.base)
     edges = torch.linspace(-_REACH, _REACH, NODES + 1, dtype=shared.dtype, device=shared.device)
     nodes = (edges[1:, None] + edges[:-1, None]) / 2
-    mass = shared.new_zeros(NODES, n)
+    # Outside their region the polynomials are held, and one such draw would pass for a long tail.
+    centre, unit, low, high = conditional.basis.frame
+    shared, mass = (
+        shared.clamp(centre + unit * low, centre + unit * high),
+        shared.new_zeros(NODES, n),
+    )
     for part in shared.split(max(1, marginal.rows_at_once // 8)):
         chain, noise = conditional(part), nodes.sinh().expand(len(part), -1, n)
         points = chain.from_noise(noise) + conditional.base

@@ -111,7 +111,7 @@ class SharedProposer(Record):
         if d <= _FEW_COORDINATES and (controlled or schedule.is_cheap):
             proposal.df = d + 5
             proposal.standard = functools.partial(smooth_student_draws, mirrored=controlled)
-        room = max(fewest_rows(d), min(most_rows(d), marginal.memory // marginal.row_memory))
+        room = max(fewest_rows(d), min(most_rows(marginal), marginal.memory // marginal.row_memory))
         rng, zero = np.random.default_rng(marginal.seed), torch.zeros_like(factor[:, 0, 0])
         return cls(located, schedule, proposal, patient, rng, room, zero, zero.bool())
 
@@ -147,7 +147,7 @@ class SharedProposer(Record):
         if tails is not None or number > 1:
             pairs = pairs[:, _spread_order(pairs.shape[1], pairs.device)]
         points, full = pairs.flatten(1, 2), self.schedule.in_full(number)
-        keep = max(self.room // (1 + (3 * self.room > most_rows(points.shape[-1]))), full)
+        keep = max(self.room // (1 + (3 * self.room > most_rows(marginal))), full)
         self.room, drawn = (
             max(0, self.room - min(keep, proposal.size)),
             sum(self.schedule.sizes[:number]),
