@@ -24,8 +24,8 @@ _MOST_ROUNDS, _MOST_ROWS = 6, 1536
 _USUAL_ROUND, _SMALLEST_ROUND, _LARGEST_ROUND = 128, 32, 2048
 # The precision, in independent draws, at which the shared moments cost about a point; and nothing.
 _ENOUGH, _PLENTY = 1500, 20_000
-# Draws for each coordinate, past which more are not worth even a little work; and the fewest.
-_FOR_EACH, _FOR_ANY = 256, 768
+# Past this many draws for each pair of coordinates, more are not worth even a little work.
+_FOR_A_PAIR, _FOR_ANY = 80, 768
 # Where they are cheap: the most draws to correct in a round, and the range of a trial's fresh ones.
 _MOST_CORRECTED, _FEWEST_FRESH, _MOST_FRESH = 256, 16, 128
 # Draws to pick those from: for each coordinate, and the most.
