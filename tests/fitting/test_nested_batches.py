@@ -132,6 +132,40 @@ def test_indices_part_a_batch_into_designs_but_categories_and_masks_do_not(calls
     assert_same(fits[3], guide_of(model).match(*(each[3] for each in data)))
 
 
+def test_a_one_hot_matrix_that_the_model_makes_is_part_of_the_design():
+    def model(group, y):
+        tau = pyro.sample("tau", dist.HalfNormal(1.0))
+        with pyro.plate("groups", 12):
+            u = pyro.sample("u", dist.Normal(0.0, tau))
+        rate = ((group[:, None] == torch.arange(12)).to(u.dtype) @ u).exp()
+        pyro.sample("y", dist.Poisson(rate).to_event(1), obs=y)
+
+    data = (
+        torch.stack([torch.arange(48) % 12, torch.arange(48) // 4]),
+        torch.poisson(torch.ones(2, 48)),
+    )
+    assert_same(guide_of(model).match_batch(*data)[1], guide_of(model).match(*(v[1] for v in data)))
+
+
+@pytest.mark.parametrize("size", [5e4, 3e6])
+def test_huge_counts_are_not_taken_for_gaussian_terms(size):
+    def model(y):
+        centre = pyro.sample("centre", dist.Normal(0.0, 30.0))
+        tau = pyro.sample("tau", dist.HalfNormal(1.0))
+        with pyro.plate("groups", 10):
+            level = centre + tau * pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Poisson(level.exp().expand(6, -1)).to_event(2), obs=y)
+
+    y = torch.poisson((size * torch.linspace(-0.8, 0.8, 10).exp()).expand(6, -1))
+    guide = guide_of(model)
+    assert "by quadrature" in guide.match(y).summary().diagnostics["structure"]
+    # The levels are as good as known, which leaves a normal sample of ten.
+    level, tau = y.mean(0).log(), torch.linspace(0.1, 4, 2000)
+    mass = (-9 * tau.log() - 9 * level.var() / (2 * tau**2) - tau**2 / 2).softmax(0)
+    exact = level.mean(), (mass @ tau**2 / 10).sqrt()
+    assert_moments(guide.sample_posterior(20_000)["centre"], exact, 0.06)
+
+
 def test_problems_whose_data_make_them_unlike_are_parted():
     def model(bend, y):
         tau = pyro.sample("tau", dist.HalfNormal(1.0))

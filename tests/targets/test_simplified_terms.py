@@ -53,6 +53,12 @@ DENSITIES = {
         "",
     ),
     "a call that needs vmap": (lambda g, b, y: (g[0] * b).cumsum(0).logsumexp(0) - b @ b, ""),
+    "a mask as a factor": (lambda g, b, y: (-(g[0] * b[GROUP]).exp() * (y > 0)).sum(), ""),
+    "bytes as a factor": (lambda g, b, y: (-(g[0] * b[GROUP]).exp() * y.byte()).sum(), ""),
+    "whole exposures": (
+        lambda g, b, y: y.xlogy((3 + y.long()) * (g[0] * b[GROUP]).exp()).sum(),
+        "xlogy",
+    ),
     "reused results": (reused, ""),
 }
 

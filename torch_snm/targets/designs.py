@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.graph.graph import Call, Graph, needed_for
-from torch_snm.targets.graph.operations import is_elementwise
+from torch_snm.targets.graph.operations import PRODUCTS, is_elementwise, names
 from torch_snm.targets.graph.subscripts import subscripts
 
 # A matrix is sparse with at least so many rows and columns, and at most this share filled.
 _SMALLEST, _FILLED = 4, 0.3
+_ONE_HOT = names("eq one_hot scatter setitem")
 
 
 def _looks_up(call: Call) -> bool:
@@ -23,13 +24,14 @@ def _looks_up(call: Call) -> bool:
 
 
 def _indices(graph: Graph) -> set[str]:
-    """The names of the data from which lookups take their indices."""
-    indices = [
-        node
-        for call in needed_for([graph.total, *graph.checks])
-        for node in call.inputs
-        if not node.moving and not node.dtype.is_floating_point and _looks_up(call)
-    ]
+    """The names of the data from which lookups take their indices, or one-hot matrices are made."""
+    indices = []
+    for call in needed_for([graph.total, *graph.checks]):
+        fixed = [node for node in call.inputs if not node.moving]
+        if fixed and call.outputs[0].moving and call.name in PRODUCTS:
+            indices += [made.outputs[0] for made in needed_for(fixed) if made.name in _ONE_HOT]
+        elif fixed and _looks_up(call):
+            indices += [node for node in fixed if not node.dtype.is_floating_point]
     sources = {*indices, *(node for call in needed_for(indices) for node in call.inputs)}
     return {name for name, node in graph.data.items() if node in sources}
 

@@ -58,6 +58,10 @@ def trial_draws(marginal: Marginal) -> int:
     return min(few, _MOST_TRIED) if _is_tame(marginal) else _MOST_TRIED
 
 
+def _ample(d: int) -> int:
+    return min(_LARGEST_ROUND, max(_FOR_ANY, _FOR_A_PAIR * d * d))
+
+
 def _fewest_corrected(d: int) -> int:
     return 4 * d + 32
 
@@ -74,9 +78,7 @@ def footprint(marginal: Marginal) -> int:
     if marginal.integrator.noisy or marginal.work * _LARGEST_ROUND > _DEAR:
         return sys.maxsize
     d = len(marginal.shared)
-    return most_rows(marginal) * marginal.row_memory // 4 + _FOR_A_DRAW * d * max(
-        _FOR_ANY, _FOR_EACH * d
-    )
+    return most_rows(marginal) * marginal.row_memory // 4 + _FOR_A_DRAW * d * _ample(d)
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class Schedule:
     def of(cls, marginal: Marginal, budget: Budget) -> "Schedule":
         d, noisy = len(marginal.shared), marginal.integrator.noisy
         affordable = min(_MOST_CORRECTED, 2 * _CHEAP // marginal.work)
-        free = min(_LARGEST_ROUND // 4, 48 * max(d, 3), 1 + _CHEAP // 4 // marginal.plain.work)
+        free = min(_LARGEST_ROUND // 4, 64 * max(d, 3), 1 + _CHEAP // 4 // marginal.plain.work)
         size = power_of_two(max(_USUAL_ROUND, 12 * d, free))
         first = cls(marginal, budget, noisy * max(_fewest_corrected(d), affordable), (size,))
         if first.cost(0) > first.allowed:
@@ -134,11 +136,9 @@ class Schedule:
 
     @property
     def _lacking(self) -> int:
-        few = max(_FOR_ANY, _FOR_EACH * len(self.marginal.shared))
         # Hard locals call for chains, beside which more draws cost little.
-        return (few if self.marginal.integrator.finds_it_easy else max(few, _LARGEST_ROUND)) - sum(
-            self.sizes
-        )
+        easy = self.marginal.integrator.finds_it_easy
+        return (_ample(len(self.marginal.shared)) if easy else _LARGEST_ROUND) - sum(self.sizes)
 
     def wanted(self, odd: Tensor) -> Tensor | int:
         """The precision to ask of these rounds. A shape that is ``odd`` repays more work."""

@@ -4,6 +4,7 @@ Distributions broadcast their parameters, multiply by ones and take logs of expo
 that changes no term by more than its rounding.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,12 +15,10 @@ from torch_snm.targets.graph.graph import Call, Node, emit, needed_for
 from torch_snm.targets.graph.operations import LOSSES, has_slope, is_elementwise, names, substitute
 from torch_snm.targets.graph.signs import fallible
 
-_ARITHMETIC = {"add": 0, "sub": 0, "mul": 1, "div": 1}
-"""Each with the second operand that changes nothing."""
+_IDENTITIES = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 _KEEP_SHAPE = LOSSES | names("masked_fill to type clone")
-# These pass on an error in their first operand, and at most multiply it by the others.
-_LINEAR = names("add sub neg expand sum")
-_SCALING = names("mul addcmul where")
+# These pass on an error in their operands; the second kind times the other operands.
+_LINEAR, _SCALING = names("add sub neg expand sum"), names("mul addcmul where")
 # A log that 0 can multiply; and a logit whose sigmoid is not yet 0.
 _LOWEST_LOG, _LOWEST_LOGIT = -1e300, -700.0
 
@@ -31,12 +30,16 @@ def _rough_log_sigmoid(x: Tensor) -> Tensor:
     return x.clamp(min=_LOWEST_LOGIT).sigmoid_().log_().clamp_max_(x)
 
 
+def _moves(x: Any) -> bool:
+    return isinstance(x, Node) and x.moving
+
+
 def _needing_every_digit(calls: list[Call]) -> set[Node]:
     """The nodes whose small values may matter: all but those that are only added to terms."""
     found: set[Node] = set()
     for call in reversed(calls):
-        factors = call.args[call.name == "addcmul" :]
-        scaled = call.name in _SCALING and sum(getattr(x, "moving", False) for x in factors) < 2
+        factors = call.args[1:] if call.name == "addcmul" else call.args
+        scaled = call.name in _SCALING and sum(map(_moves, factors)) < 2
         if not (scaled or call.name in _LINEAR) or found.intersection(call.outputs):
             found.update(call.inputs)
     return found
@@ -69,6 +72,86 @@ def _marks_zeros(flags: Any, x: Any) -> bool:
     return bool(args) and args[0] is x and _level(args[1]) == 0
 
 
+def _of_type(dtype: torch.dtype, x: Any) -> Node | Tensor:
+    """``x``, which may be a number, a mask or a count, in this floating ``dtype``."""
+    if isinstance(x, Node):
+        return x if x.dtype == dtype else emit(Tensor.to, x.shape, dtype, x, dtype)
+    return x.to(dtype) if isinstance(x, Tensor) else torch.tensor(x, dtype=dtype, device="cpu")
+
+
+def _apply(func: Callable, dtype: torch.dtype, *operands: Any) -> Any:
+    """An elementwise call that is made wholly in ``dtype``; at once, if it is of constants."""
+    args = [_of_type(dtype, x) for x in operands]
+    if any(isinstance(x, Node) for x in args):
+        return emit(func, _shape(*args), dtype, *args)
+    return func(*args)
+
+
+# Each rule takes a call's name, its result's dtype and its operands, and may give a simpler node.
+
+
+def _without_identity(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
+    """x + 0, x × 1 and the like."""
+    if name not in _IDENTITIES:
+        return None
+    for x, other in (args, args[::-1]) if name in ("add", "mul") else (args,):
+        if isinstance(x, Node) and x.dtype == dtype and _level(other) == _IDENTITIES[name]:
+            return x
+    return None
+
+
+def _sign_moved(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
+    """(−x) c as x (−c), where c is smaller than x or changes less often."""
+    if name not in ("mul", "div") or not (negated := _made_by(args[0], "neg")):
+        return None
+    if args[0].dtype != dtype or (
+        _moves(args[1]) and args[1].shape.numel() >= args[0].shape.numel()
+    ):
+        return None
+    func = torch.mul if name == "mul" else torch.div
+    return _apply(func, dtype, negated[0], _apply(torch.neg, dtype, args[1]))
+
+
+def _log_of_exp(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
+    exponent = _made_by(args[0], "exp") if name == "log" else ()
+    return exponent[0] if exponent and exponent[0].dtype == dtype else None
+
+
+def _log_rate(rate: Any, dtype: torch.dtype) -> Node | None:
+    """The log of an exponential, or of one times an exposure."""
+    if factors := _made_by(rate, "mul"):
+        for first, exposure in factors, factors[::-1]:
+            if (exponent := _made_by(first, "exp")) and not _moves(exposure):
+                return _apply(torch.add, dtype, exponent[0], _apply(torch.log, dtype, exposure))
+    return _log_of_exp("log", dtype, rate)
+
+
+def _count_times_log(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
+    """y log(exp(η)), by ``xlogy`` or as y log(rate + (y == 0)). It is 0 where y is, at any η."""
+    if name not in ("mul", "xlogy") or _moves(count := args[0]):
+        return None
+    rate = args[1]
+    if name == "mul":
+        logged = _made_by(args[1], "log")
+        added = _made_by(logged[0], "add") if logged else ()
+        rate = added[0] if added and _marks_zeros(added[1], count) else None
+    if (log := _log_rate(rate, dtype)) is None:
+        return None
+    return _apply(
+        torch.mul, dtype, emit(torch.clamp_min, log.shape, dtype, log, _LOWEST_LOG), count
+    )
+
+
+def _certain_branch(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
+    """A ``where`` that asks whether an exponential is positive, as a half-normal's does."""
+    if name != "where" or len(args) != 3 or not _made_by(args[0], "ge") or fallible([args[0]]):
+        return None
+    return args[1] if isinstance(args[1], Node) and args[1].dtype == dtype else None
+
+
+_RULES = _without_identity, _sign_moved, _log_of_exp, _count_times_log, _certain_branch
+
+
 class _Rebuilder:
     """Takes calls in running order. Each node gets a form that may still have to be broadcast."""
 
@@ -76,7 +159,6 @@ class _Rebuilder:
         self.exact = exact
         self._small: dict[Node, Node] = {}
         self._whole: dict[Node, Node] = {}
-        self._leaves: dict[Node, frozenset[Node]] = {}
 
     def small(self, node: Node) -> Node:
         return self._small.get(node, node)
@@ -86,143 +168,69 @@ class _Rebuilder:
             self._whole[node] = emit(Tensor.expand, node.shape, node.dtype, small, node.shape)
         return self._whole.get(node, small)
 
-    def leaves(self, x: Any) -> frozenset[Node]:
-        """The parts of θ that ``x`` reads."""
-        if not isinstance(x, Node) or not x.moving:
-            return frozenset()
-        if x.call is None:
-            return frozenset([x])
-        if x not in self._leaves:
-            self._leaves[x] = frozenset().union(*map(self.leaves, x.call.inputs))
-        return self._leaves[x]
-
-    def _apply(self, func: Any, like: Node, *args: Any) -> Any:
-        if not any(isinstance(x, Node) for x in args):
-            (x,) = args
-            return func(
-                x if isinstance(x, Tensor) else torch.tensor(x, dtype=like.dtype, device="cpu")
-            )
-        return emit(func, _shape(*args), like.dtype, *args)
-
-    def _log_of(self, x: Any) -> Node | None:
-        """For an exponential, or one times an exposure."""
-        if args := _made_by(x, "exp"):
-            return args[0]
-        for first, second in (factors, factors[::-1]) if (factors := _made_by(x, "mul")) else ():
-            if (args := _made_by(first, "exp")) and not self.leaves(second):
-                return self._apply(torch.add, x, args[0], self._apply(torch.log, x, second))
-        return None
-
-    def _count_times_log(self, name: str, count: Any, other: Any) -> Node | None:
-        """y log(exp(η)), which is 0 where y is, even at η = −∞."""
-        rate = other if name == "xlogy" else None
-        inner = _made_by(*_made_by(other, "log") or [None], "add")
-        if name == "mul" and inner and _marks_zeros(inner[1], count):
-            rate = inner[0]
-        if rate is None or self.leaves(count) or (log := self._log_of(rate)) is None:
-            return None
-        return self._apply(
-            torch.mul, rate, self._apply(torch.clamp_min, rate, log, _LOWEST_LOG), count
-        )
-
-    def _shortcut(self, call: Call, args: tuple) -> Node | None:
-        name, (result,) = call.name, call.outputs
-        if name == "log":
-            return next(iter(_made_by(args[0], "exp")), None)
-        if name == "log_sigmoid" and result not in self.exact:
-            return Call(_rough_log_sigmoid, args, {}, name).output(args[0].shape, result.dtype)
-        if name in ("mul", "xlogy") and (found := self._count_times_log(name, *args)):
-            return found
-        if name == "where" and len(args) == 3 and isinstance(args[1], Node):
-            bound = _made_by(args[0], "ge")
-            return args[1] if bound and not fallible([args[0]]) else None
-        if name not in _ARITHMETIC:
-            return None
-        for x, other in (args, args[::-1])[: 1 + (name in ("add", "mul"))]:
-            if (
-                isinstance(x, Node)
-                and x.dtype == result.dtype
-                and _level(other) == _ARITHMETIC[name]
-            ):
-                return x
-        # A sign goes to the operand that changes less often.
-        negated = _made_by(args[0], "neg") if _ARITHMETIC[name] else ()
-        if negated and (
-            not self.leaves(args[1]) or _shape(args[1]).numel() < args[0].shape.numel()
-        ):
-            return self._apply(
-                call.func, result, negated[0], self._apply(torch.neg, result, args[1])
-            )
-        return None
+    def _elementwise(self, call: Call) -> Node:
+        (result,), args = call.outputs, substitute(call.args, Node, self.small)
+        for rule in _RULES if result.dtype.is_floating_point else ():
+            if (found := rule(call.name, result.dtype, *args)) is not None:
+                return found
+        rough = call.name == "log_sigmoid" and result not in self.exact
+        new = Call(_rough_log_sigmoid if rough else call.func, args, {}, call.name)
+        return new.output(_shape(*args), result.dtype)
 
     def add(self, call: Call) -> None:
-        result, operands = call.outputs[0], call.operands
+        result = call.outputs[0]
+        # Among mixed dtypes, whether a tensor has dimensions decides the result's.
+        mixed = len({x.dtype for x in (*call.operands, result) if x.dtype.is_floating_point}) > 1
+        broadcasts = is_elementwise(call.name, call.kwargs) and call.name not in _KEEP_SHAPE
         if call.name == "expand" and call.sole_input:
             self._small[result] = self.small(call.inputs[0])
-            return
-        # Among mixed dtypes, whether a tensor has dimensions decides the result's.
-        mixed = len({x.dtype for x in (*operands, result) if x.dtype.is_floating_point}) > 1
-        broadcasts = is_elementwise(call.name, call.kwargs) and call.name not in _KEEP_SHAPE
-        if not broadcasts or mixed or len(call.outputs) > 1 or call.kwargs:
+        elif broadcasts and not (mixed or call.kwargs) and len(call.outputs) == 1:
+            self._small[result] = self._elementwise(call)
+        else:
             args, kwargs = substitute((call.args, call.kwargs), Node, self.whole)
             new = Call(call.func, args, kwargs, call.name)
             self._small |= {old: new.output(old.shape, old.dtype) for old in call.outputs}
-        else:
-            args = substitute(call.args, Node, self.small)
-            found = self._shortcut(call, args)
-            self._small[result] = found or Call(call.func, args, {}, call.name).output(
-                _shape(*args), result.dtype
-            )
-        for old in call.outputs:  # In running order, this never recurses far.
-            self.leaves(self.small(old))
 
 
-def _peeled(term: Node, size: int, graph: _Rebuilder, terms: list[Node]) -> float:
-    """Add ``term`` to ``terms``, less whatever it adds that reads less of θ, which goes apart.
+def _is_scaled_square(x: Node) -> bool:
+    while inner := _made_by(x, "mul", "div", "neg"):
+        x = inner[0]
+    power = _made_by(x, "pow")
+    return bool(_made_by(x, "square") or (power and _level(power[1]) == 2))
 
-    ``term`` is repeated to ``size`` entries. Returns the total of its constant parts.
+
+def _peeled(term: Node) -> list[tuple[Any, int]]:
+    """The parts of a Gaussian ``term`` with their signs, so that its normaliser can go apart.
+
+    Other terms stay whole. Their parts may be huge and cancel, and tolerances go by a term's size.
     """
-    level, dtype = 0.0, term.dtype
+    core, others = term, []
     while True:
-        if (args := _made_by(term, "sum")) and args[0].shape.numel() == 1:
-            term = args[0]
-            continue
-        args = _made_by(term, "add", "sub")
-        if (
-            len(args) != 2
-            or not graph.leaves(args[1]) < graph.leaves(args[0])
-            or args[0].dtype != dtype
-        ):
-            break
-        assert term.call is not None
-        weight = size / _shape(args[1]).numel() * (1 if term.call.name == "add" else -1)
-        term, other = args
-        if isinstance(other, Node):
-            terms.append(
-                emit(
-                    torch.mul,
-                    other.shape,
-                    dtype,
-                    emit(Tensor.to, other.shape, dtype, other, dtype)
-                    if other.dtype != dtype
-                    else other,
-                    weight,
-                )
-            )
+        if (summed := _made_by(core, "sum")) and summed[0].shape.numel() == 1:
+            core = summed[0]
+        elif (parts := _made_by(core, "add", "sub")) and _moves(parts[0]):
+            others.append((parts[1], -1 if _made_by(core, "sub") else 1))
+            core = parts[0]
         else:
-            level += weight * float(other.sum() if isinstance(other, Tensor) else other)
-    repeats = size / max(1, term.shape.numel())
-    terms.append(term if repeats == 1 else emit(torch.mul, term.shape, dtype, term, repeats))
-    return level
+            break
+    smaller = all(not _moves(x) or x.shape.numel() < max(2, core.shape.numel()) for x, _ in others)
+    return [(core, 1), *others] if smaller and _is_scaled_square(core) else [(term, 1)]
 
 
 def simplified(terms: list[Node]) -> tuple[list[Node], float]:
     """Nodes whose entries, with the constant, have the same total as those of ``terms``."""
-    calls = needed_for(terms)
-    graph, found = _Rebuilder(_needing_every_digit(calls)), list[Node]()
+    calls, found, level = needed_for(terms), [], 0.0
+    graph = _Rebuilder(_needing_every_digit(calls))
     for call in calls:
         graph.add(call)
-    terms = [term for term in terms if term.shape.numel()]
-    return found, sum(
-        _peeled(graph.small(term), term.shape.numel(), graph, found) for term in terms
-    )
+    for term in (term for term in terms if term.shape.numel()):
+        for part, sign in _peeled(graph.small(term)):
+            part = _of_type(term.dtype, part)
+            weight = sign * term.shape.numel() / part.shape.numel()
+            if isinstance(part, Tensor):
+                level += weight * float(part.sum())
+            else:
+                found.append(
+                    part if weight == 1 else emit(torch.mul, part.shape, part.dtype, part, weight)
+                )
+    return found, level
