@@ -19,7 +19,6 @@ LADDER = [0.0, 1.0, 0.4, 0.1, 0.01, 3.0]
 """The multiples of a Newton step that a line search tries."""
 # Past the first count a rough search settles for less, and past the second every step is searched.
 _PATIENT_STEPS, _BOLD_STEPS, _MOST_STEPS = 8, 10, 40
-_FAIR_STEPS = 2
 # In conditional sds: a step that is safe without a line search, a first one that is worth the risk,
 # and what a rough search settles for.
 _SAFE_STEP, _FIRST_STEP, _SETTLED_STEP = 0.8, 2.5, 2.0
@@ -38,7 +37,7 @@ class Guess(Record):
     point: Tensor
     sd: Tensor
     floor: Tensor | None = field(default=None, kw_only=True)
-    """A log density ``(S,)`` below which a row is of no interest, once it has had a few steps."""
+    """A log density ``(S,)`` below which a row is of no interest, after a patient search."""
 
     def near(self, shared: Tensor) -> "Guess":
         """From one row for each of B problems, a row for each of ``shared`` ``(B, K, d)``."""
@@ -126,7 +125,7 @@ def find_inner_modes(
             for whole, part in zip(final, parts, strict=True):
                 whole[rows] = part
         hopeless = ~value.isfinite() | (reach.amin(-1) < _NO_REACH)
-        if guess.floor is not None and number >= _FAIR_STEPS:
+        if guess.floor is not None and number >= _PATIENT_STEPS:
             lost = ~found & (value + given.offset < guess.floor[rows])
             final[2][rows], hopeless = parts[2].masked_fill(lost, -math.inf), hopeless | lost
         (going,) = (~found & ~hopeless).nonzero(as_tuple=True)

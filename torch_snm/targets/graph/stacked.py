@@ -147,7 +147,7 @@ class Stacked(Program):
         super().__init__(calls, inputs, outputs)
         self._calls, self._device = calls, device
         self._lead, self._still = 1 + (still is not None), set(still or ())
-        # A value may be overwritten at its last use if it has memory of its own, of which no view is
+        # A value may be overwritten at its last use if it has memory of its own, with no view
         # alive. Those that are not `still` have all the leading dimensions, as a result does.
         fresh = {c.outputs[0] for c in calls if c.name in _WITH_OUT or c.name == "matmul"}
         # Any other call may return a view of its argument.
@@ -160,7 +160,7 @@ class Stacked(Program):
 
     @functools.cached_property
     def _run(self) -> Callable[..., list[Tensor]]:
-        # Each call with no lowering enters vmap by itself. With many of those, one entry is quicker.
+        # Each call with no lowering enters vmap by itself. With many, one entry is quicker.
         if _ENTRY * (list(self._lowerings.values()).count(None) - 1) <= len(self._calls):
             return super().__call__
         whole = Program(self._calls, self.inputs, self.outputs)
