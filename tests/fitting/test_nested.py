@@ -574,3 +574,23 @@ def test_dear_draws_go_on_until_the_shared_fit_is_accurate(monkeypatch):
     monkeypatch.setattr(nested, "_needs_referee", lambda _, report: report.status < 0)
     matched(group_means, *group_data(200, 2000, 1.0), 200, ess=100)
     assert sizes[1] == sizes[0] + 128
+
+
+def test_draws_go_on_while_a_long_tail_leaves_an_sd_uncertain():
+    def model(y):
+        centre = pyro.sample("centre", dist.Normal(0.0, 10.0))
+        spread = pyro.sample("spread", dist.HalfCauchy(5.0))
+        with pyro.plate("groups", len(y)):
+            u = pyro.sample("u", dist.Normal(centre, spread))
+            pyro.sample("y", dist.Poisson(6 * u.exp()), obs=y)
+
+    y = torch.tensor([6.0, 14.0, 32.0, 1.0, 7.0, 1.0, 2.0, 0.0, 14.0])
+    u, centre = torch.linspace(-12, 5, 500), torch.linspace(-12, 12, 161)
+    spread = torch.linspace(-1.5, 3.5, 60).exp()[:, None]
+    given = dist.Normal(centre[:, None], spread[..., None]).log_prob(u).exp()
+    groups = given @ dist.Poisson(6 * u.exp()[:, None]).log_prob(y).exp()
+    prior = dist.HalfCauchy(5.0).log_prob(spread) + spread.log() - centre**2 / 200
+    _, exact = grid_summary(centre, (groups.log().sum(-1) + prior).logsumexp(0).softmax(0))
+    for seed in range(6):
+        guide = matched(model, y, family="auto", seed=seed)
+        assert abs(guide.sample_posterior(DRAWS)["centre"].std() / exact - 1) < 0.075

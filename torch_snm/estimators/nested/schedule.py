@@ -140,6 +140,11 @@ class Schedule:
         easy = self.marginal.integrator.finds_it_easy
         return (_ample(len(self.marginal.shared)) if easy else _LARGEST_ROUND) - sum(self.sizes)
 
+    @property
+    def can_follow_tails(self) -> bool:
+        """Whether a long tail repays draws beyond those that are ample for the bulk."""
+        return self.budget.ess is None and self.is_cheap and sum(self.sizes) < _LARGEST_ROUND
+
     def wanted(self, odd: Tensor) -> Tensor | int:
         """The precision to ask of these rounds. A shape that is ``odd`` repays more work."""
         cheap = (self.work < _CHEAP * (1 + 3 * odd)) & (self._lacking > 0)

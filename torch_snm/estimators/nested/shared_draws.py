@@ -25,7 +25,7 @@ from torch_snm.estimators.sampling.clusters import Clusters, fit_clusters
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT, with_control_variate
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import Pool, Proposal, weighted_sample
-from torch_snm.linalg.factors import cholesky, row_norms
+from torch_snm.linalg.factors import cholesky, diagonal, row_norms
 
 # Up to so many coordinates, draws gain more from being even and reaching far than from balance.
 _FEW_COORDINATES = 6
@@ -36,6 +36,8 @@ _MOST_SKEWNESS = 0.5
 # Shares of the draws that are effective. Below the first, no Student t resembles the density; above
 # the second, a Pareto k means nothing; below the others, proposals get heavy tails and clusters.
 _ODD, _EVEN, _UNEVEN, _VERY_UNEVEN = 0.85, 0.8, 0.7, 0.4
+# Draws go on until three standard errors of each sd are within an eighth of it.
+_SD_PRECISION = 0.125 / 3
 # More draws cannot mend locals that have no mode this often, as at the kinks of a lasso.
 _PEAKLESS = 0.1
 # How closely the smoothed expansion must follow its draws: in nats, and in the locals' moments.
@@ -68,6 +70,13 @@ class Draws(Record):
 
 def _worth_fitting(weights: Tensor) -> Tensor:
     return weights * (weights > NEGLIGIBLE * weights.mean(-1, keepdim=True))
+
+
+def _error_of_sds(sample: Sample) -> Tensor:
+    """The largest relative standard error ``(B,)``. Even weights do not bound it."""
+    squares = (sample.points - sample.moments.mean.unsqueeze(1)).square_()
+    excess = squares.div_(diagonal(sample.moments.covariance).unsqueeze(1)).sub_(1)
+    return row_norms(excess.mul_(sample.weights.unsqueeze(-1)).mT).amax(-1) / 2
 
 
 def _spread_order(size: int, device: torch.device) -> Tensor:
@@ -214,6 +223,8 @@ class SharedProposer(Record):
         worth = sample.size if self.sharp is None else sample.size.maximum(self.sharp.size)
         sound = (sample.pareto_k < PARETO_K_LIMIT) | (ess > _EVEN * total)
         precise = sound & (worth >= self.schedule.wanted(ess < _ODD * total))
+        if self.schedule.can_follow_tails:
+            precise &= (worth > sample.size) | (_error_of_sds(sample) < _SD_PRECISION)
         self.schedule = self.schedule.followed(sample.size)
         peakless = (last.isnan().sum(1) > _PEAKLESS * last.shape[1]) & (number > 0)
         lost = (ess < _FOR_A_PROPOSAL * d) & (number >= _FAIR_TRIAL)
