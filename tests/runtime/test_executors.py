@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from multilevel_problems import group_data, group_means
 from problems import (
     assert_close,
     assert_same_fit,
@@ -51,6 +52,18 @@ def fit_with_a_death(tmp_path, executor):
     assert_same_fit(fit, fit_probit(X, y))
 
 
+def assert_same_mixed_models(executor):
+    group = group_data(20, 120)[0]
+    data = group.expand(4, -1), torch.randn(4, 20)[:, group] + torch.randn(4, 120), 20
+    remote, local = (
+        snm.AutoSkewNormal(group_means, family="auto", seed=0, **settings).match_batch(*data)
+        for settings in ({"executor": executor, "chunk_size": 2}, {})
+    )
+    assert remote[0].family == "nested"
+    points = local.distribution.sample((8,))
+    assert_close(remote.distribution.log_prob(points), local.distribution.log_prob(points), 1e-3)
+
+
 @pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
 def test_process_pool(tmp_path):
     X, y = binary_data(30, 2, (6,))
@@ -62,6 +75,7 @@ def test_process_pool(tmp_path):
             for s in (settings, {})
         )
         assert_same_fit(remote, local)
+        assert_same_mixed_models(pool)
         with pytest.raises(ValueError, match="top level"):
             snm.fit(lambda t: -t @ t, torch.zeros(4, 2), **settings)
         with pytest.warns(RuntimeWarning, match="worker died"):
@@ -149,6 +163,7 @@ def test_dask_gets_shared_data_once_and_the_callers_dtype(tmp_path, cluster):
     assert set(client.run(torch.get_default_dtype).values()) == {torch.float32}
     X, y = binary_data(30, 2, (4,))
     assert_same_fit(fit_probit(X, y, executor=client, chunk_size=2), fit_probit(X, y))
+    assert_same_mixed_models(client)
 
 
 @dask_noise
