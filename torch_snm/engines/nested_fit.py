@@ -34,8 +34,8 @@ _IMPROPER, _STUCK = 1e8, 1e-12
 _LAPLACE_REACH = 4.0
 # Up to this many coordinates, a joint fit's chains can take over from degenerate weights.
 _JOINT_CHAINS = 256
-# A problem's polynomials and checks hold this many times the memory that its draws do.
-_FOR_THE_FIT = 4
+# Memory for a problem, in footprints of its draws. Those stay while its polynomials are checked.
+_FOR_THE_DRAWS, _FOR_THE_FIT = 2, 8
 
 Outcome = NestedFit | Candidate | Declined
 """For some of the problems. A candidate is a failure."""
@@ -162,6 +162,6 @@ def fit_nested(located: Located, problem: Problem, budget: Budget) -> Iterator[O
         yield Declined(problem.index[marginal.problems], f"{reason} Raise budget.")
         return
     patient = problem.dimension > _JOINT_CHAINS or must_nest
-    for some in spans(size, max(1, marginal.memory // footprint(marginal))):
+    for some in spans(size, max(1, marginal.memory // (_FOR_THE_DRAWS * footprint(marginal)))):
         proposer = SharedProposer.at(located.take(some), budget, patient)
         yield from _drawn(proposer, None, problem, budget)
