@@ -22,6 +22,8 @@ from torch_snm.runtime.randomness import seeded
 
 # Elements of the conditionals to hold at once, and to spend on the margins.
 _CHUNK, _FOR_MARGINS = 1 << 19, 1 << 26
+# Each level of links costs calls, so a chunk grows once more for so many, up to this factor.
+_LEVELS, _MOST_GROWTH = 32, 8
 _LARGEST_COVARIANCE = 4096
 
 
@@ -84,7 +86,8 @@ class Nested(ScoresOwnDraw):
         return self.assemble(centre, middle), self.assemble(spread, sd)
 
     def _chains(self, shared: Tensor) -> Iterator[tuple[slice, SkewedGaussian]]:
-        rows = max(1, _CHUNK // self.conditional.coefficients[..., 0, :].numel())
+        chunk = _CHUNK * min(_MOST_GROWTH, 1 + len(self.conditional.skeleton.bounds) // _LEVELS)
+        rows = max(1, chunk // self.conditional.coefficients[..., 0, :].numel())
         for first in range(0, max(1, shared.shape[-2]), rows):
             part = slice(first, first + rows)
             yield part, self.conditional(shared[..., part, :], self.adjustment)

@@ -89,9 +89,11 @@ class _Substitution(torch.autograd.Function):
         ctx.save_for_backward(links, output)
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[None, None, Tensor, Tensor]:
+    def backward(ctx: Any, slope: Tensor) -> tuple[None, None, Tensor | None, Tensor]:
         s, (links, solved) = ctx.skeleton, ctx.saved_tensors
         slope = _Substitution.apply(s, not ctx.upward, links, slope)
+        if not ctx.needs_input_grad[2]:
+            return None, None, None, slope
         below, above = (solved, slope) if ctx.upward else (slope, solved)
         products = take(-below, s.child) * take(above, s.parent)
         return None, None, products.squeeze(1) if slope.shape[1] == 1 else products.sum(1), slope

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record
+from torch_snm.estimators.nested.conditionals import Conditionals
 from torch_snm.estimators.nested.structure import Structure
+from torch_snm.linalg.factors import select
 from torch_snm.linalg.sparse import SparsePrecision, take
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.graph.terms import Given
@@ -28,6 +30,8 @@ _FINE_RANGE, _ROUGH_RANGE = (0.1, 30.0), (0.3, 5.0)
 _JUMP = 1e3
 # A group whose steps have been cut to this share has no way up.
 _NO_REACH = 1e-14
+# A Hessian is dear past this much work, and this many runs of the terms. Cheaper steps go first.
+_DEAR_WORK, _DEAR_RUNS, _CHORD_STEPS = 1 << 18, 16, 8
 
 
 @dataclass
@@ -38,6 +42,8 @@ class Guess(Record):
     sd: Tensor
     floor: Tensor | None = field(default=None, kw_only=True)
     """A log density ``(S,)`` below which a row is of no interest, after a patient search."""
+    origin: Conditionals | None = field(default=None, kw_only=True)
+    """For each problem, one conditional nearby, whose curvature may serve."""
 
     def near(self, shared: Tensor) -> "Guess":
         """From one row for each of B problems, a row for each of ``shared`` ``(B, K, d)``."""
@@ -45,18 +51,18 @@ class Guess(Record):
             v if v is None or shared.shape[1] == 1 else v.repeat_interleave(shared.shape[1], 0)
             for v in (self.point, self.sd, self.floor)
         )
-        return Guess(point, sd, floor=floor)  # type: ignore[arg-type]
+        return Guess(point, sd, floor=floor, origin=self.origin)  # type: ignore[arg-type]
 
 
 @dataclass
 class Drifting(Guess):
-    """A guess at ``origin`` ``(B, 1, d)``, which moves with the shared coordinates."""
+    """A guess that moves by ``drift`` ``(B, d, n)`` as the shared coordinates leave its origin."""
 
-    origin: Tensor
     drift: Tensor
 
     def near(self, shared: Tensor) -> Guess:
-        point = torch.baddbmm(self.point.unsqueeze(1), shared - self.origin, self.drift)
+        assert self.origin is not None
+        point = torch.baddbmm(self.point.unsqueeze(1), shared - self.origin.shared, self.drift)
         return replace(super().near(shared), point=point.flatten(0, 1))
 
 
@@ -85,6 +91,22 @@ def _line_search(
     return step * take(length, structure.group), following
 
 
+def _chord_steps(given: Given, point: Tensor, nearby: SparsePrecision, tolerance: float) -> Tensor:
+    """Newton steps with each problem's ``nearby`` curvature, while each halves the last."""
+    point = trial = point.unflatten(0, (len(nearby.scale), -1))
+    last = torch.full_like(point[..., 0], math.inf)
+    for _ in range(_CHORD_STEPS):
+        gradient = given.value_and_gradient(trial.flatten(0, 1).unsqueeze(1))[1]
+        white = nearby.pull_back(gradient.view_as(trial))
+        largest = white.abs().amax(-1)
+        point = select(better := largest < last / 2, trial, point)
+        last = largest.where(better & (largest > tolerance / 2), 0)
+        if not last.any():
+            break
+        trial = point + nearby.colour(white)
+    return point.flatten(0, 1)
+
+
 def find_inner_modes(
     structure: Structure, given: Given, guess: Guess, tolerance: float, rough: bool
 ) -> InnerMode:
@@ -93,6 +115,9 @@ def find_inner_modes(
     A ``rough`` peak has the slope and curvature of a stretch about one sd long.
     """
     plan, point, sd = structure.plan, guess.point, guess.sd
+    dear = structure.work(given.split) > max(_DEAR_WORK, _DEAR_RUNS * given.split.width)
+    if dear and guess.origin is not None and tolerance < _SAFE_STEP:
+        point = _chord_steps(given, point, guess.origin.precision(plan.skeleton), tolerance)
     rows = torch.arange(len(point), device=point.device)
     reach, final = point.new_ones(len(point), structure.groups), None
     maps, least = structure.maps(given), _WIDE if rough else _FINE

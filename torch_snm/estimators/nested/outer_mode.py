@@ -96,7 +96,7 @@ class OuterMode(Record):
     @property
     def linear(self) -> Drifting:
         """A better guess nearby."""
-        return Drifting(self.at.peak[:, 0], self.at.peak_sd[:, 0], self.at.shared, self.drift)
+        return Drifting(self.at.peak[:, 0], self.at.peak_sd[:, 0], self.drift, origin=self.at)
 
 
 def is_cheap(marginal: Marginal) -> bool:

@@ -145,6 +145,9 @@ class Outputs(Record):
     scaled: Tensor
     scales: Tensor
 
+    def times(self, factor: float) -> "Outputs":
+        return Outputs(factor * self.plain, factor * self.scaled, self.scales)
+
     def residuals(self, fitter: Fitter) -> Tensor:
         """Times the roots of the weights."""
         design, parts = fitter.design, [self.plain]

@@ -65,6 +65,10 @@ class Structure:
         passes = assembly.width // (_PASSES * assembly.after.width)
         return len(assembly.stencil.moves) + (assembly.before is not None) + passes
 
+    def work(self, split: Split) -> int:
+        """About how many elements one Hessian and its factor compute."""
+        return self.runs * split.width + 4 * self.plan.width
+
     @property
     def width(self) -> int:
         """Elements in the largest temporary of one Hessian and its factor."""

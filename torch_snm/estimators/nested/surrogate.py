@@ -35,6 +35,8 @@ _WATCHED, _FROM_A_SITE = 32, 4
 _MOST_MONOMIALS, _MOST_COEFFICIENTS = 200, 1 << 24
 # With fewer monomials than this, and log sds that vary less, a fit holds this much further out.
 _FEW_MONOMIALS, _STEADY, _TRUSTED_REACH = 4, 0.15, 3
+# Chains feel the errors of all the locals together, so past this many each must be smaller.
+_MANY_LOCALS = 500
 # The first draws that try the fit are pushed out by this factor, so that it holds past the rarest.
 _PUSH = 1.25
 # With this many levels of links, draws are screened for wild locals, up to so many outputs in all.
@@ -138,6 +140,8 @@ def regress(
     width = 3 * skeleton.size + len(skeleton.child) + skeleton.core**2
     most = min(_MOST_MONOMIALS, _MOST_COEFFICIENTS // width)
     outputs = _watched(centred, at, skewness, weights, marginal.site)
+    if not marginal.integrator.exact:
+        outputs = outputs.times(math.sqrt(max(1, skeleton.size / _MANY_LOCALS)))
     fitter, monomials = choose_basis(design, outputs, most, start)
     log_scale, core = (fitter.solver @ by_problem(v) for v in (at.scale.log(), _flat_core(at.core)))
     scale = (fitter.features @ log_scale).exp()
