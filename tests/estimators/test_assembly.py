@@ -73,7 +73,7 @@ def test_one_pass_gives_autograd_s_gradient_and_hessian(name):
     for _ in range(2):  # The second call may reuse the maps.
         given, local = marginal.split.given(torch.rand(3, 2) + 0.3), torch.randn(3, N) / 9
         found = structure.derivatives(given, structure.maps(given), local, 0 * local + 3e-4)
-        value, gradient, hessian = given.derivatives(local)
+        value, gradient, hessian = given.derivatives(local, local)
         precision = plan.factorise(found.entries)
         precision.wide = found.wide
         axes = precision.colour(torch.eye(N).expand(3, -1, -1))

@@ -173,10 +173,12 @@ def test_problems_whose_data_make_them_unlike_are_parted():
             u = pyro.sample("u", dist.Normal(0.0, tau))
             pyro.sample("y", dist.Normal(u + bend * u.tanh(), 1.0), obs=y)
 
-    data = torch.tensor([0.0, 0.1, 0.0]), 2 * torch.randn(3, 15)
+    # The middle one needs a finer quadrature.
+    data = torch.tensor([0.0, 0.6, 0.0]), 2 * torch.randn(3, 15)
     fits = guide_of(model).match_batch(*data)
-    assert ["Gaussian" in fit.summary().diagnostics["structure"] for fit in fits] == [1, 0, 1]
-    assert_same(fits[1], guide_of(model).match(*(each[1] for each in data)))
+    assert fits.evaluations[1] > fits.evaluations[0]
+    for i, fit in enumerate(fits):
+        assert_same(fit, guide_of(model).match(*(each[i] for each in data)))
 
 
 def test_a_plain_density_with_named_locals():

@@ -1,5 +1,6 @@
 """Sums to zero and other wide terms among sparse locals, against dense linear algebra."""
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -10,7 +11,14 @@ from pyro.infer import SVI, Trace_ELBO
 
 import torch_snm as snm
 from torch_snm.distributions.lazy_core import gains_by_laziness
+from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.chains.maps import FixedLinks, Innovations
+from torch_snm.estimators.nested.field import LatentField
+from torch_snm.estimators.nested.inner_mode import Guess
+from torch_snm.estimators.nested.integrators import Conjugate
+from torch_snm.fitting.densities import function_target
+from torch_snm.targets.description import Block
+from torch_snm.targets.graph.terms import Terms
 
 pytestmark = pytest.mark.cpu_only
 SIDE, N = 10, 100
@@ -69,6 +77,22 @@ def test_a_sum_to_zero_stays_sparse(constraint, terms):
     assert_moments(draws["mean"], mean, 0.06)
     if constraint == "soft":
         assert_close(draws["x"].sum(1).std() / 0.001, 1, 0.05)
+
+
+def test_a_scale_so_small_that_only_the_constraint_holds_the_field_gives_no_false_peak():
+    y = area_data()
+
+    def log_density(theta):
+        x = torch.cat([theta[1:], -theta[1:].sum(0, keepdim=True)])
+        return neighbours(x) - (y - theta[0].exp() * x).square().sum() / 2
+
+    start = torch.zeros(N)
+    terms = Terms.of(function_target(log_density, (), start), start[None])
+    field = LatentField.of(terms, start, [Block("x", np.arange(1, N))])
+    marginal = field.marginal(Budget()).by(Conjugate())
+    scales, guess = -torch.arange(8.0, 20).view(1, -1, 1), Guess(y[None, 1:], 1 + 0 * y[None, 1:])
+    heights = marginal.heights(scales, guess)[0]
+    assert_close(heights[heights.isfinite()], heights[0], 0.1)
 
 
 def test_chains_svi_and_files_follow_the_constraint(tmp_path):

@@ -68,7 +68,7 @@ def test_terms_add_up_to_the_density_and_show_its_sparsity(name):
     )
     assert_close(given.terms(local).sum(-1) + given.offset[:, None], expected, 1e-10)
     hessian = torch.autograd.functional.hessian(lambda b: density(shared[0], b[order]), local[0, 0])
-    assert_close(given.derivatives(local[:, 0])[2][0], hessian, 1e-9)
+    assert_close(given.derivatives(local[:, 0], local[:, 0])[2][0], hessian, 1e-9)
     assert terms.reads(np.arange(2, 6)).counts.max() == most
 
 
@@ -88,3 +88,61 @@ def test_a_long_density_is_replayed_without_its_python():
     for found, wanted in zip(target.derivatives(points[0]), expected, strict=True):
         assert_close(found, wanted, 1e-9)
     assert len(runs) == before
+
+
+def split_of(density):
+    """With two shared coordinates and four locals."""
+    start, every = torch.ones(6), torch.arange(6)
+    target = function_target(lambda theta: density(theta[:2], theta[2:]), (), start)
+    return Split(Terms.of(target, start[None]), every[:2], every[2:])
+
+
+@pytest.mark.parametrize(
+    ("density", "quadratic"),
+    [
+        (lambda g, b: -((b[GROUP] * g[0].exp() - g[1].sin()) ** 2).sum() / g[0], True),
+        (lambda g, b: -(b @ (g[0] * b.flip(0))) + b.sum(), True),
+        (lambda g, b: -functional.mse_loss(b * g[0], torch.ones(4)), True),
+        (lambda g, b: -torch.addcmul(b.square(), b, b + g[0]).sum(), True),
+        (lambda g, b: -torch.einsum("i,i,i", b, b, b) * g[0], False),
+        (lambda g, b: -(b.square() * b).sum() * g[0], False),
+        (lambda g, b: -(b**2 / (g[0] + b)).sum(), False),
+        # These are quadratic for a long way around the start.
+        (lambda g, b: -torch.minimum(b, 50 * g[0]).square().sum(), False),
+        (lambda g, b: -functional.softplus(b + 50 * g[0]).square().sum(), False),
+    ],
+)
+def test_locals_are_gaussian_only_if_they_are_so_everywhere(density, quadratic):
+    assert split_of(density).is_quadratic == quadratic
+
+
+@pytest.mark.parametrize(
+    ("density", "shifts"),
+    [
+        (lambda g, b: -((b + 3 * g[0]).exp() * g[1].exp()).sum(), True),
+        (lambda g, b: -(b * g[0] + g[1]).exp().sum(), False),
+        (lambda g, b: -(b + g[0].clamp(max=50)).exp().sum() * g[1], False),
+    ],
+)
+def test_a_location_is_one_that_only_ever_adds_to_the_locals(density, shifts):
+    assert split_of(density).shifts_only(np.array([0])) == shifts
+
+
+@pytest.mark.filterwarnings("ignore:Autograd has no right second derivative")
+@pytest.mark.parametrize(
+    "means",
+    [
+        lambda b: b.new_zeros(2).scatter_reduce(0, torch.tensor([0, 0, 1, 1]), b, "sum") / 2,
+        lambda b: functional.embedding_bag(torch.arange(4).view(2, 2), b[:, None])[:, 0],
+    ],
+    ids=["scatter_reduce", "embedding_bag"],
+)
+def test_rare_operations_have_a_dense_hessian(means):
+    def density(g, b, means=means):
+        return -(g[0] * b + means(b)[torch.tensor([1, 0, 0, 1])]).exp().sum()
+
+    shared, local = torch.rand(1, 2), torch.rand(1, 4)
+    expected = torch.func.hessian(density, 1)(shared[0], local[0], lambda b: b.view(2, 2).mean(1))
+    given = split_of(density).given(shared)
+    for _ in range(2):
+        assert_close(given.derivatives(local, 0 * local + 1e-4)[2][0], expected, 1e-6)

@@ -18,6 +18,7 @@ from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.graph.interceptor import Interceptor
 from torch_snm.targets.graph.tracer import recorded
 from torch_snm.targets.protocol import Target
+from torch_snm.targets.pullbacks import quiet_vmap
 
 # Rows of a regression, by the rank of their linear predictor.
 _RANKS = {
@@ -95,6 +96,7 @@ def _regression_rows(given: GLMTarget, mean: Tensor) -> tuple[Tensor, Tensor]:
     return rows, offset.gather(1, chosen)
 
 
+@quiet_vmap()
 def reported_values(target: FunctionTarget, description: Description, points: Tensor) -> Tensor:
     """What the user will report, ``(B, N, m)``, at ``points`` ``(B, N, p)``."""
     assert description.reported is not None

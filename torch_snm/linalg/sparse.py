@@ -16,6 +16,9 @@ from torch import Tensor
 
 from torch_snm.linalg.factors import diagonal, eye_like, half_log_det
 
+# A pivot this far below its row has lost nine digits.
+_LEAST_PIVOT = 3e-5
+
 
 def take(x: Tensor, index: Tensor) -> Tensor:
     """``x[..., index]``, several times faster."""
@@ -135,11 +138,12 @@ class SparsePrecision:
         lifted = self._solve(self.wide, upward=True)
         white = self._by_parts(lifted, transposed=False)
         # Rows that are nearly parallel leave too little of this matrix for single precision.
-        gram = white.double() @ white.double().mT
+        exact = white.double()
+        gram = exact @ exact.mT
         root = torch.linalg.cholesky_ex(gram + eye_like(gram)).L
         left, right = (torch.linalg.inv_ex(v).inverse for v in (root + eye_like(root), root))
-        covariances = self.scaled(white)
-        gain, back = (v.to(white.dtype) @ covariances for v in (left.mT @ right, left))
+        # Such rows cancel here. That must come before the large scales multiply its rounding.
+        gain, back = (self.scaled(v.to(white)) for v in (left.mT @ (right @ exact), left @ exact))
         return _Update(lifted, gain, back, root.to(white.dtype))
 
     @property
@@ -149,6 +153,14 @@ class SparsePrecision:
     def times_core(self, x: Tensor, transposed: bool) -> Tensor:
         """x A, or x Aᵀ, for ``x`` ``(B, K, core)``."""
         return x @ (self.core.mT if transposed else self.core)
+
+    @property
+    def is_blurred(self) -> Tensor:
+        """Where ``(B,)`` the sparse part is so near singular that rounding spoils the update."""
+        if self.wide is None:
+            return torch.zeros_like(self.definite)
+        root = self._update.root
+        return self.definite & ~(diagonal(root) > _LEAST_PIVOT * root.norm(dim=-1)).all(-1)
 
     def half_log_det(self) -> Tensor:
         own = -self.scale.log().sum(-1) - self.core_diagonal.log().sum(-1)

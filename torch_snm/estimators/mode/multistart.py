@@ -1,6 +1,7 @@
 """A search for modes other than the first one found."""
 
 import math
+from dataclasses import replace
 from typing import Protocol
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch_snm.estimators.batches import count, true_first
 from torch_snm.estimators.draws import normal_draws, stream
 from torch_snm.estimators.mode.newton import Mode, find_mode
+from torch_snm.estimators.mode.plateaus import plateau_edges
 from torch_snm.estimators.sampling.importance import finite_or_zero_density
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.factors import row_norms, solve_lower
@@ -65,7 +67,11 @@ def _promise(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Tens
     points, path = scattered_paths(target, start, mode.point, mode.factor, seed)
     dips = (path.cummax(-1).values - path > _TIE).any(-1)
     higher = path[..., 0] > mode.value[:, None] + _HIGHER
-    return points, path[..., 0].where(dips | higher, -math.inf)
+    promise = path[..., 0].where(dips | higher, -math.inf)
+    if (edges := plateau_edges(target.value, mode.point, mode.factor)) is None:
+        return points, promise
+    heights = target.value(edges[0]).where(edges[1], -math.inf)
+    return torch.cat([points, edges[0]], 1), torch.cat([promise, heights], 1)
 
 
 def _explore(target: Target, start: Tensor, mode: Mode, seed: int) -> Mode | None:
@@ -91,7 +97,12 @@ def _compete(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Mode
     if (found := _explore(target, start, mode, seed)) is None:
         return mode, torch.zeros_like(mode.status, dtype=torch.bool)
     problems, row = torch.arange(len(start), device=start.device), PURSUED + 1
-    mass = found.log_mass().view(-1, row)
+    # No search converges on a peak that is a kink. If that is higher ground, it still counts.
+    higher = found.value > (mode.value + _HIGHER).repeat_interleave(row)
+    unfinished = (found.status == Status.STALLED) | (found.status == Status.MAX_STEPS)
+    peaked = higher & unfinished & found.definite
+    mass = replace(found, status=found.status.masked_fill(peaked, Status.OK)).log_mass()
+    mass = mass.view(-1, row)
     # The bonus keeps the first mode when another is the same one, or its exact mirror image.
     bonus = constant([_TIE] + [0.0] * PURSUED, mass)
     best = found.take(problems * row + (mass + bonus).argmax(-1))

@@ -11,14 +11,13 @@ from torch_snm.estimators.batches import agreed, alike, positions
 from torch_snm.estimators.budget import Budget, Stream
 from torch_snm.estimators.nested.local_modes import looks_concave
 from torch_snm.estimators.nested.marginal import LARGEST_GAUSSIAN_GROUP, LARGEST_GROUP, Marginal
-from torch_snm.estimators.nested.partition import choose_locals, scattered
+from torch_snm.estimators.nested.partition import choose_locals
 from torch_snm.estimators.nested.sparsity import LARGEST_DENSE, Sparsity, most_reads
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.elimination import Elimination
 from torch_snm.linalg.ordering import LARGEST_CORE, LARGEST_LINKED, TooDense
 from torch_snm.runtime import clock
-from torch_snm.special.quadrature import constant
 from torch_snm.targets.description import Block, Description
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import FunctionTarget
@@ -162,7 +161,7 @@ class LatentField:
         if concave_in(torch.as_tensor(factors, device=start.device)) or not concave_in(local):
             return self
         other = LatentField.of(self.terms, start, kept)
-        gaussian = other.largest_group <= LARGEST_GAUSSIAN_GROUP and other._is_quadratic(start)
+        gaussian = other.largest_group <= LARGEST_GAUSSIAN_GROUP and other.split.is_quadratic
         return other if gaussian or other.largest_group <= LARGEST_GROUP else self
 
     def with_locations(self, start: Tensor, blocks: Sequence[Block]) -> "LatentField":
@@ -172,7 +171,7 @@ class LatentField:
         with their scale. Among the locals it is nearly Gaussian. Many small groups are better
         left independent, for quadrature.
         """
-        sparsity, n, (points, steps) = self.sparsity, len(self.local), scattered(start)
+        sparsity, n = self.sparsity, len(self.local)
         if sparsity and len(sparsity.wide):  # A sum to zero tells the effects from the intercept.
             return self
         if sparsity is None or sparsity.most > max(most_reads(n), n / 2):
@@ -182,7 +181,7 @@ class LatentField:
             few_levels = tied and min(len(b.coordinates) for b in self.blocks) <= _FEW_LEVELS
             if n <= _FEW_LOCALS:
                 sharp = n <= 8 or few_levels or sum(self.split.sizes) > 30 * n
-                room = _FEW_LOCATIONS * (sharp or self._is_quadratic(start))
+                room = _FEW_LOCATIONS * (sharp or self.split.is_quadratic)
             else:  # A series has fewer links than two crossed factors do.
                 room = 2 * (few_levels or (tied and sparsity.graph.nnz < 8 * n))
         split, room = self.split, min(room, len(self.shared) - 1)
@@ -190,19 +189,9 @@ class LatentField:
         for block in sorted(blocks, key=lambda block: len(block.coordinates)):
             own = torch.isin(self.shared, torch.as_tensor(block.coordinates, device=start.device))
             fits = not block.constrained and own.sum() == len(block.coordinates) <= room
-            if fits and agreed(
-                split.shifts_only(points[1, self.shared], own * steps[1, self.shared])
-            ):
+            if fits and split.shifts_only(block.coordinates):
                 joining, room = [*joining, block], room - len(block.coordinates)
         return LatentField.of(self.terms, start, [*self.blocks, *joining]) if joining else self
-
-    def _is_quadratic(self, start: Tensor) -> bool:
-        """Whether every term is, in the locals, along some lines near ``start`` ``(p,)``."""
-        points, steps = scattered(start)
-        line = points[:, None] + constant([[-1.0], [0.0], [1.0], [2.0]], steps) * steps[:, None]
-        values = self.split.terms_for_each(points[:, self.shared], line[..., self.local])
-        size = 1 + values.abs().amax(2, keepdim=True)
-        return bool(agreed((values.diff(n=3, dim=2).abs() <= 1e-9 * size).flatten(1).all(-1)))
 
     def _plan(self) -> Elimination:
         n, device = len(self.local), self.local.device

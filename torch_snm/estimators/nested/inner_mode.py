@@ -140,7 +140,8 @@ def find_inner_modes(
         white = precision.pull_back(gradient.unsqueeze(1)).nan_to_num_(0, 0, 0)
         step, largest = precision.colour(white).squeeze(1), white.abs().amax((1, 2))
         still = largest < (_SETTLED_STEP if settling else tolerance)
-        found = finite & scaled & precision.definite & still
+        blurred = scaled & precision.is_blurred
+        found = finite & scaled & precision.definite & still & ~blurred
         parts = [point + step, sd, value + white.square().sum((1, 2)) / 2, found]
         parts += [precision.scale, precision.links, precision.core]
         parts += [] if wide is None else [wide]
@@ -149,7 +150,7 @@ def find_inner_modes(
         else:
             for whole, part in zip(final, parts, strict=True):
                 whole[rows] = part
-        hopeless = ~value.isfinite() | (reach.amin(-1) < _NO_REACH)
+        hopeless = blurred | ~value.isfinite() | (reach.amin(-1) < _NO_REACH)
         if guess.floor is not None and number >= _PATIENT_STEPS:
             lost = ~found & (value + given.offset < guess.floor[rows])
             final[2][rows], hopeless = parts[2].masked_fill(lost, -math.inf), hopeless | lost

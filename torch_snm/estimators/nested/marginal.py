@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.nested.conditionals import Conditionals, assembled
-from torch_snm.estimators.nested.expansion import stratified_noise
 from torch_snm.estimators.nested.inner_mode import LADDER, Guess
 from torch_snm.estimators.nested.integrators import (
     Conjugate,
@@ -21,7 +20,6 @@ from torch_snm.estimators.nested.integrators import (
 )
 from torch_snm.estimators.nested.quadrature import held_mass
 from torch_snm.estimators.nested.structure import Structure
-from torch_snm.special.quadrature import constant
 from torch_snm.special.zeta import LOG_SQRT_2PI
 from torch_snm.targets.graph.terms import Given, Split, tiles
 
@@ -35,8 +33,6 @@ LARGEST_GAUSSIAN_GROUP = 16
 _CHUNK, _TEMPORARIES, _COPIES = 1 << 21, 40, 8
 # A sum whose sd is this many times what it would be without correlations owes that to rounding.
 _SINGULAR_SD = 2000.0
-# Third differences that are no more than rounding: for each local, and as a share of the terms.
-_FLAT_THIRD, _ROUNDING = 1e-6, 1e-10
 
 
 @dataclass
@@ -185,18 +181,6 @@ class Marginal:
             )
             slopes.append(self.split.shared_slope(part.shared[:, 0], owners[some], mass)[1])
         return torch.cat(slopes).view_as(at.shared)
-
-    def is_gaussian(self, at: Conditionals) -> Tensor:
-        """Whether ``(B,)`` the terms are quadratic in the locals, tried far out from ``at``."""
-        precision, peak = at.precision(self.structure.plan.skeleton), at.peak.flatten(0, 1)
-        noise = 2 * stratified_noise(1, peak, np.random.default_rng(0))[:, :2]
-        axes = precision.colour(noise.expand(len(peak), -1, -1)).unsqueeze(2)
-        line = constant([-2.0, -1.0, 0.0, 1.0, 2.0], axes).unsqueeze(-1)
-        points = peak.unsqueeze(1) + (axes * line).flatten(1, 2)
-        values = self.given(at.shared).terms(points).unflatten(1, (2, 5))
-        third = values.diff(n=3, dim=2).abs().sum(-1)
-        rounding = _ROUNDING * values.abs().sum((2, 3)).unsqueeze(-1)
-        return (third < _FLAT_THIRD * self.structure.size + rounding).view(len(at.peak), -1).all(-1)
 
     def leans_on_wide_terms(self, at: Conditionals) -> Tensor:
         """Whether ``(B,)`` the locals' precision would be singular without the wide terms."""

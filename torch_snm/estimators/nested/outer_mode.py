@@ -309,9 +309,12 @@ def first_conditional(
     coordinates of ``shared`` ``(B, d)`` that ``scales`` ``(d,)`` marks are moved together.
 
     Raises:
-        Unlike: if the problems need different integrators, or only some have a start.
+        Unlike: if only some of the problems have a start.
     """
     start = Guess(local, 0.1 * (1 + local.abs()))
+    if marginal.split.is_quadratic:
+        marginal.integrator = Conjugate()
+        return _best_start(marginal, shared, start, scales)
     # In groups of one or two a few nodes cost little, and along many axes they give slopes.
     if marginal.structure.largest < 3 or (marginal.ladder and len(scales) > _MANY_AXES):
         marginal.integrator = Quadrature(marginal.ladder[0])
@@ -321,8 +324,6 @@ def first_conditional(
         rough = Quadrature(marginal.ladder[0])
         marginal.integrator = Laplace() if marginal.integrator == rough else rough
         at = _best_start(marginal, shared, start, scales)
-    if at is not None and agreed(marginal.is_gaussian(at)):
-        marginal.integrator = Conjugate()
     return at
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.batches import alike, positions
+from torch_snm.estimators.batches import positions
 from torch_snm.estimators.nested.conditionals import Conditionals
 from torch_snm.estimators.nested.inner_mode import Guess
-from torch_snm.estimators.nested.integrators import Conjugate, Expansion, Integrator, Quadrature
+from torch_snm.estimators.nested.integrators import Expansion, Integrator, Quadrature
 from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode, find_outer_mode
 
@@ -105,18 +105,15 @@ def settle_integrator(
     marginal: Marginal, outer: OuterMode, max_steps: int | None
 ) -> Iterator[tuple[Marginal, OuterMode]]:
     """Sets of problems with their final integrator, and their modes under that."""
-    rough, around = marginal.integrator, marginal(_probes(outer), outer.linear)
+    if marginal.integrator.exact:
+        yield marginal, outer
+        return
+    around = marginal(_probes(outer), outer.linear)
     if not (sound := around.log_density.isfinite()).all():
         usable = torch.cat([sound, torch.ones_like(sound[:, :1])], 1)
         around = Conditionals.join([around, outer.at]).among(usable).pick(slice(-1))
-    gaussian = marginal.is_gaussian(around) if rough == Conjugate() else sound[:, 0] & False
-    for is_gaussian, some in alike(gaussian.tolist(), sound.device):
-        if is_gaussian:
-            yield marginal.take(some), outer.take(some)
-            continue
-        for integrator, index in _cheapest(marginal.take(some), around.take(some)):
-            index = some[index]
-            own, mode = marginal.take(index).by(integrator), outer.take(index)
-            # With as many runs, it is the same quadrature.
-            same = own.runs == marginal.runs
-            yield own, mode if same else _moved(own, mode, around.take(index), max_steps)
+    for integrator, index in _cheapest(marginal, around):
+        own, mode = marginal.take(index).by(integrator), outer.take(index)
+        # With as many runs, it is the same quadrature.
+        same = own.runs == marginal.runs
+        yield own, mode if same else _moved(own, mode, around.take(index), max_steps)

@@ -87,5 +87,5 @@ class Structure:
         """At ``local`` ``(S, n)``, by differences over ``step`` ``(S, n)`` unless by autograd."""
         if self.assembly is not None:
             return self.assembly(given, maps, local, step)
-        value, gradient, hessian = given.derivatives(local)
+        value, gradient, hessian = given.derivatives(local, step)
         return Derivatives(value, gradient, hessian.flatten(1).neg_())

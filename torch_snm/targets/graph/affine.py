@@ -1,4 +1,4 @@
-"""The nodes of a graph that are affine in some of its leaves, and its linear predictors."""
+"""The nodes of a graph that are affine or quadratic in some leaves, and its linear predictors."""
 
 from collections.abc import Collection, Iterable
 
@@ -8,6 +8,7 @@ from torch_snm.targets.graph.operations import (
     REARRANGEMENTS,
     SELECTIONS,
     SOLVES,
+    instances,
     is_elementwise,
     is_plain,
     names,
@@ -39,6 +40,22 @@ def _weights(call: Call, moving: Collection[Node]) -> list[Node] | None:
     return others if call.name == "mul" or call.name in PRODUCTS else None
 
 
+def _factors(call: Call, moving: Collection[Node]) -> list[Node] | None:
+    """The two ``moving`` nodes that the call multiplies, if it is otherwise linear."""
+    own = [node for node in call.inputs if node in moving]
+    real = all(node.dtype.is_floating_point for node in (*own, *call.outputs))
+    if not real or not is_plain(call.kwargs):
+        return None
+    exponent = call.args[1] if call.name == "pow" and len(call.args) == 2 else None
+    if call.name in ("square", "mse_loss") or (isinstance(exponent, int | float) and exponent == 2):
+        return own
+    if call.name in _FACTORS:
+        own = [node for node in instances(call.args[_FACTORS[call.name]], Node) if node in moving]
+    elif call.name != "mul" and call.name not in PRODUCTS:
+        return None
+    return own if len(own) == 2 else None
+
+
 class Affine:
     """Sorts the results of ``calls``, in running order, by how they depend on ``leaves``."""
 
@@ -48,14 +65,20 @@ class Affine:
         self.affine = set(self.moving)
         self.scaled: set[Node] = set()
         """The affine ones whose slopes depend on other nodes, as a non-centred effect's do."""
+        self.quadratic = set(self.moving)
+        """Those of degree one or two."""
         for call in calls:
-            own = self.moving.intersection(call.inputs)
-            if own and own <= self.affine and (weights := _weights(call, own)) is not None:
-                self.affine.update(call.outputs)
-                if weights or own & self.scaled:
-                    self.scaled.update(call.outputs)
-            if own:
+            if own := self.moving.intersection(call.inputs):
                 self.moving.update(call.outputs)
+            if not own or not own <= self.quadratic:
+                continue
+            if (weights := _weights(call, own)) is not None:
+                self.quadratic.update(call.outputs)
+                if own <= self.affine:
+                    self.affine.update(call.outputs)
+                    self.scaled.update(call.outputs if weights or own & self.scaled else ())
+            elif (factors := _factors(call, own)) and self.affine.issuperset(factors):
+                self.quadratic.update(call.outputs)
 
     def _origin(self, node: Node) -> Node:
         """The earliest node from which ``node`` is made without adding two entries together."""

@@ -21,6 +21,7 @@ from torch_snm.targets.graph.operations import (
     names,
     tensors_of,
 )
+from torch_snm.targets.pullbacks import quiet_vmap
 
 _WITH_OUT = {
     name: getattr(torch, name) for name in names("add sub mul div pow neg exp log clamp_min")
@@ -115,6 +116,7 @@ def _lowering(call: Call, lead: int, device: torch.device) -> Lowering | None:
     return None if found is None else lambda _: found
 
 
+@quiet_vmap()
 def _mapped(
     program: Program, lead: int, still: Collection[Node], *inputs: Tensor, guarded: bool
 ) -> list[Tensor]:
@@ -165,6 +167,10 @@ class Stacked(Program):
             return super().__call__
         whole = Program(self._calls, self.inputs, self.outputs)
         return functools.partial(_mapped, whole, self._lead, self._still)
+
+    def prepare(self) -> None:
+        """Make the indices now. Made under one of torch's transforms, they would die with it."""
+        _ = self._lowerings
 
     def __call__(self, *inputs: Tensor, guarded: bool = False) -> list[Tensor]:
         return self._run(*inputs, guarded=guarded)

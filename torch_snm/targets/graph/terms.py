@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.func import vmap
 
 from torch_snm.runtime import clock
-from torch_snm.special.quadrature import constant
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.graph.affine import Affine
 from torch_snm.targets.graph.graph import (
@@ -30,6 +29,7 @@ from torch_snm.targets.graph.reads import Patterns, Reads
 from torch_snm.targets.graph.simplify import simplified
 from torch_snm.targets.graph.stacked import Stacked
 from torch_snm.targets.graph.summands import barriers, summands
+from torch_snm.targets.pullbacks import transform_vjp
 
 # Elements in one temporary. On a CPU, larger ones fall out of the cache.
 _CPU_BLOCK = 1 << 18
@@ -48,6 +48,9 @@ class Terms:
     block: int
     parts: dict[str, Node]
     """Those parts of the total that have names."""
+    vjp: Callable
+    has_hessian: bool
+    """Whether torch's transforms give a right second derivative."""
 
     @classmethod
     def of(cls, target: FunctionTarget, theta: Tensor) -> "Terms":
@@ -65,7 +68,9 @@ class Terms:
         for term in values[len(own) :]:
             constant += term.reshape(len(theta), -1).sum(-1)
         block = min(target.block, _CPU_BLOCK) if theta.is_cpu else target.block
-        return cls(nodes, constant, dict(zip(own, values, strict=False)), block, graph.parts)
+        has_hessian = target.vjp is transform_vjp and target.exact_orders > 1
+        data = dict(zip(own, values, strict=False))
+        return cls(nodes, constant, data, block, graph.parts, target.vjp, has_hessian)
 
     @functools.cached_property
     def patterns(self) -> Patterns:
@@ -133,7 +138,7 @@ class Split:
         self._first = len(shared) * self._mixed
         self._outer_readers = [reader(places[node]) for node in outer]
         self._leaves = {n: reader(places[n] - len(shared) + self._first) for n in inner}
-        self._switch = GuardSwitch()
+        self._terms, self._switch = terms, GuardSwitch()
 
         moving = self.kinds.moving
         self.varying = [node for node in terms.nodes if node in moving]
@@ -143,7 +148,7 @@ class Split:
         handed = list(dict.fromkeys(n for call in late for n in call.inputs if n not in moving))
         early = handed + [node for node in terms.nodes if node not in moving]
         self._handed, self._data = handed, list(terms.data.values())
-        before = needed_for(early, terms.data)
+        self._before = before = needed_for(early, terms.data)
         self._outer = Stacked(before, [*outer, *terms.data], early, order.device)
         self.shared_width = width_of(before)
         self.data_width = sum(node.shape.numel() for node in terms.data)
@@ -179,20 +184,16 @@ class Split:
         after._compute(self.varying, readers)
         return before, after
 
-    def shifts_only(self, shared: Tensor, step: Tensor) -> Tensor:
-        """Whether ``(B,)`` moving ``shared`` ``(d,)`` along ``step`` only adds to the locals."""
-        line = self.for_each(shared + step * constant([[0.0], [1.0], [2.0]], step))
-        moved = torch.zeros_like(self.constant, dtype=torch.bool)
-        bent = moved.clone()
-        for node, values in zip(self._handed, line.handed, strict=True):
-            values = values.reshape(len(moved), 3, -1)
-            moves = ~torch.isclose(values[:, 0], values[:, 1], 1e-12, 1e-14).all(-1)
-            moved |= moves
-            if node not in self._scaling and values.is_floating_point():
-                straight = values.diff(n=2, dim=1).abs() <= 1e-9 * values.abs().amax(1, True)
-                moves &= ~straight.flatten(1).all(-1)
-            bent |= moves
-        return moved & ~bent
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the locals are Gaussian given the shared coordinates, wherever those are."""
+        return self.kinds.quadratic.issuperset(self.varying)
+
+    def shifts_only(self, coordinates: np.ndarray) -> bool:
+        """Whether these shared ``coordinates`` only add a linear function of theirs to locals."""
+        kinds = Affine(self._before, self._terms.columns(coordinates))
+        moved = kinds.moving.intersection(self._handed)
+        return bool(moved) and moved <= kinds.affine - self._scaling
 
     def given(self, shared: Tensor, owner: Tensor | None = None, guarded: bool = False) -> "Given":
         """The density of the locals at each row of ``shared`` ``(S, d)``.
@@ -263,6 +264,7 @@ class Given:
         return [part.reshape(*local.shape[:2], -1).to(local.dtype) for part in parts]
 
     def _pieces(self, grid: Tensor) -> Iterator[tuple[slice, slice, "Given"]]:
+        self.split._inner.prepare()
         # A long program pays its overhead for each piece, which outweighs the cache.
         block = self.split.block * min(16, 1 + self.split.calls // 100)
         for down, across in tiles(grid, block // self.split.width):
@@ -290,13 +292,13 @@ class Given:
     def _slope(
         self, local: Tensor, guarded: bool, only: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        def total(x: Tensor) -> Any:
+        def total(x: Tensor) -> tuple[Any, tuple]:
             parts = self._parts(x, guarded)
             if only is None:
-                return sum(part.sum(-1) for part in parts)
-            return torch.cat(parts, -1).take_along_dim(only[None, :, None], -1).squeeze(-1)
+                return sum(part.sum(-1) for part in parts), ()
+            return torch.cat(parts, -1).take_along_dim(only[None, :, None], -1).squeeze(-1), ()
 
-        value, pull = torch.func.vjp(total, local)[:2]
+        value, pull, _ = self.split._terms.vjp(total, local)
         return pull(torch.ones_like(value))[0], value
 
     def value_and_gradient(
@@ -317,9 +319,19 @@ class Given:
 
         return self.split._switch.run(compute, local)
 
-    def derivatives(self, local: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The total ``(S,)``, gradient ``(S, n)`` and dense Hessian ``(S, n, n)`` at ``(S, n)``."""
-        return self.split._switch.run(self._derivatives, local)
+    def derivatives(self, local: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The total ``(S,)``, gradient ``(S, n)`` and dense Hessian ``(S, n, n)`` at ``(S, n)``.
+
+        Where autograd has no Hessian, it is from differences of gradients over ``step``.
+        """
+        if self.split._terms.has_hessian:
+            return self.split._switch.run(self._derivatives, local)
+        moves = step.diag_embed()
+        points = local.unsqueeze(1) + torch.cat([0 * moves[:, :1], moves, -moves], 1)
+        values, gradients = self.value_and_gradient(points)
+        ahead, behind = gradients[:, 1:].chunk(2, 1)
+        hessians = (ahead - behind) / (4 * step.unsqueeze(-1))
+        return values[:, 0], gradients[:, 0], hessians + hessians.mT
 
     def _derivatives(self, local: Tensor, guarded: bool) -> tuple[Tensor, Tensor, Tensor]:
         size, n = local.shape
