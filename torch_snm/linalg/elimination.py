@@ -22,7 +22,8 @@ from torch_snm.linalg.factors import (
     select,
 )
 from torch_snm.linalg.ordering import LARGEST_CORE, Block, Ordering, TooDense, find_ordering
-from torch_snm.linalg.sparse import Skeleton, SparsePrecision, take
+from torch_snm.linalg.skeleton import Skeleton, take
+from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.linalg.stages import LEAST_PIVOT, Fronts, Level, Stage
 
 # A curvature that keeps a matrix with a unit diagonal invertible.

@@ -7,99 +7,17 @@ A few wide rows, such as a sum to zero, are an update of low rank on top of that
 """
 
 import functools
-import itertools
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_snm.linalg.factors import diagonal, eye_like, half_log_det
+from torch_snm.linalg.skeleton import Skeleton, add_at, substitute, take
 
 # A pivot this far below its row has lost nine digits.
 _LEAST_PIVOT = 3e-5
-
-
-def take(x: Tensor, index: Tensor) -> Tensor:
-    """``x[..., index]``, several times faster."""
-    return x.gather(-1, index.expand(*x.shape[:-1], -1))
-
-
-def add_at(size: int, index: Tensor, x: Tensor) -> Tensor:
-    """``(..., size)``: each entry of ``x`` ``(..., m)`` added at its ``index`` ``(m,)``."""
-    return x.new_zeros(*x.shape[:-1], size).scatter_add_(-1, index.expand_as(x), x)
-
-
-@dataclass(frozen=True)
-class Skeleton:
-    """Where a factor has entries. Coordinates are in order of elimination, with the core last."""
-
-    size: int
-    bounds: tuple[int, ...]
-    """Level k holds the coordinates from ``bounds[k]`` up to ``bounds[k + 1]``."""
-    child: Tensor
-    """With ``parent``, the two ends ``(links,)`` of each link, sorted by child."""
-    parent: Tensor
-    link_bounds: tuple[int, ...]
-
-    @classmethod
-    def of(cls, size: int, bounds: Tensor, child: Tensor, parent: Tensor) -> "Skeleton":
-        link_bounds = torch.searchsorted(child, bounds).tolist()
-        return cls(size, tuple(bounds.tolist()), child, parent, tuple(link_bounds))
-
-    @property
-    def sparse(self) -> int:
-        """How many coordinates come before the core."""
-        return self.bounds[-1]
-
-    @property
-    def core(self) -> int:
-        return self.size - self.sparse
-
-    def levels(self) -> list[tuple[slice, slice]]:
-        """Each level's coordinates and links."""
-        pairs = zip(
-            itertools.pairwise(self.bounds), itertools.pairwise(self.link_bounds), strict=True
-        )
-        return [(slice(*own), slice(*links)) for own, links in pairs]
-
-    @functools.cached_property
-    def link_counts(self) -> list[int]:
-        return [end - start for start, end in itertools.pairwise(self.link_bounds)]
-
-
-def _substitute(skeleton: Skeleton, upward: bool, links: Tensor, x: Tensor) -> Tensor:
-    """Solve for ``x`` ``(B, K, n)`` level by level: from the core down, or transposed, upward."""
-    x = x.expand(max(len(links), len(x)) if len(x) else 0, -1, -1).clone()
-    ends = (end.expand(*x.shape[:2], -1) for end in (skeleton.child, skeleton.parent))
-    parts = (v.split(skeleton.link_counts, -1) for v in (*ends, links.neg().unsqueeze(1)))
-    for child, parent, weight in [*zip(*parts, strict=True)][:: 1 if upward else -1]:
-        source, target = (child, parent) if upward else (parent, child)
-        x.scatter_add_(-1, target, x.gather(-1, source).mul_(weight))
-    return x
-
-
-class _Substitution(torch.autograd.Function):
-    """Autograd's own way back would copy the whole of x at every level."""
-
-    @staticmethod
-    def forward(skeleton: Skeleton, upward: bool, links: Tensor, x: Tensor) -> Tensor:
-        return _substitute(skeleton, upward, links, x)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
-        ctx.skeleton, ctx.upward, links, _ = inputs
-        ctx.save_for_backward(links, output)
-
-    @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[None, None, Tensor | None, Tensor]:
-        s, (links, solved) = ctx.skeleton, ctx.saved_tensors
-        slope = _Substitution.apply(s, not ctx.upward, links, slope)
-        if not ctx.needs_input_grad[2]:
-            return None, None, None, slope
-        below, above = (solved, slope) if ctx.upward else (slope, solved)
-        products = take(-below, s.child) * take(above, s.parent)
-        return None, None, products.squeeze(1) if slope.shape[1] == 1 else products.sum(1), slope
 
 
 class _Update(NamedTuple):
@@ -178,12 +96,7 @@ class SparsePrecision:
         return self._solve(x, upward=False)
 
     def _solve(self, x: Tensor, upward: bool) -> Tensor:
-        if not len(self.skeleton.child):
-            return x
-        tracked = torch.is_grad_enabled() and (x.requires_grad or self.links.requires_grad)
-        return (_Substitution.apply if tracked else _substitute)(
-            self.skeleton, upward, self.links, x
-        )
+        return substitute(self.skeleton, upward, self.links, x)
 
     def gather(self, x: Tensor) -> Tensor:
         """The inverse of :meth:`spread`."""

@@ -1,4 +1,4 @@
-"""The private names of torch, Pyro and Python that we lean on, where no public name will do.
+"""The private names of torch, Pyro, SciPy and Python that we lean on, where no public one will do.
 
 An upgrade can break any of them. tests/runtime/test_internals.py tries each.
 """
@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro.distributions import hmm
@@ -16,6 +17,7 @@ from pyro.nn import PyroModule
 from pyro.ops.rings import LogRing
 from pyro.poutine import runtime
 from pyro.poutine.subsample_messenger import SubsampleMessenger
+from scipy import sparse
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.distributions import Distribution
@@ -38,6 +40,24 @@ def validate(flags: Tensor) -> None:
 def under_transforms() -> bool:
     """Whether ``vmap``, ``vjp`` or another transform of ``torch.func`` is running."""
     return torch._C._are_functorch_transforms_active()
+
+
+def is_watched() -> bool:
+    """Whether anything records or transforms torch's calls, and so would miss NumPy's."""
+    modes = torch._C._len_torch_dispatch_stack() > 0 or forward_ad._current_level >= 0
+    return modes or under_transforms() or torch.jit.is_tracing() or torch.compiler.is_compiling()
+
+
+def add_product(layout: str, matrix: tuple[np.ndarray, ...], x: np.ndarray) -> None:
+    """x += A x for ``x`` ``(n, K)``, in place and in order, so that later steps see earlier ones.
+
+    ``matrix`` is the pointers, indices and values of A, whose ``layout`` is "csr" or "csc".
+    """
+    n, count = x.shape
+    if count == 1:
+        getattr(sparse._sparsetools, f"{layout}_matvec")(n, n, *matrix, x, x)
+    else:
+        getattr(sparse._sparsetools, f"{layout}_matvecs")(n, n, count, *matrix, x, x)
 
 
 def writes_in_place(kernel: Any) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_snm.estimators.nested.sparsity import Sparsity, row_counts
 from torch_snm.estimators.nested.stencil import Stencil, greedy_colours
 from torch_snm.linalg.elimination import Elimination
-from torch_snm.linalg.sparse import add_at, take
+from torch_snm.linalg.skeleton import add_at, take
 from torch_snm.targets.graph.routes import HUGE
 from torch_snm.targets.graph.terms import Given, Split
 

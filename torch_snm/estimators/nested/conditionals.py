@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record, true_first
-from torch_snm.linalg.sparse import Skeleton, SparsePrecision
+from torch_snm.linalg.skeleton import Skeleton
+from torch_snm.linalg.sparse import SparsePrecision
 
 
 @dataclass

@@ -10,7 +10,8 @@ from torch_snm.estimators.batches import Record
 from torch_snm.estimators.nested.conditionals import Conditionals
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.factors import select
-from torch_snm.linalg.sparse import SparsePrecision, take
+from torch_snm.linalg.skeleton import take
+from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.graph.terms import Given
 

@@ -15,7 +15,8 @@ from torch.nn.functional import pad
 
 from torch_snm.estimators.nested.inner_mode import InnerMode
 from torch_snm.estimators.nested.structure import Structure
-from torch_snm.linalg.sparse import SparsePrecision, take
+from torch_snm.linalg.skeleton import take
+from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.special.quadrature import constant
 from torch_snm.special.skewing import KURTOSIS_RATIO, LARGEST_SKEWNESS
 from torch_snm.special.zeta import LOG_SQRT_2PI

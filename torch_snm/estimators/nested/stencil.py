@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_snm.linalg.sparse import add_at, take
+from torch_snm.linalg.skeleton import add_at, take
 from torch_snm.targets.graph.terms import Given
 
 
