@@ -6,10 +6,13 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from problems import assert_close
 from scipy import stats
 
+import torch_snm as snm
 from torch_snm.estimators.chains.diagnostics import mixing, worst_mixing
 from torch_snm.estimators.chains.kernel import State, move
+from torch_snm.estimators.chains.maps import Skewed
 from torch_snm.estimators.chains.metric import LowRankMetric, learn_metric
 
 
@@ -127,3 +130,22 @@ def test_the_slowest_of_many_quantities_is_found():
     index, size, _ = worst_mixing(autoregressive([0.0] * 150 + [0.9] + [0.0] * 150))
     assert index == 150
     assert size < 300
+
+
+def test_chance_among_many_coordinates_does_not_lengthen_the_trajectories():
+    x = torch.randn(100, 5000)
+    assert learn_metric(x, -x).spread < 1.01
+    x[:, 0] = torch.randn(100).exp() * torch.randn(100).sign()
+    assert learn_metric(x, torch.cat([-x[:, :1].sign(), -x[:, 1:]], 1)).spread > 1.05
+
+
+def test_a_skewed_map_has_its_inverse_and_gradient():
+    margins = snm.SkewNormal(torch.zeros(2), torch.tensor([1.0, 3.0]), torch.tensor([6.0, -2.0]))
+    q = snm.SkewNormalCopula(margins, torch.tensor([[1.0, 0.0], [0.6, 0.8]]))
+    transport, noise = Skewed.whitening(q), torch.randn(4, 2, requires_grad=True)
+    (theta, log_jacobian, pull_back), slope = transport(noise), torch.randn(4, 2)
+    (expected,) = torch.autograd.grad((theta * slope).sum() + log_jacobian.sum(), noise)
+    volumes = torch.func.vmap(torch.func.jacrev(lambda z: transport(z)[0]))(noise).logdet()
+    assert_close(pull_back(slope), expected, 1e-10)
+    assert_close(transport.inverse(theta), noise, 1e-10)
+    assert_close(log_jacobian.diff(), volumes.diff(), 1e-10)

@@ -149,8 +149,12 @@ def test_the_chains_map_with_a_lazy_core_is_the_fits_own():
 def test_the_chains_map_with_fixed_links_has_its_inverse_and_jacobian():
     q = matched(area_model, area_data(), "soft").fit.distribution
     transport, noise = FixedLinks(q), torch.randn(2, len(q.order))
-    theta, log_jacobian, _ = transport(noise)
+    theta, log_jacobian, pull_back = transport(noise)
     assert_close(transport.inverse(theta), noise, 1e-7)
+    step, slope = 1e-6 * torch.randn_like(noise), torch.randn_like(noise)
+    ahead, behind = (transport(noise + sign * step) for sign in (1, -1))
+    change = ((ahead[0] - behind[0]) * slope).sum(1) + ahead[1] - behind[1]
+    assert_close(1e6 * (pull_back(slope) * step).sum(1), 1e6 * change / 2, 1e-4)
     steps = 1e-6 * torch.eye(len(q.order))
     volumes = [(transport(x + steps)[0] - transport(x - steps)[0]).slogdet()[1] for x in noise]
     assert_close(log_jacobian.diff()[0], volumes[1] - volumes[0], 1e-3)

@@ -7,6 +7,7 @@ from problems import assert_close
 from scipy import sparse
 from scipy.spatial import Delaunay
 
+from torch_snm.linalg import skeleton
 from torch_snm.linalg.elimination import Elimination
 from torch_snm.linalg.ordering import TooDense
 
@@ -157,3 +158,23 @@ def test_a_long_series_takes_few_levels_and_links():
 def test_too_large_a_core_is_refused_before_it_is_built():
     with pytest.raises(TooDense):
         Elimination.dense(100_000, torch.device("cpu"))
+
+
+@pytest.mark.parametrize("upward", [False, True])
+@pytest.mark.parametrize(("factors", "rows", "vectors"), [(1, 3, 2), (2, 2, 1), (2, 1, 5)])
+def test_the_compiled_solve_agrees_with_dense_algebra(factors, rows, vectors, upward):
+    s = planned("lattice")[0].skeleton
+    links, x = torch.randn(factors, len(s.child)) / 9, torch.randn(rows, vectors, 144)
+    matrix = torch.eye(144).repeat(factors, 1, 1)
+    matrix[:, s.child, s.parent] = links
+    expected, before = x @ (matrix if upward else matrix.mT).inverse(), x.clone()
+    assert skeleton._scipy_substitutes()
+    assert_close(skeleton._by_scipy(s, upward, links, x), expected, 1e-10)
+    assert torch.equal(x, before)
+
+
+def test_damaged_links_never_reach_the_compiled_solve():
+    s = planned("lattice")[0].skeleton
+    damaged = dataclasses.replace(s, parent=s.parent + 144)
+    with pytest.raises(ValueError, match="damaged"):
+        skeleton.substitute(damaged, True, torch.ones(1, len(s.child)), torch.ones(1, 50, 144))

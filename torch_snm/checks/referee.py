@@ -130,9 +130,10 @@ class Referee:
         """The errors ``(1, p + m)`` of ``q``. Coordinates that are not watched get the average."""
         p, theirs = q.event_shape[0], self.values.flatten(0, 1)
         size = min(_OWN_DRAWS, max(_FEWEST_AT_ONCE, PIECE // p))
+        count = _OWN_DRAWS // (1 + (size == _FEWEST_AT_ONCE))  # The chains are noisier still.
         pieces = [
             self.watch(even_draws(q, size, stream(self.seed, number))[None])
-            for number in range(_OWN_DRAWS // size)
+            for number in range(count // size)
         ]
         own, resolution = torch.cat([values[0] for values, _ in pieces]), pieces[0][1]
         # Each quantity has its own noise, and so is compared as a problem of its own.

@@ -133,7 +133,7 @@ class Conditional:
         s = self.skeleton
         core = core.view(len(core), s.core, s.core)
         if s.core:
-            core = core.diagonal_scatter(diagonal(core).exp(), dim1=1, dim2=2)
+            core = core.contiguous().diagonal_scatter(diagonal(core).exp(), dim1=1, dim2=2)
         return SparsePrecision(s, scale, links, core, scale.new_ones(len(scale), dtype=torch.bool))
 
     def _outputs(self, features: Tensor, limits: Tensor | None) -> list[Tensor]:

@@ -42,7 +42,7 @@ def skew(noise: Tensor, skewness: Tensor) -> Tensor:
 def skew_slopes(noise: Tensor, skewness: Tensor) -> tuple[Tensor, Tensor]:
     """T′(ε), and T″(ε)/T′(ε)."""
     (kappa, unit), reciprocal = _shape(skewness), (noise * noise + _SOFT).rsqrt()
-    slope = 1 + kappa * noise * reciprocal
+    slope = (kappa * noise * reciprocal).add_(1)
     return slope * unit, _SOFT * kappa * reciprocal**3 / slope
 
 

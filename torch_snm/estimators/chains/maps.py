@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import torch
@@ -31,8 +31,12 @@ _LINKS_FOR_EACH = 4
 _STEADY = 0.15
 # The draws from which their map is fitted, and the elements of conditionals to hold at once.
 _FOR_A_MONOMIAL, _MORE_DRAWS, _PIECE = 4, 32, 1 << 21
+# A margin is skewed past the first; and the map stops at the second, lest a tail be too short.
+_SKEWED, _MOST_SKEWED = 0.3, 1.0
 
 Mapped = tuple[Tensor, Tensor | float, Callable[[Tensor], Tensor]]
+_Locals = tuple[Tensor, Tensor, Callable[[Tensor], tuple[Tensor, ...]]]
+"""Less their base; the log Jacobian; and what takes their gradients to both inputs'."""
 
 
 class Transport(Protocol):
@@ -82,8 +86,9 @@ class Affine:
         if self.mixture is None:
             return None
         fresh = self.mixture.sample((len(noise),))
-        back, forth = self.mixture.log_prob(torch.stack([self(noise)[0], fresh]))
-        return self.inverse(fresh), back - forth
+        theta, log_jacobian, _ = self(torch.cat([noise, trial := self.inverse(fresh)]))
+        back, forth = (self.mixture.log_prob(theta) + log_jacobian).chunk(2)
+        return trial, back - forth
 
     @functools.cached_property
     def multimodal(self) -> bool:
@@ -100,6 +105,33 @@ class Affine:
         return chains * self.factor.numel() / _PRODUCTS
 
 
+@dataclass(frozen=True)
+class Skewed(Affine):
+    """The same, with each margin then given a ``skewness`` ``(p,)``. ``sd`` is the factor's."""
+
+    sd: Tensor = field(kw_only=True)
+    skewness: Tensor = field(kw_only=True)
+
+    @classmethod
+    def whitening(cls, q: Joint) -> Affine:
+        """One long tail would otherwise set the length of every trajectory."""
+        plain, skewness = Affine.whitening(q), q.marginals().skewness
+        if plain.multimodal or plain.factor.dim() == 1 or not skewness.abs().max() > _SKEWED:
+            return plain
+        skewness = skewness.clamp(-_MOST_SKEWED, _MOST_SKEWED)
+        return cls(plain.centre, plain.factor, plain.mixture, sd=q.stddev, skewness=skewness)
+
+    def __call__(self, noise: Tensor) -> Mapped:
+        scores = noise @ self.factor.mT / self.sd
+        slope, turn = skew_slopes(scores, self.skewness)
+        theta = torch.addcmul(self.centre, self.sd, skew(scores, self.skewness))
+        return theta, slope.log().sum(-1), lambda g: (g * slope + turn / self.sd) @ self.factor
+
+    def inverse(self, theta: Tensor) -> Tensor:
+        scores = unskew((theta - self.centre) / self.sd, self.skewness)
+        return solve_lower(self.factor, scores * self.sd)
+
+
 def work_for_a_chain(q: Nested) -> float:
     """What each chain adds to the cost of ``q``'s map, in elements."""
     monomials, outputs = q.conditional.coefficients.shape
@@ -111,24 +143,21 @@ class _FromNestedFit:
     """The whitened shared coordinates come first in the noise, and then the locals' own."""
 
     def __init__(self, q: Nested) -> None:
-        self.q, self.shared, self.d = q, Affine.whitening(q.shared), q.shared.event_shape[0]
+        self.q, self.shared, self.d = q, Skewed.whitening(q.shared), q.shared.event_shape[0]
 
-    def _locals(self, shared: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
-        """Less their base, ``(chains, n)``; and the log Jacobian."""
+    def _locals(self, shared: Tensor, white: Tensor) -> _Locals:
         raise NotImplementedError
 
-    @torch.enable_grad()
     def __call__(self, noise: Tensor) -> Mapped:
-        noise = noise.detach().requires_grad_()
-        shared = self.shared(noise[:, : self.d])[0]
-        local, log_jacobian = self._locals(shared, noise[:, self.d :])
-        theta = self.q.assemble(shared, local + self.q.conditional.base)
+        shared, own, to_noise = self.shared(noise[:, : self.d])
+        local, log_jacobian, to_both = self._locals(shared, noise[:, self.d :])
 
         def pull_back(gradients: Tensor) -> Tensor:
-            weights = gradients, torch.ones_like(log_jacobian)
-            return torch.autograd.grad((theta, log_jacobian), noise, weights)[0]
+            direct, of_locals = take(gradients, self.q.order).tensor_split([self.d], -1)
+            through_locals, of_white = to_both(of_locals)
+            return torch.cat([to_noise(direct + through_locals), of_white], -1)
 
-        return theta.detach(), log_jacobian.detach(), pull_back
+        return self.q.assemble(shared, local + self.q.like), log_jacobian + own, pull_back
 
     def jump(self, noise: Tensor) -> tuple[Tensor, Tensor] | None:
         # The locals keep their noise, and so follow the shared coordinates into the other mode.
@@ -147,9 +176,17 @@ class Innovations(_FromNestedFit):
         self.conditional, invertible = with_lazy_core(q.conditional)
         super().__init__(Nested(q.shared, invertible, q.order))
 
-    def _locals(self, shared: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
-        given, white = self.conditional(shared), white.unsqueeze(1)
-        return given.from_noise(white).squeeze(1), given.log_jacobian(white).squeeze(1)
+    @torch.enable_grad()
+    def _locals(self, shared: Tensor, white: Tensor) -> _Locals:
+        shared, white = (v.detach().requires_grad_() for v in (shared, white))
+        given, noise = self.conditional(shared), white.unsqueeze(1)
+        local, log_jacobian = (f(noise).squeeze(1) for f in (given.from_noise, given.log_jacobian))
+
+        def pull_back(gradients: Tensor) -> tuple[Tensor, ...]:
+            weights = gradients, torch.ones_like(log_jacobian)
+            return torch.autograd.grad((local, log_jacobian), (shared, white), weights)
+
+        return local.detach(), log_jacobian.detach(), pull_back
 
     def inverse(self, theta: Tensor) -> Tensor:
         shared, white, _ = self.q.innovations(theta)
@@ -182,7 +219,8 @@ class FixedLinks(_FromNestedFit):
                 torch.cat([mean, (_scales(given) / _scales(self.central)).log(), links], 1)
             )
         moments = torch.cat(parts)
-        self.coefficients = torch.linalg.pinv(c.basis(shared), rtol=1e-6) @ moments
+        solver = torch.linalg.pinv(c.basis(shared), rtol=1e-6)
+        self.coefficients = [solver @ v for v in moments.tensor_split([s.size, 2 * s.size], 1)]
         self.is_steady = bool(moments[:, s.size : 2 * s.size].std(0).max() < _STEADY)
         """Whether the conditionals are all alike. If not, chains would stick in the tails."""
 
@@ -191,22 +229,34 @@ class FixedLinks(_FromNestedFit):
         """Whether the links are most of the cost of the fit's own map."""
         return len(q.conditional.skeleton.child) > _LINKS_FOR_EACH * len(q.order)
 
-    def _moments(self, shared: Tensor) -> tuple[Tensor, ...]:
-        n, outputs = len(self.q.like), self.q.conditional.basis(shared) @ self.coefficients
-        return outputs.split([n, n, len(self.child)], 1)
-
     def _pulls(self, links: Tensor, gaps: Tensor) -> Tensor:
-        return add_at(gaps.shape[1], self.child, links * take(gaps, self.parent))
+        return add_at(gaps.shape[1], self.child, take(gaps, self.parent).mul_(links))
 
-    def _locals(self, shared: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, log_scale, links), skewness = self._moments(shared), self.central.skewness
-        gaps = self.central.precision.colour((skew(white, skewness) * log_scale.exp())[None])[0]
-        log_slopes = skew_slopes(white, skewness)[0].log() + log_scale
-        return mean + gaps - self._pulls(links, gaps), log_slopes.sum(-1)
+    def _locals(self, shared: Tensor, white: Tensor) -> _Locals:
+        """Autograd's way back would take twice as many passes over the locals."""
+        with torch.enable_grad():
+            features = self.q.conditional.basis(shared := shared.detach().requires_grad_())
+        mean, log_scale, links = (features.detach() @ part for part in self.coefficients)
+        precision, skewness = self.central.precision, self.central.skewness
+        (slope, turn), scale = skew_slopes(white, skewness), log_scale.exp()
+        innovations, slope = skew(white, skewness).mul_(scale), slope.mul_(scale)
+        gaps = precision.colour(innovations[None])[0]
+
+        def pull_back(gradients: Tensor) -> tuple[Tensor, ...]:
+            pushes = take(gradients, self.child).neg_()
+            of_gaps = add_at(gaps.shape[1], self.parent, links * pushes).add_(gradients)
+            own = precision.pull_back(of_gaps[None])[0]
+            parts = gradients, (own * innovations).add_(1), pushes.mul_(take(gaps, self.parent))
+            of_features = sum(g @ c.mT for g, c in zip(parts, self.coefficients, strict=True))
+            (of_shared,) = torch.autograd.grad(features, shared, torch.as_tensor(of_features))
+            return of_shared, turn.addcmul(own, slope)
+
+        return mean.add_(gaps).sub_(self._pulls(links, gaps)), slope.log().sum(-1), pull_back
 
     def inverse(self, theta: Tensor) -> Tensor:
         shared, local = take(theta, self.q.order).tensor_split([self.d], -1)
-        (mean, log_scale, links), precision = self._moments(shared), self.central.precision
+        features, precision = self.q.conditional.basis(shared), self.central.precision
+        mean, log_scale, links = (features @ part for part in self.coefficients)
         gaps = local - self.q.conditional.base - mean
         skewed = precision.unscaled(precision.gather((gaps + self._pulls(links, gaps))[None]))
         white = unskew(skewed[0] / log_scale.exp(), self.central.skewness)
@@ -214,7 +264,7 @@ class FixedLinks(_FromNestedFit):
 
     def work(self, chains: int) -> float:
         s = self.q.conditional.skeleton
-        products = (self.coefficients.numel() + s.core**2) / _PRODUCTS
+        products = (sum(map(Tensor.numel, self.coefficients)) + s.core**2) / _PRODUCTS
         return CALLS / 2 + chains * (len(s.child) + _PASSES * s.size + products)
 
 

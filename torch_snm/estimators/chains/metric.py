@@ -54,6 +54,14 @@ def _scales(x: Tensor, g: Tensor) -> Tensor:
     return scale.where((scale > 0) & scale.isfinite(), 1)
 
 
+def _spreads(x: Tensor, g: Tensor) -> Tensor:
+    """The sds of ``x``, less what chance has added, which among thousands would be the largest.
+
+    The mean of x g is −1 (Stein's identity), and errs as that of x² does.
+    """
+    return _size(x) / (x * g).mean(0).neg().clamp(min=1).sqrt()
+
+
 def _root(matrix: Tensor, power: float) -> Tensor:
     values, vectors = torch.linalg.eigh(matrix)
     return vectors * values.clamp(min=_RIDGE**2 * values[-1]) ** power @ vectors.mT
@@ -90,6 +98,6 @@ def learn_metric(points: Tensor, gradients: Tensor) -> LowRankMetric:
     kept = stretch.log().abs() > _WORTHWHILE
     stretch = stretch.where(kept, 1)
     x, g = x + along_x * (1 / stretch - 1) @ axes, g + along_g * (stretch - 1) @ axes
-    spread = torch.cat([_size(x), _size(along_x) / stretch]).max()
+    spread = _spreads(torch.cat([x, along_x / stretch], 1), torch.cat([g, along_g * stretch], 1))
     misfit = _size(x + g).square().sum()
-    return LowRankMetric(scale, axes[kept], stretch[kept], float(spread), float(misfit))
+    return LowRankMetric(scale, axes[kept], stretch[kept], float(spread.max()), float(misfit))
