@@ -3,6 +3,7 @@
 import functools
 import math
 
+import torch
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors
@@ -68,9 +69,9 @@ NOTES = {
 
 FAILURES = {
     Status.NON_FINITE_START: (
-        "The log density or its derivatives are not finite at init. Start inside the support and "
-        "away from kinks; if no start helps, look for a term that overflows or is undefined, such "
-        "as a log of 0 or a missing value."
+        "The log density or its derivatives are not finite at init. Check the data for missing or "
+        "impossible values. Start inside the support and away from kinks; if no start helps, look "
+        "for a term that overflows or is undefined, such as a log of 0."
     ),
     Status.MAX_STEPS: (
         "The search ran out of steps, with {name} moving most. Raise max_steps, or check that the "
@@ -125,8 +126,8 @@ def in_brief(status: int, flags: int, family: str, compared: tuple[str, ...]) ->
 def fault(name: str, row: Tensor) -> str:
     """How the quantity ``name`` is off, from its row of ``Errors``."""
     errors = Errors(*row.view(-1, 1, 1))
-    accuracy, _, spread, shift, low, high = row.tolist()
-    _, wide, *tails = errors.faults().flatten().tolist()
+    numbers = torch.cat([row, errors.faults().flatten()]).tolist()
+    accuracy, _, spread, shift, low, high, _, wide, *tails = numbers
     if wide > 1 or (abs(spread) > max(_NOTABLE_SPREAD, abs(shift)) and max(tails) < 1):
         way = "wide" if spread > 0 else "narrow"
         how = f"it is about {math.exp(abs(spread)):.1f} times too {way}"

@@ -150,17 +150,18 @@ class Fit:
         return text
 
     def _doubts(self) -> str:
-        facts, worst = {}, ""
-        if self.accuracy is not None:
-            keys = "pareto_k", "final_pareto_k", "ess"
-            numbers = torch.stack([getattr(self, key) for key in keys]).tolist()
-            facts = dict(zip(keys, numbers, strict=True))
-            least, index = self.accuracy.min(0)
-            row = torch.stack([least / 100, *[0 * least] * 5])  # All that format 1 kept.
-            if self._worst is not None and self._worst_findings is not None:
-                row, index = self._worst_findings, self._worst
-            worst = advice.fault((*self.names, *self._quantities)[int(index)], row)
-        return advice.doubts(int(self.flags), worst, self.method, self.family, facts)
+        if self.accuracy is None:
+            return advice.doubts(int(self.flags), "", self.method, self.family, {})
+        keys, (least, index) = ("pareto_k", "final_pareto_k", "ess"), self.accuracy.min(0)
+        row = torch.stack([least / 100, *[0 * least] * 5])  # All that format 1 kept.
+        if self._worst is not None and self._worst_findings is not None:
+            row, index = self._worst_findings, self._worst
+        # One read of the device. Each half of the flags is exact even in float32.
+        parts = self.flags >> 16, self.flags & 0xFFFF, index, *(getattr(self, key) for key in keys)
+        high, low, place, *numbers = torch.stack([part.to(least) for part in parts]).tolist()
+        worst = advice.fault((*self.names, *self._quantities)[int(place)], row)
+        facts = dict(zip(keys, numbers, strict=True))
+        return advice.doubts(int(high) << 16 | int(low), worst, self.method, self.family, facts)
 
     def _census(self) -> str:
         total, sentences = self.status.numel(), []

@@ -121,15 +121,18 @@ def read_prior(regression: Regression, mean: Any, scale: Any, p: int) -> None:
         as_precise_tensor(in_column_order(value, name, regression.columns, intercept), name)
         for name, value in (("prior_mean", mean), ("prior_scale", scale))
     )
-    for name, value, rank in (("prior_mean", mean, 1), ("prior_scale", scale, min(scale.dim(), 2))):
-        require_finite(value, name)
+    given = ("prior_mean", mean, 1), ("prior_scale", scale, min(scale.dim(), 2))
+    for name, value, rank in given:
         if value.dim() and value.shape[-rank:] != (p,) * rank:
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, but there are {p} coefficients. Pass a "
                 f"number or a vector of length {p}, counting the intercept."
             )
     tril = scale if scale.dim() >= 2 else scale.expand(p).diag_embed()
-    if (tril.diagonal(dim1=-2, dim2=-1) <= 0).any() or tril.triu(1).any():
+    sound = (tril.diagonal(dim1=-2, dim2=-1) > 0).all() & ~tril.triu(1).any()
+    if not sound & tril.isfinite().all() & mean.isfinite().all().to(tril.device):
+        for name, value, _ in given:
+            require_finite(value, name)
         raise ValueError(
             "prior_scale must be positive standard deviations, or a lower-triangular matrix with "
             "a positive diagonal. For a covariance C, pass torch.linalg.cholesky(C)."
