@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +16,6 @@ from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.graph.terms import Given
 
-# Differences are taken over this share of each local's sd given all the others. The wide ones
-# see past a kink, as at the centre of a Laplace prior.
-_FINE, _WIDE = 2e-3, 0.4
 LADDER = [0.0, 1.0, 0.4, 0.1, 0.01, 3.0]
 """The multiples of a Newton step that a line search tries."""
 # Past the first count a rough search settles for less, and past the second every step is searched.
@@ -25,14 +23,30 @@ _PATIENT_STEPS, _BOLD_STEPS, _MOST_STEPS = 8, 10, 40
 # In conditional sds: a step that is safe without a line search, a first one that is worth the risk,
 # and what a rough search settles for.
 _SAFE_STEP, _FIRST_STEP, _SETTLED_STEP = 0.8, 2.5, 2.0
-# The sd found, over the sd that sized the differences, must lie in this range for them to be sound.
-_FINE_RANGE, _ROUGH_RANGE = (0.1, 30.0), (0.3, 5.0)
 # A failed line search, or differences on a wrong scale, change a length by at most this factor.
 _JUMP = 1e3
 # A group whose steps have been cut to this share has no way up.
 _NO_REACH = 1e-14
 # A Hessian is dear past this much work, and this many runs of the terms. Cheaper steps go first.
 _DEAR_WORK, _DEAR_RUNS, _CHORD_STEPS = 1 << 18, 16, 8
+
+
+class Differences(NamedTuple):
+    """They ``span`` a share of each local's sd given all the others.
+
+    For them to be sound, the sd that they find must be from ``low`` to ``high`` times that.
+    """
+
+    span: float
+    low: float
+    high: float
+
+
+FINE = Differences(2e-3, 0.1, 30.0)
+ROUGH = Differences(0.4, 0.3, 5.0)
+"""These see past a kink, as at the centre of a Laplace prior."""
+OF_A_QUADRATIC = Differences(0.4, 2e-3, 500.0)
+"""Only rounding limits these."""
 
 
 @dataclass
@@ -109,23 +123,19 @@ def _chord_steps(given: Given, point: Tensor, nearby: SparsePrecision, tolerance
 
 
 def find_inner_modes(
-    structure: Structure, given: Given, guess: Guess, tolerance: float, rough: bool
+    structure: Structure, given: Given, guess: Guess, tolerance: float, how: Differences
 ) -> InnerMode:
-    """Newton's method, until no local's step is above ``tolerance`` of its conditional sd.
-
-    A ``rough`` peak has the slope and curvature of a stretch about one sd long.
-    """
+    """Newton's method, until no local's step is above ``tolerance`` of its conditional sd."""
     plan, point, sd = structure.plan, guess.point, guess.sd
     dear = structure.work(given.split) > max(_DEAR_WORK, _DEAR_RUNS * given.split.width)
     if dear and guess.origin is not None and tolerance < _SAFE_STEP:
         point = _chord_steps(given, point, guess.origin.precision(plan.skeleton), tolerance)
     rows = torch.arange(len(point), device=point.device)
     reach, final = point.new_ones(len(point), structure.groups), None
-    maps, least = structure.maps(given), _WIDE if rough else _FINE
+    maps, (least, low, high) = structure.maps(given), how
     span = point.new_full((len(point), 1), least)
-    low, high = _ROUGH_RANGE if rough else _FINE_RANGE
     for number in range(_MOST_STEPS + 1):
-        settling = rough and number > _PATIENT_STEPS
+        settling = how == ROUGH and number > _PATIENT_STEPS
         value, gradient, entries, wide = structure.derivatives(given, maps, point, span * sd)
         # Far from the posterior the terms are so large that short differences are all rounding.
         span = (1e-6 * value.abs().sqrt()).nan_to_num(0, 0).clamp(min=least).unsqueeze(-1)

@@ -7,7 +7,14 @@ from typing import Protocol
 import numpy as np
 
 from torch_snm.estimators.nested import expansion, quadrature
-from torch_snm.estimators.nested.inner_mode import Guess, InnerMode, find_inner_modes
+from torch_snm.estimators.nested.inner_mode import (
+    FINE,
+    OF_A_QUADRATIC,
+    ROUGH,
+    Guess,
+    InnerMode,
+    find_inner_modes,
+)
 from torch_snm.estimators.nested.quadrature import Shape
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.targets.graph.terms import Given
@@ -57,7 +64,7 @@ class Integrator(Protocol):
 
     def modes(self, structure: Structure, given: Given, guess: Guess) -> InnerMode:
         tolerance = max(_FINEST_STEP, _ALL_STEPS / math.sqrt(structure.size))
-        return find_inner_modes(structure, given, guess, tolerance, rough=False)
+        return find_inner_modes(structure, given, guess, tolerance, FINE)
 
     def shape(
         self, structure: Structure, given: Given, peak: InnerMode, rng: np.random.Generator | int
@@ -84,7 +91,7 @@ class Conjugate(Integrator):
         return structure.runs
 
     def modes(self, structure: Structure, given: Given, guess: Guess) -> InnerMode:
-        return find_inner_modes(structure, given, guess, _ANY_STEP, rough=False)
+        return find_inner_modes(structure, given, guess, _ANY_STEP, OF_A_QUADRATIC)
 
 
 @dataclass(frozen=True)
@@ -109,7 +116,7 @@ class Quadrature(Integrator):
         return super().runs(structure) + self.passes * self.points(structure)
 
     def modes(self, structure: Structure, given: Given, guess: Guess) -> InnerMode:
-        return find_inner_modes(structure, given, guess, _ROUGH_STEP, rough=True)
+        return find_inner_modes(structure, given, guess, _ROUGH_STEP, ROUGH)
 
     def shape(
         self, structure: Structure, given: Given, peak: InnerMode, rng: np.random.Generator | int

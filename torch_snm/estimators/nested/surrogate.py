@@ -42,6 +42,8 @@ _MANY_LOCALS = 500
 _PUSH = 1.25
 # With this many levels of links, draws are screened for wild locals, up to so many outputs in all.
 _LONG_CHAIN, _SCREENED = 5, 1 << 21
+# The most draws whose leverage is computed.
+_WEIGHED = 4096
 PASSES = 4
 """How often the fit may be tried at fresh draws."""
 
@@ -180,8 +182,13 @@ def _errors(conditional: Conditional, at: Conditionals) -> Tensor:
 def _least_sure(conditional: Conditional, r: Tensor, draws: Tensor, count: int) -> Tensor:
     """``count`` of ``draws`` ``(B, N, d)``: those of most leverage, or with the wildest locals."""
     basis, (centre, unit, *_) = conditional.basis, conditional.basis.frame.split(1, 1)
+    inverse, first = torch.linalg.solve_triangular(r, eye_like(r), upper=True), 1 + draws.shape[-1]
+    if draws.shape[1] > _WEIGHED and r.shape[-1] > 2 * first:
+        # Leverage is highest far from the centre, and that distance costs little.
+        reach = row_norms(basis.linear(draws) @ inverse[:, :first, :first])
+        draws = draws.take_along_dim(reach.topk(_WEIGHED, sorted=False).indices[..., None], 1)
     features = basis(draws).mT
-    white = torch.linalg.solve_triangular(r, eye_like(r), upper=True).mT @ features
+    white = inverse.mT @ features
     outside = (features[:, 1 : 1 + draws.shape[-1]].mT - (draws - centre) / unit).abs().sum(-1)
     doubt = white.square_().sum(1) * (1 + 10 * outside)
     # Along a chain of links, small errors can multiply.
