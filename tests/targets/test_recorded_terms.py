@@ -107,6 +107,7 @@ def split_of(density):
         (lambda g, b: -torch.einsum("i,i,i", b, b, b) * g[0], False),
         (lambda g, b: -(b.square() * b).sum() * g[0], False),
         (lambda g, b: -(b**2 / (g[0] + b)).sum(), False),
+        (lambda g, b: -functional.mse_loss(b * g[0], torch.ones(4), weight=b), False),
         # These are quadratic for a long way around the start.
         (lambda g, b: -torch.minimum(b, 50 * g[0]).square().sum(), False),
         (lambda g, b: -functional.softplus(b + 50 * g[0]).square().sum(), False),

@@ -1,5 +1,6 @@
 """One chunk of the user's problems: into the plan's records, through the plan, and into columns."""
 
+import contextlib
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -14,6 +15,7 @@ from torch_snm.estimators.status import Status
 from torch_snm.families.table import NESTED, draws_from
 from torch_snm.fitting.columns import Columns, Form, place
 from torch_snm.fitting.options import MAX_DIMENSION, Options
+from torch_snm.fitting.restarts import leave_plateaus
 from torch_snm.linalg.factors import widen
 from torch_snm.planning.plan import PLAN
 from torch_snm.planning.runner import run_plan
@@ -105,5 +107,8 @@ def solve(job: Job, options: Options) -> Columns:
             if len(wrong) == len(start):
                 columns.clear()
             place(columns, wrong, again, len(start))
+            problem = replace(problem, target=target.untraced())
+        with contextlib.suppress(clock.OutOfTime):
+            leave_plateaus(columns, problem, form, budget)
     home, dtype = job.start.device, job.start.dtype
     return {k: v.to(home, dtype if v.is_floating_point() else v.dtype) for k, v in columns.items()}

@@ -30,6 +30,8 @@ class Target(ABC):
     """
 
     log_concave = False
+    may_level_off = False
+    """Whether the data's terms could cease to feel a coordinate, as above a ceiling."""
     batchable = True
     """False if the problems are best fitted one at a time, since each one's data steer its code."""
 

@@ -64,7 +64,7 @@ class RoutedTarget(Target):
         self.elements = 0
         """The elements that one run computes from θ."""
         self._origin: Tensor | None = None
-        self._has_kinks, self._width_of_code = True, 1
+        self._has_kinks, self.may_level_off, self._width_of_code = True, True, 1
         self._guarded = False
         super().__init__({str(i): a for i, a in enumerate(args) if isinstance(a, Tensor)}, width=1)
 
@@ -199,6 +199,7 @@ class RoutedTarget(Target):
         self.graph, points, replayed = None, differences.points_near(theta), None
         found, sizes = self._trace(theta, self._own_data())
         self._has_kinks = isinstance(found, str) or found.has_kinks
+        self.may_level_off = isinstance(found, str) or found.may_level_off
         if isinstance(found, Graph) and not self._repays(found, sizes):
             found = "it is run too seldom"
         elif isinstance(found, Graph):

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_snm.estimators.batches import count, true_first
 from torch_snm.estimators.draws import normal_draws, stream
 from torch_snm.estimators.mode.newton import Mode, find_mode
-from torch_snm.estimators.mode.plateaus import plateau_edges
 from torch_snm.estimators.sampling.importance import finite_or_zero_density
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.factors import row_norms, solve_lower
@@ -67,11 +66,7 @@ def _promise(target: Target, start: Tensor, mode: Mode, seed: int) -> tuple[Tens
     points, path = scattered_paths(target, start, mode.point, mode.factor, seed)
     dips = (path.cummax(-1).values - path > _TIE).any(-1)
     higher = path[..., 0] > mode.value[:, None] + _HIGHER
-    promise = path[..., 0].where(dips | higher, -math.inf)
-    if (edges := plateau_edges(target.value, mode.point, mode.factor)) is None:
-        return points, promise
-    heights = target.value(edges[0]).where(edges[1], -math.inf)
-    return torch.cat([points, edges[0]], 1), torch.cat([promise, heights], 1)
+    return points, path[..., 0].where(dips | higher, -math.inf)
 
 
 def _explore(target: Target, start: Tensor, mode: Mode, seed: int) -> Mode | None:

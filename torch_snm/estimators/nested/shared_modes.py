@@ -18,7 +18,6 @@ from torch.nn.functional import pad
 
 from torch_snm.estimators.batches import positions
 from torch_snm.estimators.mode.multistart import NOTABLE, PURSUED, scattered_paths
-from torch_snm.estimators.mode.plateaus import plateau_edges
 from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode, find_outer_mode
 from torch_snm.linalg.factors import eye_like
@@ -120,20 +119,6 @@ def _while_held(held: _Held, outer: OuterMode, start: Tensor, seed: int) -> tupl
     return _at(torch.cat([ends, tips], 1), best), promise.isfinite()
 
 
-def _plateau_edges(held: _Held, outer: OuterMode, top: Tensor) -> tuple[Tensor, Tensor]:
-    """Points ``(B, K, d)`` off a plateau, with their marginal heights if above ``top``, or −∞."""
-    if (edges := plateau_edges(held.value, outer.point, outer.axes)) is None:
-        return outer.point.unsqueeze(1)[:, :0], top[:, :0]
-    heights = held.marginal.heights(edges[0], outer.still, edges[1])
-    return edges[0], heights.where(heights > top + _RISE, -math.inf)
-
-
-def _most_promising(points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
-    """The highest few of ``points`` ``(B, K, d)``, and which of those have a height."""
-    heights, best = pad(heights, (0, PURSUED), value=-math.inf).topk(PURSUED)
-    return _at(pad(points, (0, 0, 0, PURSUED)), best), heights.isfinite()
-
-
 def _mirror_images(
     theta: Tensor, shared: Tensor, blocks: Sequence[Block], singly: bool
 ) -> tuple[Tensor, Tensor]:
@@ -184,9 +169,8 @@ def _starts(
     top, heights = marginal.heights(guesses, outer.still, wanted).tensor_split([1], 1)
     ends = torch.cat([scattered, point + _ABOVE * sd * along, guesses[:, 1:]], 1)
     wanted = torch.cat([crosses, sd[..., 0] > _WIDE, heights > top - _HOPEFUL], 1)
-    edges, gains = _plateau_edges(held, outer, top)
     if not wanted.any():
-        return *_most_promising(edges, gains), crosses[:, 0]
+        return scattered, crosses, crosses[:, 0]
     shares = torch.linspace(0, 1, _STEPS + 1, device=ends.device).to(ends)[1:, None]
     paths = point.unsqueeze(1).lerp(ends.unsqueeze(2), shares)
     path = marginal.heights(paths.flatten(1, 2), outer.still, wanted.repeat_interleave(_STEPS, 1))
@@ -195,8 +179,8 @@ def _starts(
     # A scattered start has climbed only a little, so it may be far below the mode that it leads to.
     height[:, PURSUED:].masked_fill_(height[:, PURSUED:] < top - _HOPEFUL, -math.inf)
     mirrored = height[:, -mirrors.shape[1] :].isfinite().any(1)
-    tops = _at(paths, step.unsqueeze(-1)).squeeze(2)
-    return *_most_promising(torch.cat([tops, edges], 1), torch.cat([height, gains], 1)), mirrored
+    height, best = height.topk(PURSUED)
+    return _at(_at(paths, step.unsqueeze(-1)).squeeze(2), best), height.isfinite(), mirrored
 
 
 def _pursue(

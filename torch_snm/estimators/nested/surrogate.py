@@ -182,10 +182,10 @@ def _errors(conditional: Conditional, at: Conditionals) -> Tensor:
 def _least_sure(conditional: Conditional, r: Tensor, draws: Tensor, count: int) -> Tensor:
     """``count`` of ``draws`` ``(B, N, d)``: those of most leverage, or with the wildest locals."""
     basis, (centre, unit, *_) = conditional.basis, conditional.basis.frame.split(1, 1)
-    inverse, first = torch.linalg.solve_triangular(r, eye_like(r), upper=True), 1 + draws.shape[-1]
-    if draws.shape[1] > _WEIGHED and r.shape[-1] > 2 * first:
+    inverse, lines = torch.linalg.solve_triangular(r, eye_like(r), upper=True), 1 + draws.shape[-1]
+    if draws.shape[1] > _WEIGHED and r.shape[-1] > 2 * lines:
         # Leverage is highest far from the centre, and that distance costs little.
-        reach = row_norms(basis.linear(draws) @ inverse[:, :first, :first])
+        reach = row_norms(basis.linear(draws) @ inverse[:, :lines, :lines])
         draws = draws.take_along_dim(reach.topk(_WEIGHED, sorted=False).indices[..., None], 1)
     features = basis(draws).mT
     white = inverse.mT @ features

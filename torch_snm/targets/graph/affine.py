@@ -70,7 +70,8 @@ class Affine:
         for call in calls:
             if own := self.moving.intersection(call.inputs):
                 self.moving.update(call.outputs)
-            if not own or not own <= self.quadratic:
+            # A keyword may be a weight, or either of the operands.
+            if not own or not own <= self.quadratic or own & {*instances(call.kwargs, Node)}:
                 continue
             if (weights := _weights(call, own)) is not None:
                 self.quadratic.update(call.outputs)

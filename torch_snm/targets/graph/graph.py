@@ -32,6 +32,7 @@ _KINKED = names(
     elu selu norm l1_loss abs clamp clamp_min clamp_max maximum minimum relu relu6 hardtanh
     leaky_relu"""
 )
+_SATURATING = names("sigmoid log_sigmoid tanh softplus logaddexp erf erfc ndtr expm1 gelu silu")
 
 
 class Untraceable(Exception):
@@ -216,6 +217,10 @@ def replay(outputs: list[Node], data: Iterable[Node] = ()) -> Callable[..., list
     return run
 
 
+def _is_level(x: Tensor) -> bool:
+    return x.numel() < 2 or (x.layout == torch.strided and not any(x.stride()))
+
+
 @dataclass(eq=False)
 class Graph:
     """A log density, for points of one dtype on one device."""
@@ -242,6 +247,19 @@ class Graph:
         """Whether its slope may jump somewhere."""
         calls = needed_for([self.total])
         return any(call.name in _KINKED and call.outputs[0].moving for call in calls)
+
+    @property
+    def may_level_off(self) -> bool:
+        """Whether some call that has a flat stretch acts on anything but a latent alone."""
+        alone: set[Node] = set()
+        for call in needed_for([self.total]):
+            own = {n for n in call.inputs if n.coordinates is not None or n in alone}
+            tensors = instances((call.args, call.kwargs), Tensor)
+            if len(own) == len(set(call.inputs)) == 1 and all(map(_is_level, tensors)):
+                alone.update(call.outputs)  # As in a support's bijection, or a prior's bounds.
+            elif call.name in _KINKED | _SATURATING and call.outputs[0].moving:
+                return True
+        return False
 
     @property
     def sizes(self) -> list[int]:
