@@ -70,7 +70,7 @@ def _nudge(point: Tensor) -> Tensor:
 def _loose(target: Target, point: Tensor) -> Tensor:
     """The sds ``(B, p)`` of the coordinates that are tied to no other, and 0 for the rest."""
     halves = np.arange(point.shape[1]) >> np.arange(_HALVINGS)[:, None] & 1
-    moved = torch.as_tensor(np.concatenate([0 * halves[:1], halves, 1 - halves])).to(point)
+    moved = point.new_tensor(np.concatenate([0 * halves[:1], halves, 1 - halves]))
     nudge = _nudge(point)
     slopes = target.value_and_gradient(point.unsqueeze(1) + moved * nudge.unsqueeze(1))[1]
     change = slopes - slopes[:, :1]

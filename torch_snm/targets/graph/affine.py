@@ -15,6 +15,7 @@ from torch_snm.targets.graph.operations import (
 )
 
 _LINEAR = REARRANGEMENTS | names("add sub rsub neg pos to where masked_fill sum mean cumsum")
+_SCALING_KEYWORDS = names("alpha beta value")
 # A sum of one argument and the product of these two.
 _FACTORS = dict.fromkeys(("addcmul", "addmm", "addmv", "baddbmm"), slice(1, 3)) | {
     "linear": slice(2)
@@ -47,7 +48,8 @@ def _factors(call: Call, moving: Collection[Node]) -> list[Node] | None:
     if not real or not is_plain(call.kwargs):
         return None
     exponent = call.args[1] if call.name == "pow" and len(call.args) == 2 else None
-    if call.name in ("square", "mse_loss") or (isinstance(exponent, int | float) and exponent == 2):
+    squared = call.name == "square" or (isinstance(exponent, int | float) and exponent == 2)
+    if squared or (call.name == "mse_loss" and call.kwargs.get("weight") is None):
         return own
     if call.name in _FACTORS:
         own = [node for node in instances(call.args[_FACTORS[call.name]], Node) if node in moving]
@@ -70,8 +72,8 @@ class Affine:
         for call in calls:
             if own := self.moving.intersection(call.inputs):
                 self.moving.update(call.outputs)
-            # A keyword may be a weight, or either of the operands.
-            if not own or not own <= self.quadratic or own & {*instances(call.kwargs, Node)}:
+            scaling = instances([call.kwargs.get(name) for name in _SCALING_KEYWORDS], Node)
+            if not own or not own <= self.quadratic or own.intersection(scaling):
                 continue
             if (weights := _weights(call, own)) is not None:
                 self.quadratic.update(call.outputs)
