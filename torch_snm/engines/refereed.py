@@ -103,8 +103,6 @@ def _second_matches(
     if errors.columns(shared).faults().max() < _WORTH_MENDING:
         return
     yield match.with_shared(*fit_shared(_sample(referee, shared), remedy, referee.seed))
-    if _needs_a_flow(fit, errors) and fit.draws.sample.ess > referee.size:
-        yield match.with_shared(shared_flow(fit.draws.sample, remedy, referee.seed))
 
 
 def _with_shapes(fit: NestedFit, budget: Budget) -> tuple[_Match, int]:
@@ -150,6 +148,10 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         for second in _second_matches(basis, fit, referee, errors, problem):
             if loss(new := referee.judge(second.q), p) < loss(errors, p):
                 match, errors, flags = second, new, flags | Flag.REMATCHED
+        if _needs_a_flow(fit, errors) and fit.draws.sample.ess > referee.size:
+            shared = shared_flow(fit.draws.sample, problem.request.remedy, referee.seed)
+            if loss(new := referee.judge(match.with_shared(shared).q), p) < loss(errors, p):
+                match, errors, flags = match.with_shared(shared), new, flags | Flag.REMATCHED
     for number in range(_FLOWS):
         if not (_needs_a_flow(fit, errors) and referee.mixed) or referee.draws is None:
             break

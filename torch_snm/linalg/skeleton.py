@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_snm.runtime import internals
 
 # Past this many levels, and products for each factor, a compiled loop is the quicker on a CPU.
-_FEW_LEVELS, _FEW_PRODUCTS = 3, 1500
+_FEW_LEVELS, _FEW_PRODUCTS = 8, 1500
 
 
 def take(x: Tensor, index: Tensor) -> Tensor:
