@@ -177,4 +177,4 @@ def test_damaged_links_never_reach_the_compiled_solve():
     s = planned("lattice")[0].skeleton
     damaged = dataclasses.replace(s, parent=s.parent + 144)
     with pytest.raises(ValueError, match="damaged"):
-        skeleton.substitute(damaged, True, torch.ones(1, len(s.child)), torch.ones(1, 50, 144))
+        skeleton._by_scipy(damaged, True, torch.ones(1, len(s.child)), torch.ones(1, 50, 144))
