@@ -136,6 +136,12 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     if (referee := chains(match.q, budget.seed)) is None:
         return Refereed(*match, report.flagged(Flag.UNRELIABLE_MOMENTS))
     errors, flags = referee.judge(match.q), report.flags | Flag.REFEREED
+
+    def keep_if_better(second: _Match, judge: Referee) -> None:
+        nonlocal match, errors, flags
+        if loss(new := judge.judge(second.q), p) < loss(errors, p):
+            match, errors, flags = second, new, flags | Flag.REMATCHED
+
     chance = math.sqrt(max(1, math.log(p) / math.log(_FEW)))
     off = errors.faults().max() > _WORTH_MENDING * chance or poor_flags(errors, p)
     if off and referee.mixed and referee.draws is not None and not clock.out_of_time():
@@ -146,12 +152,10 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         if fit.draws.sample.ess < rows / 2 and budget.less(spent).allows(cost) == cost:
             basis, spent = _at_the_chains(match, fit, referee, rows), spent + cost
         for second in _second_matches(basis, fit, referee, errors, problem):
-            if loss(new := referee.judge(second.q), p) < loss(errors, p):
-                match, errors, flags = second, new, flags | Flag.REMATCHED
+            keep_if_better(second, referee)
         if _needs_a_flow(fit, errors) and fit.draws.sample.ess > referee.size:
             shared = shared_flow(fit.draws.sample, problem.request.remedy, referee.seed)
-            if loss(new := referee.judge(match.with_shared(shared).q), p) < loss(errors, p):
-                match, errors, flags = match.with_shared(shared), new, flags | Flag.REMATCHED
+            keep_if_better(match.with_shared(shared), referee)
     for number in range(_FLOWS):
         if not (_needs_a_flow(fit, errors) and referee.mixed) or referee.draws is None:
             break

@@ -1,6 +1,5 @@
 """One chunk of the user's problems: into the plan's records, through the plan, and into columns."""
 
-import contextlib
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -108,7 +107,6 @@ def solve(job: Job, options: Options) -> Columns:
                 columns.clear()
             place(columns, wrong, again, len(start))
             problem = replace(problem, target=target.untraced())
-        with contextlib.suppress(clock.OutOfTime):
-            leave_plateaus(columns, problem, form, budget)
+        leave_plateaus(columns, problem, form, budget)
     home, dtype = job.start.device, job.start.dtype
     return {k: v.to(home, dtype if v.is_floating_point() else v.dtype) for k, v in columns.items()}

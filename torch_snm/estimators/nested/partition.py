@@ -26,7 +26,7 @@ class Partition:
     funnel: bool
 
 
-def scattered(start: Tensor) -> tuple[Tensor, Tensor]:
+def _scattered(start: Tensor) -> tuple[Tensor, Tensor]:
     """Points ``(3, p)`` ever further from ``start`` ``(p,)``, and a step from each."""
     rng, shape = np.random.default_rng(0), (3, len(start))
     offsets = rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape) * [[0.01], [0.4], [2.0]]
@@ -77,7 +77,7 @@ def _with_learnt_scale(
     ]
     if not dense or not others:
         return []
-    scales, (points, steps) = np.concatenate(others)[:_MANY], scattered(start)
+    scales, (points, steps) = np.concatenate(others)[:_MANY], _scattered(start)
     every = torch.arange(len(start), device=start.device)
     split = Split(terms, every[:0], every)
     alone = torch.as_tensor(np.append(-1, scales), device=start.device).unsqueeze(-1) == every
