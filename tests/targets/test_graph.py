@@ -9,7 +9,8 @@ from torch.nn import functional
 
 import torch_snm as snm
 from torch_snm.fitting.densities import function_target
-from torch_snm.targets.graph.terms import Split, Terms
+from torch_snm.targets.graph.split import Split
+from torch_snm.targets.graph.terms import Terms
 
 
 def plain_derivatives(density, point):

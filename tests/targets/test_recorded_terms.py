@@ -5,7 +5,8 @@ from problems import assert_close
 from torch.nn import functional
 
 from torch_snm.fitting.densities import function_target
-from torch_snm.targets.graph.terms import Split, Terms
+from torch_snm.targets.graph.split import Split
+from torch_snm.targets.graph.terms import Terms
 
 GROUP = [2, 0, 0, 3, 1, 2]
 
@@ -147,3 +148,42 @@ def test_rare_operations_have_a_dense_hessian(means):
     given = split_of(density).given(shared)
     for _ in range(2):
         assert_close(given.derivatives(local, 0 * local + 1e-4)[2][0], expected, 1e-6)
+
+
+def curve(g, b):
+    times, (level, rate) = torch.linspace(0.1, 2, 5), b.view(2, 3, 1)
+    mean = g[0] + level * (rate * times).exp() / (1 + (rate * times).exp())
+    return -(mean - g[0] - times).square().sum() - b.square().sum()
+
+
+def sums_by_hand(shared, local):
+    return torch.stack(
+        [torch.stack([curve(g, b) for b in row]) for g, row in zip(shared, local, strict=True)]
+    )
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_sums_are_the_same_with_the_points_side_by_side(count):
+    terms = recorded(lambda t: curve(t[:1], t[1:]), torch.randn(7))
+    split, shared = Split(terms, torch.arange(1), torch.arange(1, 7)), torch.randn(3, 1)
+    given, owner = split.given(shared), torch.arange(sum(split.sizes)) % count
+    local = torch.randn(3, 6, 20).mT
+    found = given.sums(local, owner, count)
+    assert_close(found, given.sums(local.contiguous(), owner, count), 1e-12)
+    assert_close(found.sum(-1) + given.offset[:, None], sums_by_hand(shared, local), 1e-10)
+
+
+def test_single_precision_serves_only_the_rows_that_it_can():
+    terms = recorded(lambda t: curve(t[:1], t[1:]), torch.randn(7))
+    split = Split(terms, torch.arange(1), torch.arange(1, 7))
+    shared, local = torch.tensor([[0.5], [1e9], [0.5]]), torch.randn(3, 4, 6)
+    local[2, 3, 5] = 60  # Its exponential overflows, which the first point does not show.
+    owner = torch.arange(sum(split.sizes)) % 2
+    given = split.given(shared).coarsened(local[:, :1], owner, 2)
+    errors = (
+        given.sums(local, owner, 2).sum(-1) + given.offset[:, None] - sums_by_hand(shared, local)
+    )
+    assert given.coarse.tolist() == [True, False, True]
+    assert 0 < errors[0].abs().max() < 1e-4
+    assert errors[1].abs().max() < 1e-4
+    assert errors[2].abs().max() < 1e-10

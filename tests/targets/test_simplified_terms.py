@@ -10,7 +10,8 @@ from torch.nn.functional import logsigmoid
 
 from torch_snm.fitting.densities import function_target
 from torch_snm.targets.graph.graph import needed_for
-from torch_snm.targets.graph.terms import Split, Terms
+from torch_snm.targets.graph.split import Split
+from torch_snm.targets.graph.terms import Terms
 
 pytestmark = pytest.mark.cpu_only
 GROUP = torch.arange(12) % 6

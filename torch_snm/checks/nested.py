@@ -36,6 +36,8 @@ _WATCHED, _WORST = 48, 8
 _MOST_FOR_AXES = 64
 # Elements of the model's work that one check may spend, within these numbers of draws.
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1 << 21, 128, 2048
+# Where the fit took many draws their weights are uneven, so the check takes one in this many.
+_DRAWN_FOR_EACH = 8
 # One draw in a tail that the proposal barely reached must not stand for the fit, so its weight
 # is held to this multiple of the largest true one. Under the second, of the mean, it is left out.
 _HEAVIEST, _LIGHTEST = 3.0, 0.05
@@ -230,7 +232,8 @@ def check_nested(
     quantities = nested_quantities(fit, target, description, budget.seed)
     q, sample, watch = fit.q, fit.draws.sample, _watch(fit, quantities)
     shared, p = fit.marginal.shared, len(q.order)
-    most = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _WORK // target.width))
+    fewest = max(_FEWEST_DRAWS, sample.points.shape[1] // _DRAWN_FOR_EACH)
+    most = min(_MOST_DRAWS, max(fewest, _WORK // target.width))
     log_fit = fit.shared.family.rough_log_prob(q.shared, sample.points)
     own = (log_fit - sample.log_proposal).softmax(-1)
     own = normalize(own.minimum(_HEAVIEST * sample.weights.amax(1, keepdim=True)), p=1, dim=1)

@@ -8,7 +8,8 @@ from torch.nn.functional import pad
 
 from torch_snm.distributions.tabulated import Spline
 from torch_snm.linalg.factors import diagonal
-from torch_snm.linalg.skeleton import Skeleton, take
+from torch_snm.linalg.lookups import take
+from torch_snm.linalg.skeleton import Skeleton
 from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.special.skewing import skew, skew_slopes, unskew
 from torch_snm.special.zeta import log_normal_pdf

@@ -17,7 +17,7 @@ from torch_snm.distributions.joint import Joint
 from torch_snm.distributions.memo import Memo, ScoresOwnDraw
 from torch_snm.distributions.tabulated import TabulatedMargins, knot_scores
 from torch_snm.linalg.factors import diagonal
-from torch_snm.linalg.skeleton import take
+from torch_snm.linalg.lookups import take
 from torch_snm.runtime.randomness import seeded
 
 # Elements of the conditionals to hold at once, and to spend on the margins.

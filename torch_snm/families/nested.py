@@ -13,7 +13,8 @@ from torch_snm.distributions.nested import Nested
 from torch_snm.distributions.tabulated import Spline
 from torch_snm.families.mixture import pair_from_draws
 from torch_snm.families.protocol import Family, FlatFamily, Tensors
-from torch_snm.linalg.skeleton import Skeleton, take
+from torch_snm.linalg.lookups import take
+from torch_snm.linalg.skeleton import Skeleton
 from torch_snm.runtime.randomness import seeded
 from torch_snm.special.zeta import log_normal_pdf
 

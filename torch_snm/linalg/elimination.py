@@ -21,8 +21,9 @@ from torch_snm.linalg.factors import (
     inverse_cholesky,
     select,
 )
+from torch_snm.linalg.lookups import take
 from torch_snm.linalg.ordering import LARGEST_CORE, Block, Ordering, TooDense, find_ordering
-from torch_snm.linalg.skeleton import Skeleton, take
+from torch_snm.linalg.skeleton import Skeleton
 from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.linalg.stages import LEAST_PIVOT, Fronts, Level, Stage
 

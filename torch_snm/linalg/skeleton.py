@@ -9,20 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_snm.linalg.lookups import take
 from torch_snm.runtime import internals
 
 # Past this many levels, and products for each factor, a compiled loop is the quicker on a CPU.
 _FEW_LEVELS, _FEW_PRODUCTS = 8, 1500
-
-
-def take(x: Tensor, index: Tensor) -> Tensor:
-    """``x[..., index]``, several times faster."""
-    return x.gather(-1, index.expand(*x.shape[:-1], -1))
-
-
-def add_at(size: int, index: Tensor, x: Tensor) -> Tensor:
-    """``(..., size)``: each entry of ``x`` ``(..., m)`` added at its ``index`` ``(m,)``."""
-    return x.new_zeros(*x.shape[:-1], size).scatter_add_(-1, index.expand_as(x), x)
 
 
 @dataclass(frozen=True)

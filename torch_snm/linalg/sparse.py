@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_snm.linalg.factors import diagonal, eye_like, half_log_det
-from torch_snm.linalg.skeleton import Skeleton, add_at, substitute, take
+from torch_snm.linalg.lookups import add_at, take
+from torch_snm.linalg.skeleton import Skeleton, substitute
 
 # A pivot this far below its row has lost nine digits.
 _LEAST_PIVOT = 3e-5

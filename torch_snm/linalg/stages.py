@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_snm.linalg.factors import cholesky, diagonal, select
-from torch_snm.linalg.skeleton import add_at, take
+from torch_snm.linalg.lookups import add_at, take
 
 LEAST_PIVOT = 1e-12
 """A curvature that keeps a zero matrix invertible."""

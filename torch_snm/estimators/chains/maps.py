@@ -14,7 +14,7 @@ from torch_snm.distributions.lazy_core import gains_by_laziness, with_lazy_core
 from torch_snm.distributions.mixture import SkewNormalMixture
 from torch_snm.distributions.nested import Nested
 from torch_snm.linalg.factors import cholesky, solve_lower
-from torch_snm.linalg.skeleton import add_at, take
+from torch_snm.linalg.lookups import add_at, take
 from torch_snm.special.skewing import skew, skew_slopes, unskew
 
 CALLS = 300_000

@@ -13,9 +13,9 @@ from torch import Tensor
 from torch_snm.estimators.nested.sparsity import Sparsity, row_counts
 from torch_snm.estimators.nested.stencil import Stencil, greedy_colours
 from torch_snm.linalg.elimination import Elimination
-from torch_snm.linalg.skeleton import add_at, take
+from torch_snm.linalg.lookups import add_at, take
 from torch_snm.targets.graph.routes import HUGE
-from torch_snm.targets.graph.terms import Given, Split
+from torch_snm.targets.graph.split import Given, Split
 
 # A predictor that hardly moves with the locals still needs a step: relative, and absolute.
 _LEAST_STEP, _TINY = 1e-9, 1e-140

@@ -16,7 +16,7 @@ from torch_snm.estimators.nested.inner_mode import InnerMode
 from torch_snm.estimators.nested.quadrature import Shape
 from torch_snm.special.quadrature import constant
 from torch_snm.special.skewing import LARGEST_SKEWNESS, skew, skew_slopes
-from torch_snm.targets.graph.terms import Given
+from torch_snm.targets.graph.split import Given
 
 PAIRS = 16
 """Mirrored pairs of points at which the gradient is averaged."""

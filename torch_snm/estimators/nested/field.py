@@ -22,7 +22,8 @@ from torch_snm.targets.description import Block, Description
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.graph.graph import Untraceable
-from torch_snm.targets.graph.terms import Split, Terms
+from torch_snm.targets.graph.split import Split
+from torch_snm.targets.graph.terms import Terms
 from torch_snm.targets.protocol import Target
 
 # The most shared coordinates; and the most where the locals fall into small groups.

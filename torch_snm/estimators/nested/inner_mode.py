@@ -11,10 +11,10 @@ from torch_snm.estimators.batches import Record
 from torch_snm.estimators.nested.conditionals import Conditionals
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.linalg.factors import select
-from torch_snm.linalg.skeleton import take
+from torch_snm.linalg.lookups import take
 from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.special.quadrature import constant
-from torch_snm.targets.graph.terms import Given
+from torch_snm.targets.graph.split import Given
 
 LADDER = [0.0, 1.0, 0.4, 0.1, 0.01, 3.0]
 """The multiples of a Newton step that a line search tries."""

@@ -17,7 +17,7 @@ from torch_snm.estimators.nested.inner_mode import (
 )
 from torch_snm.estimators.nested.quadrature import Shape
 from torch_snm.estimators.nested.structure import Structure
-from torch_snm.targets.graph.terms import Given
+from torch_snm.targets.graph.split import Given
 
 # From a good guess, the search for an inner mode takes about this many Hessians.
 _NEWTON_STEPS = 3

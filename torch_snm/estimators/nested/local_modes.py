@@ -13,7 +13,7 @@ from torch_snm.estimators.nested.conditionals import Conditionals
 from torch_snm.estimators.nested.inner_mode import Guess
 from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.linalg.factors import diagonal
-from torch_snm.linalg.skeleton import add_at, take
+from torch_snm.linalg.lookups import add_at, take
 from torch_snm.special.quadrature import constant
 
 # A local's reach is the spread of its site, or this many of its own sds if that is more.

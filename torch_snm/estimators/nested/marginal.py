@@ -21,7 +21,7 @@ from torch_snm.estimators.nested.integrators import (
 from torch_snm.estimators.nested.quadrature import held_mass
 from torch_snm.estimators.nested.structure import Structure
 from torch_snm.special.zeta import LOG_SQRT_2PI
-from torch_snm.targets.graph.terms import Given, Split, tiles
+from torch_snm.targets.graph.split import Given, Split, tiles
 
 # Nodes an axis to choose among, for groups of one, two and three locals.
 _NODES = {1: (7, 11, 15, 23, 35, 63), 2: (5, 7, 11, 15, 21), 3: (5, 7, 9)}
@@ -33,6 +33,8 @@ LARGEST_GAUSSIAN_GROUP = 16
 _CHUNK, _TEMPORARIES, _COPIES = 1 << 21, 40, 8
 # A sum whose sd is this many times what it would be without correlations owes that to rounding.
 _SINGULAR_SD = 2000.0
+# The work for one value past which single precision repays the test that it needs.
+_DEAR = 1 << 13
 
 
 @dataclass
@@ -115,7 +117,10 @@ class Marginal:
         self, shared: Tensor, guess: Guess, rng: np.random.Generator | None = None
     ) -> Conditionals:
         """The conditionals at ``shared`` ``(B, K, d)`` all at once, from a ``guess`` for each."""
-        given = self.given(shared)
+        given, s = self.given(shared), self.structure
+        # Draws, unlike a search, need no smooth density.
+        if rng is not None and isinstance(self.integrator, Quadrature) and self.work > _DEAR:
+            given = given.coarsened((guess.point + guess.sd).unsqueeze(1), s.term_group, s.groups)
         peak = self.integrator.modes(self.structure, given, guess)
         shape = self.integrator.shape(self.structure, given, peak, rng or self.seed)
         precision = peak.precision

@@ -24,7 +24,7 @@ from torch_snm.linalg.factors import diagonal, matvec, select
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.differences import generic_direction
-from torch_snm.targets.graph.terms import tiles
+from torch_snm.targets.graph.split import tiles
 
 # Differences span this share of an axis. The first axes are more likely too short than too long.
 _SPAN, _FIRST_AXES = 0.4, 0.05

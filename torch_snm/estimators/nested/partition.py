@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_snm.estimators.batches import agreed
 from torch_snm.targets.description import Block
-from torch_snm.targets.graph.terms import Split, Terms
+from torch_snm.targets.graph.split import Split
+from torch_snm.targets.graph.terms import Terms
 
 # Sites of these sizes are too many to share: coefficients that every row reads, and others.
 _MANY_COEFFICIENTS, _MANY = 48, 32

@@ -15,12 +15,12 @@ from torch.nn.functional import pad
 
 from torch_snm.estimators.nested.inner_mode import InnerMode
 from torch_snm.estimators.nested.structure import Structure
-from torch_snm.linalg.skeleton import take
+from torch_snm.linalg.lookups import take
 from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.special.quadrature import constant
 from torch_snm.special.skewing import KURTOSIS_RATIO, LARGEST_SKEWNESS
 from torch_snm.special.zeta import LOG_SQRT_2PI
-from torch_snm.targets.graph.terms import Given
+from torch_snm.targets.graph.split import Given
 
 # The share of a Gaussian's mass that a unit of skewness, or of kurtosis, misplaces.
 _BY_SKEWNESS, _BY_KURTOSIS = 0.126, 0.058
@@ -73,19 +73,25 @@ class _Parts(NamedTuple):
     axis: Tensor
 
 
+def _placed(nodes: Tensor, centre: Tensor, axes: Tensor) -> Tensor:
+    """``(S, K, n)``: ``nodes`` ``(K, dims)`` along ``axes`` ``(S, dims, n)`` from ``centre``."""
+    if axes.shape[1] == 1:
+        return torch.addcmul(centre, nodes, axes)
+    # A grid has many nodes, which are quickest to work on side by side.
+    return (torch.cat([centre, axes], 1).mT.contiguous() @ pad(nodes, (1, 0), value=1).mT).mT
+
+
 def _quadrature(
     given: Given, peak: InnerMode, shape: Shape | None, parts: _Parts, size: int
 ) -> Shape:
     """One pass, with nodes that are centred on ``shape``, or else on the peak."""
     nodes, powers, log_weights = _grid(size, parts.dims, peak.point)
     (rows, n), m, count = peak.point.shape, len(parts.axis), parts.sets
-    z = nodes[:, parts.axis].expand(rows, -1, -1)
+    axes = torch.eye(parts.dims, dtype=nodes.dtype, device=nodes.device)[:, parts.axis]
+    centre, axes = peak.point.unsqueeze(1), pad(axes, (0, n - m)).expand(rows, -1, -1)
     if shape is not None:
-        z = torch.addcmul(shape.mean[:, None, :m], shape.sd[:, None, :m], z)
-    z = pad(z, (0, n - m)) if m < n else z
-    values = given.sums(
-        peak.precision.colour(z).add_(peak.point.unsqueeze(1)), parts.of_term, count
-    )
+        centre, axes = centre + peak.precision.colour(shape.mean[:, None]), axes * shape.sd[:, None]
+    values = given.sums(_placed(nodes, centre, peak.precision.colour(axes)), parts.of_term, count)
     values = values.nan_to_num_(-math.inf, -math.inf, -math.inf).add_(log_weights)
     top = values.amax(1, keepdim=True)
     sums = (powers @ values.sub_(top).exp_()).view(rows, 5, -1)

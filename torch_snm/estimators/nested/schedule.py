@@ -170,6 +170,8 @@ class Schedule:
     def close(self) -> float:
         """The accuracy of a fit's worst margin that makes the coming round needless."""
         work = sum(self.sizes[:-1]) * self.marginal.plain.work
+        if work > _DEAR and not self.marginal.integrator.exact:
+            return 0.0  # The referee's chains will run in any case, and mend a margin for less.
         return next(level for most, level in _CLOSE if work < most)
 
     @property

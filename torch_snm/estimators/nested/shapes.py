@@ -9,7 +9,7 @@ from torch_snm.distributions.conditional import Conditional
 from torch_snm.distributions.tabulated import Spline, knot_scores
 from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.linalg.factors import running_sum
-from torch_snm.linalg.skeleton import take
+from torch_snm.linalg.lookups import take
 from torch_snm.special.skewing import skew_slopes
 
 NODES = 110

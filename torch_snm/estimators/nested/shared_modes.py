@@ -24,7 +24,7 @@ from torch_snm.linalg.factors import eye_like
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.targets.description import Block
-from torch_snm.targets.graph.terms import Given, tiles
+from torch_snm.targets.graph.split import Given, tiles
 
 # Beyond a valley the density rises by these nats, and this share of its fall, which is no rounding.
 _RISE, _RISE_SHARE = 0.3, 0.05

@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torch_snm.targets.graph.graph import Node
-from torch_snm.targets.graph.terms import Split, Terms
+from torch_snm.targets.graph.split import Split
+from torch_snm.targets.graph.terms import Terms
 
 LARGEST_DENSE = 1000
 """The most locals that one term may read, other than through a wide predictor."""

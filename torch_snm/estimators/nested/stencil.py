@@ -8,8 +8,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_snm.linalg.skeleton import add_at, take
-from torch_snm.targets.graph.terms import Given
+from torch_snm.linalg.lookups import add_at, take
+from torch_snm.targets.graph.split import Given
 
 
 def greedy_colours(graph: sparse.csr_array) -> np.ndarray:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_snm.estimators.nested.assembly import Assembly, Derivatives, Maps
 from torch_snm.estimators.nested.sparsity import Sparsity
 from torch_snm.linalg.elimination import Elimination
-from torch_snm.targets.graph.terms import Given, Split
+from torch_snm.targets.graph.split import Given, Split
 
 # A run of the terms makes about this many times the passes over memory that assembling does.
 _PASSES = 3

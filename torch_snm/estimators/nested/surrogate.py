@@ -24,7 +24,7 @@ from torch_snm.estimators.nested.polynomials import (
     middle,
 )
 from torch_snm.linalg.factors import diagonal, eye_like, row_norms
-from torch_snm.linalg.skeleton import take
+from torch_snm.linalg.lookups import take
 from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.runtime import clock
 from torch_snm.targets.differences import generic_direction

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_snm.linalg.lookups import take
 from torch_snm.targets.graph.operations import (
     has_slope,
     instances,
@@ -120,7 +121,7 @@ def reader(index: Tensor) -> Callable[[Tensor], Tensor]:
         if not index.dim():
             return x.select(-1, first)
         if not consecutive:
-            x = x.gather(-1, flat.expand(*x.shape[:-1], -1))
+            x = take(x, flat)
         elif len(flat) < x.shape[-1]:
             x = x.narrow(-1, first, len(flat))
         return x if index.dim() == 1 else x.reshape(x.shape[:-1] + index.shape)

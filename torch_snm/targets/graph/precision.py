@@ -14,8 +14,8 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_snm.linalg.elimination import Elimination
+from torch_snm.linalg.lookups import add_at
 from torch_snm.linalg.ordering import TooDense
-from torch_snm.linalg.skeleton import add_at
 from torch_snm.targets.graph.graph import Node, emit, needed_for
 from torch_snm.targets.graph.operations import MOVES, instances, is_elementwise, substitute
 from torch_snm.targets.graph.zeros import Zeros

@@ -4,6 +4,7 @@ Distributions broadcast their parameters, multiply by ones and take logs of expo
 that changes no term by more than its rounding.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,15 +20,15 @@ _IDENTITIES = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 _KEEP_SHAPE = LOSSES | names("masked_fill to type clone")
 # These pass on an error in their operands; the second kind times the other operands.
 _LINEAR, _SCALING = names("add sub neg expand sum"), names("mul addcmul where")
-# A log that 0 can multiply; and a logit whose sigmoid is not yet 0.
-_LOWEST_LOG, _LOWEST_LOGIT = -1e300, -700.0
+# A log that 0 can multiply.
+_LOWEST_LOG = -1e300
 
 
 def _rough_log_sigmoid(x: Tensor) -> Tensor:
     """In 60% of the time, with an absolute error of one rounding."""
-    if has_slope(x) or x.dtype != torch.float64:
+    if has_slope(x):
         return logsigmoid(x)
-    return x.clamp(min=_LOWEST_LOGIT).sigmoid_().log_().clamp_max_(x)
+    return x.clamp(min=math.log(torch.finfo(x.dtype).tiny) + 1).sigmoid_().log_().clamp_max_(x)
 
 
 def _moves(x: Any) -> bool:

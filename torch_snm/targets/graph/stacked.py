@@ -4,7 +4,9 @@ Most calls of a density are elementwise, or pick entries. For those ``vmap`` cos
 small call does, and cannot write a result over an argument that is no longer needed.
 """
 
+import copy
 import functools
+import math
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -12,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
+from torch_snm.linalg.lookups import broadcast_in_blocks
 from torch_snm.targets.graph.graph import Call, Node, Program, Step, reader
 from torch_snm.targets.graph.operations import (
     LOSSES,
@@ -19,6 +22,7 @@ from torch_snm.targets.graph.operations import (
     instances,
     is_elementwise,
     names,
+    substitute,
     tensors_of,
 )
 from torch_snm.targets.pullbacks import quiet_vmap
@@ -40,16 +44,21 @@ def _with_rank(x: Tensor, lead: int, rank: int) -> Tensor:
     return x.view(x.shape[:lead] + (1,) * (lead + rank - x.dim()) + x.shape[lead:])
 
 
-def _elementwise(call: Call, lead: int) -> Lowering:
-    rank = len(call.outputs[0].shape)
-    short = [i for i, x in enumerate(call.args) if isinstance(x, Node) and len(x.shape) < rank]
+def _elementwise(call: Call, lead: int, still: Collection[Node]) -> Lowering:
+    shape = call.outputs[0].shape
+    nodes = {i: x for i, x in enumerate(call.args) if isinstance(x, Node)}
+    short = [i for i, x in nodes.items() if len(x.shape) < len(shape)]
+    moving = [i for i, x in nodes.items() if x not in still and lead > 1]
+    # A result that is larger than its operands would not keep their layout.
+    grown = moving[:1] if all(nodes[i].shape != shape for i in moving) else []
 
     def run(func: Callable, *args: Any, **kwargs: Any) -> Tensor:
-        return func(
-            *(_with_rank(x, lead, rank) if i in short else x for i, x in enumerate(args)), **kwargs
-        )
+        own = [_with_rank(x, lead, len(shape)) if i in short else x for i, x in enumerate(args)]
+        for i in grown:
+            own[i] = broadcast_in_blocks(own[i], shape)
+        return func(*own, **kwargs)
 
-    return lambda func: functools.partial(run, func) if short else func
+    return lambda func: functools.partial(run, func) if short or grown else func
 
 
 def _picking(call: Call, lead: int, device: torch.device) -> Callable | None:
@@ -103,10 +112,12 @@ def _reduction(call: Call, lead: int) -> Callable | None:
     return None if rest else lambda x: x.reshape(*x.shape[:lead], node.shape.numel()).sum(-1)
 
 
-def _lowering(call: Call, lead: int, device: torch.device) -> Lowering | None:
+def _lowering(
+    call: Call, lead: int, still: Collection[Node], device: torch.device
+) -> Lowering | None:
     plain = sum(isinstance(x, Node) for x in call.args) == len(call.inputs)
     if is_elementwise(call.name, call.kwargs) and call.name not in LOSSES | {"masked_fill"}:
-        return _elementwise(call, lead) if plain and len(call.outputs) == 1 else None
+        return _elementwise(call, lead, still) if plain and len(call.outputs) == 1 else None
     if call.sole_input and (call.name in SELECTIONS or call.name == "gather"):
         found = _picking(call, lead, device)
     elif call.name in ("sum", "matmul") and plain and not call.kwargs:
@@ -125,6 +136,16 @@ def _mapped(
     dims = tuple(None if node in still else 0 for node in program.inputs)
     inputs = tuple(x if dim == 0 else x.squeeze(1) for x, dim in zip(inputs, dims, strict=True))
     return vmap(vmap(program, dims))(*inputs, guarded=guarded)
+
+
+def single(x: Any) -> Any:
+    """A tensor, a number or a dtype, in single precision if it was in double."""
+    if isinstance(x, float):
+        largest = torch.finfo(torch.float32).max
+        return max(-largest, min(x, largest)) if math.isfinite(x) else x
+    if isinstance(x, Tensor):
+        return x.float() if x.dtype == torch.float64 else x
+    return torch.float32 if x == torch.float64 else x
 
 
 def _over(func: Callable, place: int, *args: Any) -> Tensor:
@@ -147,7 +168,7 @@ class Stacked(Program):
         spare: Collection[Node] = (),
     ) -> None:
         super().__init__(calls, inputs, outputs)
-        self._calls, self._device = calls, device
+        self._calls, self._device, self._spare = calls, device, spare
         self._lead, self._still = 1 + (still is not None), set(still or ())
         # A value may be overwritten at its last use if it has memory of its own, with no view
         # alive. Those that are not `still` have all the leading dimensions, as a result does.
@@ -158,7 +179,9 @@ class Stacked(Program):
 
     @functools.cached_property
     def _lowerings(self) -> dict[Call, Lowering | None]:
-        return {call: _lowering(call, self._lead, self._device) for call in self._calls}
+        return {
+            call: _lowering(call, self._lead, self._still, self._device) for call in self._calls
+        }
 
     @functools.cached_property
     def _run(self) -> Callable[..., list[Tensor]]:
@@ -167,6 +190,16 @@ class Stacked(Program):
             return super().__call__
         whole = Program(self._calls, self.inputs, self.outputs)
         return functools.partial(_mapped, whole, self._lead, self._still)
+
+    @functools.cached_property
+    def in_single(self) -> "Stacked":
+        """For inputs in single precision."""
+        calls = [copy.copy(call) for call in self._calls]
+        for call in calls:
+            kinds = Tensor | float | torch.dtype
+            call.args, call.kwargs = substitute((call.args, call.kwargs), kinds, single)
+        still = self._still if self._lead > 1 else None
+        return Stacked(calls, self.inputs, self.outputs, self._device, still, self._spare)
 
     def prepare(self) -> None:
         """Make the indices now. Made under one of torch's transforms, they would die with it."""
