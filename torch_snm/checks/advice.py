@@ -30,7 +30,8 @@ _DOUBTS = {
     Flag.MULTIMODAL: (
         "The posterior is multimodal: different starts reached different modes, and the fit may "
         "cover only one. If they differ by labels or signs, constrain those; mcmc stays in the "
-        "modes that it starts from."
+        "modes that it starts from. A wide plateau beside the peak counts as a mode; a less vague "
+        "prior removes it."
     ),
     Flag.UNRELIABLE_MOMENTS: (
         "The moments are unreliable (Pareto k {pareto_k:.2f}, effective sample size {ess:,.0f}). "

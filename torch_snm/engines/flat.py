@@ -24,6 +24,7 @@ from torch_snm.estimators.mode.separation import is_separated
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.estimators.sampling.mixture_draws import mixture_draws
 from torch_snm.estimators.sampling.moments import Sample
+from torch_snm.estimators.sampling.shelves import Shelves, find_shelves
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.flow import LARGEST_FLOW
 from torch_snm.families.protocol import Estimate, FlatFamily
@@ -50,6 +51,7 @@ class AtMode(Record):
     flags: Tensor
     culprit: Tensor | None = None
     """The coordinate to blame for any failure, where asking whether there is one means a wait."""
+    shelves: Shelves | None = None
 
     @classmethod
     def search(cls, problem: Problem, budget: Budget, steps: int, multistart: bool) -> "AtMode":
@@ -67,6 +69,19 @@ class AtMode(Record):
             flags |= (found & separated) * Flag.SEPARATED
         culprit = None if can_look(start) else least_determined(mode, start)
         return cls(problem, mode, multimodal, flags, culprit)
+
+    def with_shelves(self, sample: Sample) -> "AtMode":
+        """Those that the ``sample`` has not reached."""
+        target, moments = self.problem.target, sample.moments
+        if target.log_concave or clock.out_of_time():
+            return self
+        shelves = find_shelves(target.kernel, moments.mean, moments.factor)
+        return dataclasses.replace(self, shelves=shelves)
+
+    @property
+    def has_far_mass(self) -> Tensor:
+        """Where ``(B,)`` draws around the mode would miss another mode, or a shelf."""
+        return self.multimodal if self.shelves is None else self.multimodal | self.shelves.found
 
     def candidate(self, report: Report, answer: Estimate | None = None) -> Candidate:
         """With what the search found added to ``report``."""
@@ -188,8 +203,17 @@ def _judged_fits(
         *modes, covered = covering_modes(target, own.problem.start, own.mode, own.multimodal, seed)
         share = dataclasses.replace(budget, evaluations=_for_mixtures(problem, budget))
         larger, held_out = mixture_draws(
-            target, sample.take(index), own.mode, Clusters(*modes), own.multimodal, share
+            target,
+            sample.take(index),
+            own.mode,
+            Clusters(*modes),
+            own.multimodal,
+            own.shelves,
+            share,
         )
+        if own.shelves is not None:
+            alone = own.shelves.covered & ~own.multimodal
+            covered = alone.where(own.shelves.found, covered)
         larger.flags = larger.flags | covered * Flag.MODES_COVERED
         farthest.append((index, larger))
         return larger, ReferenceDraws.of(quantities.take(index), held_out)
@@ -210,7 +234,7 @@ def _judged_fits(
         more_draws,
         request.remedy,
         budget.seed,
-        at.multimodal,
+        at.has_far_mass,
     ):
         if FLOW in request.families and problem.dimension <= LARGEST_FLOW:
             yield from _with_flows(fit, compared, at, quantities, farthest, budget)
@@ -225,7 +249,7 @@ def from_draws(at: AtMode, sample: Sample, budget: Budget) -> Iterator[Candidate
     for fit, compared in _judged_fits(at, sample, budget):
         own = at if len(fit.index) == len(at.flags) else at.take(fit.index)
         report = check_flat(fit, own.problem.target, request.dtype, budget)
-        uncovered = own.multimodal & (report.flags & Flag.MODES_COVERED == 0)
+        uncovered = own.has_far_mass & (report.flags & Flag.MODES_COVERED == 0)
         choice = len(request.families) > 1
         flags = report.flags | uncovered * Flag.MULTIMODAL | choice * Flag.COMPARED
         # Draws that only check a method's answer cannot make it fail.

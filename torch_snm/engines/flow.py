@@ -167,7 +167,7 @@ def flow_from(
     ((_, last, _),) = sample_adaptively(flows, allowed)
     fit = min(flows.fits, key=lambda fit: float(misfit(fit)))
     fit.sample.evaluations = sample.evaluations + last.evaluations
-    inherited = sample.flags & ~(Flag.UNRELIABLE_MOMENTS | Flag.MODES_COVERED)
+    inherited = sample.flags & ~Flag.UNRELIABLE_MOMENTS
     fit.sample.flags = fit.sample.flags | inherited
     return fit
 

@@ -76,4 +76,4 @@ class JointEngine:
                 reason = "It found no mode, or its weights were degenerate."
                 yield Declined(problem.index[index], reason, sample.evaluations)
             else:
-                yield from flat.from_draws(at.take(index), sample, budget)
+                yield from flat.from_draws(at.take(index).with_shelves(sample), sample, budget)

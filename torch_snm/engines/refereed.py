@@ -17,7 +17,7 @@ from torch_snm.distributions.conditional import Conditional
 from torch_snm.distributions.nested import Nested
 from torch_snm.engines.protocol import Problem
 from torch_snm.engines.rematch import rematch_locals
-from torch_snm.engines.shared_family import fit_shared, shared_flow
+from torch_snm.engines.shared_family import fit_shared, judged_by_draws, shared_flow
 from torch_snm.estimators.batches import positions
 from torch_snm.estimators.budget import Budget
 from torch_snm.estimators.chains.run import spaced
@@ -173,6 +173,10 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     if narrow and (more := chains(match.q, stream(budget.seed, _FLOWS))) is not None:
         referee = referee.joined(more)
         errors = referee.judge(match.q)
+    if flags & Flag.MODES_COVERED:
+        # Chains seldom reach far mass that the fit has left out, and the weighted draws did.
+        drawn = judged_by_draws(match.shared, fit.draws.sample, referee.seed)
+        errors.place(fit.marginal.shared, errors.columns(fit.marginal.shared).worse(drawn))
     if referee.mixed:
         flags = flags & ~(POOR | Flag.UNRELIABLE_MOMENTS) | poor_flags(errors, p)
     else:

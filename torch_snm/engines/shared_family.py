@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from torch_snm.checks.comparison import Errors
 from torch_snm.checks.flat import FamilyFit, judged
 from torch_snm.checks.quantities import Quantities, principal_axes
 from torch_snm.checks.reference import ReferenceDraws
@@ -36,6 +37,12 @@ def fit_shared(sample: Sample, remedy: Remedy, seed: int) -> Iterator[FamilyFit]
     ]
     found = choose(trials, sample, _reference(sample), None, remedy, seed)
     return (fit for fit, _ in found)
+
+
+def judged_by_draws(fit: FamilyFit, sample: Sample, seed: int) -> Errors:
+    """The errors of a shared family in each coordinate, as the weighted ``sample`` shows them."""
+    errors = _reference(sample).judge(fit.family, fit.answer.distribution, seed)
+    return errors.columns(slice(sample.points.shape[-1]))
 
 
 def shared_flow(sample: Sample, remedy: Remedy, seed: int) -> FamilyFit:

@@ -22,7 +22,7 @@ from torch_snm.estimators.nested.outer_mode import (
 from torch_snm.estimators.nested.schedule import fewest_rows
 from torch_snm.estimators.nested.settling import settle_integrator
 from torch_snm.estimators.nested.shared_modes import shared_modes
-from torch_snm.estimators.nested.tails import Tails, long_tails, with_modes
+from torch_snm.estimators.nested.tails import Tails, long_tails, on_modes, shelves_of, with_far_mass
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.runtime import clock
 from torch_snm.runtime.executors import spans
@@ -137,16 +137,24 @@ def _reordered(found: Located, field: LatentField, budget: Budget) -> Iterator[L
 def _with_tails(
     found: Located, several: dict[int, OuterMode], field: LatentField, budget: Budget
 ) -> Iterator[Located]:
-    """Sets of problems that have tails or none. One that has ``several`` modes goes alone."""
-    tails = None if found.outer.walled_in.all() else long_tails(found.marginal, found.outer)
-    shares = torch.zeros_like(found.flags) if tails is None else tails.share[:, 0]
-    pairs = zip((shares > 0).tolist(), found.marginal.problems.tolist(), strict=True)
-    kinds = [(long, problem if problem in several else -1) for long, problem in pairs]
-    for (long, problem), index in alike(kinds, shares.device):
-        part = replace(found, tails=tails if long else None).take(index)
+    """Sets of problems with the same kinds of tails. One that has ``several`` modes goes alone."""
+    tails = shelves = None
+    if not found.outer.walled_in.all():
+        tails, shelves = (f(found.marginal, found.outer) for f in (long_tails, shelves_of))
+    none = torch.zeros_like(found.flags, dtype=torch.bool)
+    long = none if tails is None else tails.share[:, 0] > 0
+    shelved = none if shelves is None else shelves.found
+    alone = [i if i in several else -1 for i in found.marginal.problems.tolist()]
+    kinds = zip(long.tolist(), shelved.tolist(), alone, strict=True)
+    for (is_long, is_shelved, problem), index in alike(kinds, none.device):
+        part = replace(found, tails=tails if is_long else None).take(index)
         if problem in several and not part.flags:
-            part.tails = with_modes(part.tails, several[problem])
-            part.flags = part.flags | Flag.MODES_COVERED
+            part.tails = with_far_mass(part.tails, on_modes(several[problem]), part.outer)
+            part.flags = part.flags | (Flag.MULTIMODAL if is_shelved else Flag.MODES_COVERED)
+        elif shelves is not None and is_shelved:
+            own = shelves.take(index)
+            part.tails = with_far_mass(part.tails, own.clusters, part.outer)
+            part.flags = part.flags | torch.where(own.covered, Flag.MODES_COVERED, Flag.MULTIMODAL)
         yield from [part] if part.tails is None else _reordered(part, field, budget)
 
 

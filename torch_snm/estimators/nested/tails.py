@@ -5,15 +5,17 @@ prior. The mode's curvature knows nothing of it, and it can hold a tenth of the 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_snm.estimators.batches import Record, true_first
+from torch_snm.estimators.nested.inner_mode import Guess
 from torch_snm.estimators.nested.marginal import Marginal
 from torch_snm.estimators.nested.outer_mode import OuterMode
 from torch_snm.estimators.sampling.clusters import Clusters
+from torch_snm.estimators.sampling.shelves import Shelves, find_shelves
 from torch_snm.linalg.factors import cholesky, diagonal, eye_like, lower_root
 
 # This many sds out a Gaussian has fallen by 8 nats, and a long tail by less than the second.
@@ -22,6 +24,8 @@ _OUT, _LONG = 4.0, 5.0
 _LEAST_SHARE, _MOST_SHARE, _MOST_IN_ALL = 0.04, 0.25, 0.4
 # Where there are several modes, no single proposal that is fitted to them deserves more draws.
 _FOR_MODES = 0.7
+# Locals that stay this many nats below the mode are given up.
+_FAR_BELOW = 1000.0
 
 
 @dataclass
@@ -66,11 +70,31 @@ def long_tails(marginal: Marginal, outer: OuterMode) -> Tails | None:
     return Tails(clusters, share, squeeze.nan_to_num(0, 0, 0).amax(1).clamp(min=0))
 
 
-def with_modes(tails: Tails | None, modes: OuterMode) -> Tails:
-    """One problem's ``tails``, and a component for each of its several ``modes``."""
+@dataclass
+class _Heights(Record):
+    marginal: Marginal
+    guess: Guess
+
+    def value(self, theta: Tensor) -> Tensor:
+        return self.marginal.heights(theta, self.guess)
+
+
+def shelves_of(marginal: Marginal, outer: OuterMode) -> Shelves | None:
+    """The marginal density's shelves, if any problem has some."""
+    level = outer.at.log_density[:, 0]
+    guess = replace(outer.still, floor=level - _FAR_BELOW)
+    return find_shelves(_Heights(marginal.plain, guess), outer.point, outer.axes)
+
+
+def on_modes(modes: OuterMode) -> Clusters:
+    """A component for each of one problem's several ``modes``."""
     means, factors = modes.point[None], lower_root(modes.axes)[None]
-    clusters = Clusters(torch.zeros_like(means[..., 0]).log_softmax(-1), means, factors)
-    share = torch.full_like(means[:, :1, 0], _FOR_MODES)
+    return Clusters(torch.zeros_like(means[..., 0]).log_softmax(-1), means, factors)
+
+
+def with_far_mass(tails: Tails | None, clusters: Clusters, outer: OuterMode) -> Tails:
+    """``tails``, and ``clusters`` on the peak and on other modes or shelves."""
+    share = torch.full_like(outer.point[:, :1], _FOR_MODES)
     if tails is None:
-        return Tails(clusters, share, torch.zeros_like(modes.at.peak[0]))
+        return Tails(clusters, share, torch.zeros_like(outer.at.peak[:, 0]))
     return Tails(clusters.joined(tails.clusters, tails.share), share, tails.squeeze)

@@ -16,6 +16,7 @@ from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Sample
 from torch_snm.estimators.sampling.pool import Pool, Proposal
 from torch_snm.estimators.sampling.ridges import missed_slices
+from torch_snm.estimators.sampling.shelves import Shelves
 from torch_snm.estimators.status import Flag
 from torch_snm.targets.protocol import Target
 
@@ -27,7 +28,7 @@ _WORK, _FEWEST, _MOST, _LARGEST = 1 << 25, 4096, 8192, 16384
 _LEAST_ROUND = 32
 # Below this, a mixture follows the noise of the draws.
 _LEAST_ESS = 1000
-# Of the first round's draws, where the multistart found several modes.
+# Of the first round's draws, where there are several modes; and of every round's, for shelves.
 _SHARE_OF_MODES = 0.7
 # Of every round's draws, where a ridge leads to more mass.
 _SHARE_OF_RIDGES = 0.2
@@ -81,7 +82,13 @@ class _Mixtures(Record):
 
 
 def mixture_draws(
-    target: Target, sample: Sample, mode: Mode, modes: Clusters, multimodal: Tensor, budget: Budget
+    target: Target,
+    sample: Sample,
+    mode: Mode,
+    modes: Clusters,
+    multimodal: Tensor,
+    shelves: Shelves | None,
+    budget: Budget,
 ) -> tuple[Sample, Sample]:
     """A larger sample to fit to, and one to hold out. ``modes`` count where ``multimodal``."""
     # A component has p² numbers to estimate.
@@ -93,13 +100,18 @@ def mixture_draws(
     first = first.joined(modes, share)
     clustered = multimodal | first.clusters.log_weights[:, 1].isfinite()
     far, ridged = missed_slices(target, mode, first)
+    share = _SHARE_OF_RIDGES * ridged.unsqueeze(-1).to(share)
+    if shelves is not None:
+        found = shelves.found.unsqueeze(-1).to(share)
+        far, ridged = far.joined(shelves.clusters, found / (1 + share)), ridged | shelves.found
+        share = share.maximum(_SHARE_OF_MODES * found)
     proposer = _Mixtures(
         target,
         first,
         clustered | ridged,
         budget.stream(Stream.MIXTURE),
         far if count(ridged) != [0] else None,
-        _SHARE_OF_RIDGES * ridged.unsqueeze(-1).to(share),
+        share,
     )
     ((_, larger, _),) = sample_adaptively(proposer, _ROUNDS * size)
     held_out = dataclasses.replace(proposer, pool=Pool()).draw(_ROUNDS)

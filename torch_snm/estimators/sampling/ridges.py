@@ -16,6 +16,7 @@ from torch_snm.estimators.mode.means import marginal_axes
 from torch_snm.estimators.mode.newton import Mode, find_mode
 from torch_snm.estimators.sampling.clusters import Clusters
 from torch_snm.estimators.sampling.pool import Proposal
+from torch_snm.estimators.sampling.shelves import NOTABLE_MASS
 from torch_snm.estimators.status import Status
 from torch_snm.linalg.factors import eye_like, half_log_det, lower_root, row_norms
 from torch_snm.runtime import clock
@@ -25,8 +26,8 @@ from torch_snm.targets.protocol import Target
 
 # In sds from the mode.
 _DISTANCES = [0.0, 3.0, 4.25, 5.5, 7.0, 9.0, 12.0, 16.0]
-# Logs of a slice's share of the mode's mass: one worth drawing from, and one that ends a walk.
-_NOTABLE, _SPENT = math.log(1e-3), math.log(1e-5)
+# The log of a slice's share of the mode's mass that ends a walk.
+_SPENT = math.log(1e-5)
 # The log of the importance weight, over the mean one, past which a slice is seldom drawn from.
 _HEAVY = 2.0
 # Each slice starts near its peak, and need only be weighed roughly.
@@ -72,7 +73,7 @@ def missed_slices(target: Target, mode: Mode, proposal: Proposal) -> tuple[Clust
     )
     evidence = mode.log_mass().unsqueeze(-1) + p * LOG_SQRT_2PI
     log_weights = heights - evidence - proposal.log_density(points)
-    missed = (log_weights > _HEAVY) & (mass > _NOTABLE)
+    missed = (log_weights > _HEAVY) & (mass > NOTABLE_MASS)
     # Mass times weight is what a slice adds to the variance of importance sampling.
     harm, best = (mass + log_weights).where(missed, -math.inf).topk(min(_MOST_KEPT, mass.shape[1]))
     notable = harm > -math.inf

@@ -16,6 +16,8 @@ from torch_snm.pyro.supports import base_support
 from torch_snm.runtime.internals import is_unvalidated, own_mask, validate
 from torch_snm.targets.graph.operations import by_precision, labelled
 
+_HUGE_SIZE = 1e10
+
 
 def unwrap(site: dict) -> tuple[Any, Tensor | bool | None]:
     """The site's innermost distribution, and the mask over that distribution's batch."""
@@ -101,6 +103,14 @@ def _harmless_value(fn: Any, value: Tensor) -> Tensor:
         return value.nan_to_num(0, 0, 0)
 
 
+def _log_ways(size: Tensor, count: Tensor) -> Tensor:
+    """A negative binomial's coefficient, which stays exact as it nears the Poisson limit."""
+    # Past this size the two log gammas would cancel to noise, and only their slope matters.
+    excess = (size / _HUGE_SIZE).square().log1p() / 2
+    held = size * (-excess).exp()
+    return (held + count).lgamma() - held.lgamma() + count * excess - (count + 1).lgamma()
+
+
 def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
     """``fn.log_prob(value)``, by shorter or safer routes for some common distributions."""
     # Reading .probs caches it beside the logits, which are the more precise.
@@ -119,6 +129,12 @@ def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
     if type(fn) is dist.Poisson:
         # With no exposure and no events, the slope of 0 log 0 would be NaN.
         return value * (fn.rate + (value == 0)).log() - fn.rate - torch.lgamma(value + 1)
+    if type(fn) is dist.GammaPoisson:
+        size, rate = fn.concentration, fn.rate
+        return _log_ways(size, value) - size * rate.reciprocal().log1p() - value * rate.log1p()
+    if type(fn) is dist.NegativeBinomial:
+        ways = _log_ways(size := fn.total_count, value).masked_fill(size + value == 0, 0)
+        return ways + size * logsigmoid(-fn.logits) + value * logsigmoid(fn.logits)
     if type(fn) is dist.MultivariateNormal and "precision_matrix" in vars(fn):
         return by_precision(fn.log_prob(value), value - fn.loc, fn.precision_matrix)
     return fn.log_prob(value)
