@@ -22,6 +22,7 @@ from torch_snm.targets.description import Block, Description
 from torch_snm.targets.differences import generic_direction
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.graph.graph import Untraceable
+from torch_snm.targets.graph.pooling import pooled
 from torch_snm.targets.graph.split import Split
 from torch_snm.targets.graph.terms import Terms
 from torch_snm.targets.protocol import Target
@@ -193,6 +194,13 @@ class LatentField:
             if fits and split.shifts_only(block.coordinates):
                 joining, room = [*joining, block], room - len(block.coordinates)
         return LatentField.of(self.terms, start, [*self.blocks, *joining]) if joining else self
+
+    def with_rows_pooled(self, start: Tensor) -> "LatentField":
+        """With a term for each group in place of its rows, if they have sufficient statistics."""
+        nodes = [pooled(node, self.split.kinds.moving, start.device) for node in self.terms.nodes]
+        if nodes == self.terms.nodes:
+            return self
+        return LatentField.of(replace(self.terms, nodes=nodes), start, self.blocks)
 
     def _plan(self) -> Elimination:
         n, device = len(self.local), self.local.device

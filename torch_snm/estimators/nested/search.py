@@ -202,7 +202,7 @@ def find_modes(
         agreed((raised - start).amax(1).round())  # The locals are chosen near one start.
         field = field.with_locations(raised[0], blocks)
     clock.stage("finding the shared mode")
-    field, marginal, at = _begin(field, raised, scales, budget)
+    field, marginal, at = _begin(field.with_rows_pooled(raised[0]), raised, scales, budget)
     size = len(start) if is_cheap(marginal) else 1
     for some in spans(len(start), size):
         own = marginal.take(some), at.take(some), raised[some]

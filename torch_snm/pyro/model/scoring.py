@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, TransformedDistribution, constraints
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, softplus
 
 from torch_snm.pyro.model import enumeration
 from torch_snm.pyro.model.execution import is_enumerated
@@ -16,7 +16,7 @@ from torch_snm.pyro.supports import base_support
 from torch_snm.runtime.internals import is_unvalidated, own_mask, validate
 from torch_snm.targets.graph.operations import by_precision, labelled
 
-_HUGE_SIZE = 1e10
+_LOG_HUGE_SIZE = math.log(1e10)
 
 
 def unwrap(site: dict) -> tuple[Any, Tensor | bool | None]:
@@ -106,7 +106,7 @@ def _harmless_value(fn: Any, value: Tensor) -> Tensor:
 def _log_ways(size: Tensor, count: Tensor) -> Tensor:
     """A negative binomial's coefficient, which stays exact as it nears the Poisson limit."""
     # Past this size the two log gammas would cancel to noise, and only their slope matters.
-    excess = (size / _HUGE_SIZE).square().log1p() / 2
+    excess = softplus(size.log() - _LOG_HUGE_SIZE, beta=4)
     held = size * (-excess).exp()
     return (held + count).lgamma() - held.lgamma() + count * excess - (count + 1).lgamma()
 

@@ -20,8 +20,8 @@ _IDENTITIES = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 _KEEP_SHAPE = LOSSES | names("masked_fill to type clone")
 # These pass on an error in their operands; the second kind times the other operands.
 _LINEAR, _SCALING = names("add sub neg expand sum"), names("mul addcmul where")
-# A log that 0 can multiply.
-_LOWEST_LOG = -1e300
+LOWEST_LOG = -1e300
+"""A log that 0 can multiply."""
 
 
 def _rough_log_sigmoid(x: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ def _needing_every_digit(calls: list[Call]) -> set[Node]:
     return found
 
 
-def _made_by(x: Any, *kinds: str) -> tuple:
+def made_by(x: Any, *kinds: str) -> tuple:
     """The arguments of the call behind ``x``, if that is one of these ``kinds``."""
     call = x.call if isinstance(x, Node) else None
     return call.args if call and call.name in kinds and not call.kwargs else ()
@@ -69,7 +69,7 @@ def _marks_zeros(flags: Any, x: Any) -> bool:
     """Whether ``flags`` are ``x == 0``."""
     if isinstance(flags, Tensor) and isinstance(x, Tensor):
         return flags.shape == x.shape and bool((flags == (x == 0)).all())
-    args = _made_by(flags, "eq")
+    args = made_by(flags, "eq")
     return bool(args) and args[0] is x and _level(args[1]) == 0
 
 
@@ -80,7 +80,7 @@ def _of_type(dtype: torch.dtype, x: Any) -> Node | Tensor:
     return x.to(dtype) if isinstance(x, Tensor) else torch.tensor(x, dtype=dtype, device="cpu")
 
 
-def _apply(func: Callable, dtype: torch.dtype, *operands: Any) -> Any:
+def applied(func: Callable, dtype: torch.dtype, *operands: Any) -> Any:
     """An elementwise call that is made wholly in ``dtype``; at once, if it is of constants."""
     args = [_of_type(dtype, x) for x in operands]
     if any(isinstance(x, Node) for x in args):
@@ -103,27 +103,27 @@ def _without_identity(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
 
 def _sign_moved(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
     """(−x) c as x (−c), where c is smaller than x or changes less often."""
-    if name not in ("mul", "div") or not (negated := _made_by(args[0], "neg")):
+    if name not in ("mul", "div") or not (negated := made_by(args[0], "neg")):
         return None
     if args[0].dtype != dtype or (
         _moves(args[1]) and args[1].shape.numel() >= args[0].shape.numel()
     ):
         return None
     func = torch.mul if name == "mul" else torch.div
-    return _apply(func, dtype, negated[0], _apply(torch.neg, dtype, args[1]))
+    return applied(func, dtype, negated[0], applied(torch.neg, dtype, args[1]))
 
 
 def _log_of_exp(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
-    exponent = _made_by(args[0], "exp") if name == "log" else ()
+    exponent = made_by(args[0], "exp") if name == "log" else ()
     return exponent[0] if exponent and exponent[0].dtype == dtype else None
 
 
 def _log_rate(rate: Any, dtype: torch.dtype) -> Node | None:
     """The log of an exponential, or of one times an exposure."""
-    if factors := _made_by(rate, "mul"):
+    if factors := made_by(rate, "mul"):
         for first, exposure in factors, factors[::-1]:
-            if (exponent := _made_by(first, "exp")) and not _moves(exposure):
-                return _apply(torch.add, dtype, exponent[0], _apply(torch.log, dtype, exposure))
+            if (exponent := made_by(first, "exp")) and not _moves(exposure):
+                return applied(torch.add, dtype, exponent[0], applied(torch.log, dtype, exposure))
     return _log_of_exp("log", dtype, rate)
 
 
@@ -133,19 +133,19 @@ def _count_times_log(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
         return None
     rate = args[1]
     if name == "mul":
-        logged = _made_by(args[1], "log")
-        added = _made_by(logged[0], "add") if logged else ()
+        logged = made_by(args[1], "log")
+        added = made_by(logged[0], "add") if logged else ()
         rate = added[0] if added and _marks_zeros(added[1], count) else None
     if (log := _log_rate(rate, dtype)) is None:
         return None
-    return _apply(
-        torch.mul, dtype, emit(torch.clamp_min, log.shape, dtype, log, _LOWEST_LOG), count
+    return applied(
+        torch.mul, dtype, emit(torch.clamp_min, log.shape, dtype, log, LOWEST_LOG), count
     )
 
 
 def _certain_branch(name: str, dtype: torch.dtype, *args: Any) -> Node | None:
     """A ``where`` that asks whether an exponential is positive, as a half-normal's does."""
-    if name != "where" or len(args) != 3 or not _made_by(args[0], "ge") or fallible([args[0]]):
+    if name != "where" or len(args) != 3 or not made_by(args[0], "ge") or fallible([args[0]]):
         return None
     return args[1] if isinstance(args[1], Node) and args[1].dtype == dtype else None
 
@@ -194,10 +194,10 @@ class _Rebuilder:
 
 
 def _is_scaled_square(x: Node) -> bool:
-    while inner := _made_by(x, "mul", "div", "neg"):
+    while inner := made_by(x, "mul", "div", "neg"):
         x = inner[0]
-    power = _made_by(x, "pow")
-    return bool(_made_by(x, "square") or (power and _level(power[1]) == 2))
+    power = made_by(x, "pow")
+    return bool(made_by(x, "square") or (power and _level(power[1]) == 2))
 
 
 def _peeled(term: Node) -> list[tuple[Any, int]]:
@@ -207,10 +207,10 @@ def _peeled(term: Node) -> list[tuple[Any, int]]:
     """
     core, others = term, []
     while True:
-        if (summed := _made_by(core, "sum")) and summed[0].shape.numel() == 1:
+        if (summed := made_by(core, "sum")) and summed[0].shape.numel() == 1:
             core = summed[0]
-        elif (parts := _made_by(core, "add", "sub")) and _moves(parts[0]):
-            others.append((parts[1], -1 if _made_by(core, "sub") else 1))
+        elif (parts := made_by(core, "add", "sub")) and _moves(parts[0]):
+            others.append((parts[1], -1 if made_by(core, "sub") else 1))
             core = parts[0]
         else:
             break

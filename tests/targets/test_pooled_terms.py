@@ -1,0 +1,51 @@
+"""Rows of counts that are added up within groups keep their total, and others are left alone."""
+
+import dataclasses
+
+import pytest
+import torch
+from problems import assert_close
+
+from torch_snm.fitting.densities import function_target
+from torch_snm.targets.graph.pooling import pooled
+from torch_snm.targets.graph.split import Split
+from torch_snm.targets.graph.terms import Terms
+
+pytestmark = pytest.mark.cpu_only
+ROW = torch.arange(24)
+GROUP, X, Y = ROW * 5 % 7 % 4, ROW.double().sin(), (ROW % 5).double()
+EXPOSURE = (ROW % 5 + ROW % 2).double()  # It is 0 only where the count is.
+
+
+def counts(rate, y=Y):
+    return torch.distributions.Poisson(rate, validate_args=False).log_prob(y).sum()
+
+
+# Each with how many terms read the four locals afterwards.
+DENSITIES = {
+    "centred": (lambda g, b: counts((g[0] + g[1] * X + b[GROUP]).exp()), 4),
+    "scaled before": (lambda g, b: counts((g[0] * X - (g[1] * b)[GROUP]).exp()), 4),
+    "scaled after": (lambda g, b: counts((g[0] + g[1] * b[GROUP]).exp()), 4),
+    "no offset": (lambda g, b: counts(b[GROUP].exp()), 4),
+    "an exposure": (lambda g, b: counts(EXPOSURE * (g[0] + b[GROUP]).exp()), 4),
+    "its log": (lambda g, b: counts((EXPOSURE.log() + g[0] + b[GROUP]).exp()), 4),
+    "a table": (lambda g, b: counts((b[:, None] + g[0] * X[:6]).exp(), Y.view(4, 6)), 4),
+    "waiting times": (lambda g, b: ((eta := g[0] + b[GROUP]) - X.abs() * eta.exp()).sum(), 4),
+    "a random slope": (lambda g, b: counts((g[0] + X * b[GROUP]).exp()), 24),
+    "crossed effects": (lambda g, b: counts((b[GROUP] + b[ROW % 3]).exp()), 24),
+    "another link": (lambda g, b: counts((g[0] + b[GROUP]).exp() + 1), 24),
+}
+
+
+@pytest.mark.parametrize("name", DENSITIES)
+def test_pooled_terms_add_up_to_the_density(name):
+    (density, size), start, order = DENSITIES[name], torch.randn(6), torch.arange(6).split([2, 4])
+    terms = Terms.of(function_target(lambda t: density(t[:2], t[2:]), (), start), start[None])
+    local = Split(terms, *order).kinds.moving
+    nodes = [pooled(node, local, start.device) for node in terms.nodes]
+    split = Split(dataclasses.replace(terms, nodes=nodes), *order)
+    assert max(split.sizes) == size
+    points = torch.randn(5, 6)
+    given = split.given(points[:, :2])
+    expected = torch.stack([density(t[:2], t[2:]) for t in points])
+    assert_close(given.terms(points[:, None, 2:]).sum((1, 2)) + given.offset, expected, 1e-10)
