@@ -140,7 +140,8 @@ def _with_tails(
     """Sets of problems with the same kinds of tails. One that has ``several`` modes goes alone."""
     tails = shelves = None
     if not found.outer.walled_in.all():
-        tails, shelves = (f(found.marginal, found.outer) for f in (long_tails, shelves_of))
+        tails = long_tails(found.marginal, found.outer)
+        shelves = shelves_of(found.marginal, found.outer)
     none = torch.zeros_like(found.flags, dtype=torch.bool)
     long = none if tails is None else tails.share[:, 0] > 0
     shelved = none if shelves is None else shelves.found
