@@ -1,5 +1,8 @@
 """Ceilings and change points that a vague prior starts beyond the data, against quadrature."""
 
+import time
+from types import SimpleNamespace
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -9,6 +12,7 @@ from multilevel_problems import assert_moments, effects, grid_summary, matched
 import torch_snm as snm
 from torch_snm.engines import flat
 from torch_snm.fitting import restarts
+from torch_snm.runtime import clock
 
 pytestmark = pytest.mark.cpu_only
 
@@ -97,3 +101,15 @@ def test_a_plateau_that_cannot_be_left_gives_a_warning(monkeypatch):
     monkeypatch.setattr(flat, "heaviest_mode", lambda _, __, mode, ___: (mode, mode.status < 0))
     with pytest.warns(snm.ApproximationWarning, match="multimodal"):
         guide.match(*line_data(-1.0))
+
+
+def test_the_look_for_a_plateau_s_edge_obeys_the_time_limit(monkeypatch):
+    look, now = restarts.off_plateaus, time.time
+
+    def late(*args):
+        monkeypatch.setattr(clock, "time", SimpleNamespace(time=lambda: now() + 2000))
+        return look(*args)
+
+    monkeypatch.setattr(restarts, "off_plateaus", late)
+    with pytest.warns(snm.ApproximationWarning, match="time_limit"):
+        matched(broken_line, *line_data(-1.0), family="auto", time_limit=1000)

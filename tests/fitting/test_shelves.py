@@ -83,12 +83,12 @@ def test_a_family_that_cannot_cover_a_shelf_says_so():
         snm.fit(lambda x: shelved(x[0], depth=8.0, prior=100.0), torch.zeros(1), seed=0)
 
 
-def groups():
+def groups(prior=10.0):
     """Thirty means with unit noise, under a vague prior on the log of their spread."""
     y = 1.5 * torch.tensor(stats.norm.ppf((np.arange(30) + 0.5) / 30))
 
     def model():
-        log_sd = pyro.sample("log_sd", dist.Normal(0.0, 10.0))
+        log_sd = pyro.sample("log_sd", dist.Normal(0.0, prior))
         with pyro.plate("groups", 30):
             mean = log_sd.exp() * pyro.sample("z", dist.Normal(0.0, 1.0))
             pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
@@ -100,6 +100,12 @@ def groups():
 def test_a_nested_fit_covers_a_shelf():
     model, exact = groups()
     assert_like_the_grid(matched(model, family="auto").sample_posterior(40_000)["log_sd"], exact)
+
+
+def test_a_poor_fit_that_covers_a_shelf_is_kept(recwarn):
+    guide = matched(groups(prior=300.0)[0], family="auto")
+    assert "joint fit" not in str(guide.summary())
+    assert (guide.sample_posterior(4000)["log_sd"] < -4).double().mean() > 0.3
 
 
 def test_chains_cannot_clear_a_fit_that_leaves_a_shelf_out(monkeypatch):

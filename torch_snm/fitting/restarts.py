@@ -60,7 +60,13 @@ def leave_plateaus(columns: Columns, problem: Problem, form: Form, budget: Budge
     fitted = positions((columns["status"] == Status.OK) & (columns["flags"] & Flag.CUT_SHORT == 0))
     if not len(fitted):
         return
-    index, starts = off_plateaus(problem.target.take(fitted), columns["mode"][fitted])
+    try:
+        with clock.enforced():
+            index, starts = off_plateaus(problem.target.take(fitted), columns["mode"][fitted])
+    except clock.OutOfTime:
+        flags = columns["flags"]
+        columns["flags"] = flags.index_copy(0, fitted, flags[fitted] | Flag.CUT_SHORT)
+        return
     for i, start in zip(fitted[index].tolist(), starts.split(1), strict=False):
         at, total = slice(i, i + 1), len(problem.index)
         one = replace(problem.take(at), index=torch.zeros_like(problem.index[:1]), start=start)

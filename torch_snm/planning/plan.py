@@ -50,6 +50,8 @@ def _joint_might_do_better(problem: Problem, so_far: Standings) -> Tensor:
     # Unless the referee's chains have already given a flow its chance.
     far_off &= so_far.flags & Flag.REFEREED == 0
     far_off |= so_far.flags & UNSURE != 0
+    # Without a mixture it would leave out the far mass that the nested fit has found.
+    far_off &= so_far.flags & Flag.MODES_COVERED == 0
     rival = (far_off & (p <= SMALL)) | (request.may_nest and p <= LARGEST_MIXTURE)
     repeats = so_far.kept(_QUICK)
     return (~so_far.usable | rival) & ~repeats & (not request.must_nest)
