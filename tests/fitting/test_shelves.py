@@ -72,6 +72,12 @@ def test_only_a_few_shelves_are_covered(count, covered):
     assert (shelves.found.item(), shelves.covered.item()) == (True, covered)
 
 
+@pytest.mark.parametrize(("end", "covered"), [(4.0, False), (12.0, False), (45.0, True)])
+def test_a_shelf_is_not_covered_if_its_values_end_before_its_mass(end, covered):
+    shelves = shelves_of(lambda x: shelved(x).where(x < end, torch.nan).sum())
+    assert (shelves.found.item(), shelves.covered.item()) == (True, covered)
+
+
 def test_a_flat_fit_covers_a_shelf():
     fit = snm.fit(lambda x: shelved(x[0]) - x[1] ** 2, torch.zeros(2), family="auto", seed=0)
     assert int(fit.flags) & Flag.MODES_COVERED
@@ -147,6 +153,7 @@ def test_a_negative_binomial_keeps_its_digits_out_to_the_poisson_limit(log_size)
         ]
     for fn in (
         dist.GammaPoisson(size, size / mean),
+        dist.NegativeBinomial(size, probs=mean / (mean + size)),
         dist.NegativeBinomial(size, logits=(mean / size).log()),
     ):
         site = {"fn": fn, "value": y, "mask": None, "scale": 1.0}

@@ -27,6 +27,10 @@ _FOLLOWED, _LOOK, _RADII = 2.0, 24.0, [4 * 2 ** (k / 2) for k in range(24)]
 # In nats: the deepest shelf that the others' moves could make notable; the most that one falls
 # over the second half of the look; and the most that its mass falls in a doubling.
 _DEEPEST, _LEVEL, _FADING = 30.0, 1.7, 0.2
+# The deepest that is followed without a value at the look.
+_SHALLOW = 8.0
+# A shelf is cut short if its last slice that has a value holds this share of it.
+_UNFINISHED = 0.05
 _CLIMBS, _LENGTHS = 3, [0.0, 0.25, 0.5, 1.0, 2.0]
 _MOST_COVERED = 3
 
@@ -47,7 +51,7 @@ class Shelves(Record):
     found: Tensor
     """Where ``(B,)`` there are any."""
     covered: Tensor
-    """Where there are some, and the components cover them all."""
+    """Where there are some, the components cover them all, and each has values to its end."""
 
 
 @dataclass
@@ -73,13 +77,18 @@ def _level_rays(landscape: Landscape, point: Tensor, covariance: Tensor) -> _Ray
     ridge, unit = (torch.cat([v, -v], 1) for v in (covariance / sd, eye_like(covariance) * sd))
     origin = point.unsqueeze(1) + _FOLLOWED * ridge
     ends = torch.cat([point.unsqueeze(1), origin + (_LOOK - _FOLLOWED) * unit], 1)
-    top, far = _heights(landscape, ends).tensor_split([1], 1)
-    problem, side = at = ((far > top - _DEEPEST) & (far < top + _LEVEL)).nonzero(as_tuple=True)
+    top, far = landscape.value(ends).tensor_split([1], 1)
+    unknown = ~(far < top + _LEVEL)  # It is NaN, or most likely rounding.
+    problem, side = at = (((far > top - _DEEPEST) | unknown) & top.isfinite()).nonzero(
+        as_tuple=True
+    )
     rays = _Rays(problem, side, origin[at], unit[at], top[problem])
     if not len(problem):
         return rays
-    near = _heights(landscape.take(problem), rays.at(constant([_LOOK / 2], point)))
-    return rays.where(near[:, 0] - far[at] < _LEVEL)
+    near = _heights(landscape.take(problem), rays.at(constant([_LOOK / 2], point)))[:, 0]
+    return rays.where(
+        torch.where(unknown[at], near > rays.top[:, 0] - _SHALLOW, near - far[at] < _LEVEL)
+    )
 
 
 def _uphill(landscape: Landscape, point: Tensor, axes: Tensor) -> Tensor:
@@ -95,14 +104,14 @@ def _uphill(landscape: Landscape, point: Tensor, axes: Tensor) -> Tensor:
 
 
 def _weighed(landscape: Landscape, rays: _Rays, factor: Tensor) -> tuple[Tensor, ...]:
-    """Each shelf's log share of mass ``(R,)``; and its mean and a spread, ``(R, d)``."""
+    """Each shelf's log share of mass and whether it is cut short, ``(R,)``; its mean and spread."""
     radii, held = constant(_RADII, factor), normalize(rays.unit.unsqueeze(1) @ factor, dim=-1)
     on_it = rays.at(constant([_LOOK], factor))[:, 0]
     move, walk = _uphill(landscape, on_it, factor - factor @ held.mT @ held), rays.at(radii)
-    both = _heights(landscape, torch.cat([walk, walk + move.unsqueeze(1)], 1))
-    heights = torch.maximum(*both.chunk(2, 1)) - rays.top
+    both = landscape.value(torch.cat([walk, walk + move.unsqueeze(1)], 1))
+    heights = torch.fmax(*both.chunk(2, 1)) - rays.top
     # Far out, a rise is most likely rounding. A higher peak is for the search for modes to find.
-    heights = heights.where(heights < _LEVEL, -math.inf)
+    heights = heights.masked_fill(unknown := ~(heights < _LEVEL), -math.inf)
     lowest = heights.where(radii > _LOOK, math.inf).cummin(1).values
     masses = heights.minimum(lowest) + (radii * math.log(2) / 2).log() - LOG_SQRT_2PI
     lasting = (masses[:, 1:-2] - masses[:, 3:] < _FADING).any(1, keepdim=True)
@@ -110,7 +119,8 @@ def _weighed(landscape: Landscape, rays: _Rays, factor: Tensor) -> tuple[Tensor,
     shares = masses.softmax(1).nan_to_num(0)
     centre = (shares @ radii).unsqueeze(-1)
     spread = (shares * (radii - centre).square()).sum(1, keepdim=True).sqrt()
-    return masses.logsumexp(1), rays.at(centre)[:, 0] + move, spread * rays.unit
+    cut = (unknown[:, 1:] & (shares[:, :-1] > _UNFINISHED)).any(1)
+    return masses.logsumexp(1), cut, rays.at(centre)[:, 0] + move, spread * rays.unit
 
 
 def find_shelves(landscape: Landscape, point: Tensor, factor: Tensor) -> Shelves | None:
@@ -118,7 +128,7 @@ def find_shelves(landscape: Landscape, point: Tensor, factor: Tensor) -> Shelves
     rays = _level_rays(landscape, point, covariance := factor @ factor.mT)
     if not len(rays.problem):
         return None
-    mass, mean, spread = _weighed(landscape.take(rays.problem), rays, factor[rays.problem])
+    mass, cut, mean, spread = _weighed(landscape.take(rays.problem), rays, factor[rays.problem])
     if not len(notable := positions(mass > NOTABLE_MASS)):
         return None
     # Each problem's rays, heaviest first. The last stands for none.
@@ -127,10 +137,11 @@ def find_shelves(landscape: Landscape, point: Tensor, factor: Tensor) -> Shelves
     mass = pad(mass, (0, 1), value=-1e4)
     table = table.gather(1, mass[table].topk(_MOST_COVERED + 1).indices)
     real, table = table < len(mean), table[:, :-1]
+    covered = real[:, 0] & ~real[:, -1] & ~pad(cut, (0, 1))[table].any(1)
     moves, spreads = (pad(v, (0, 0, 0, 1))[table] for v in (mean - point[rays.problem], spread))
     sets = constant(list(itertools.product([0, 1], repeat=_MOST_COVERED)), point)
     factors, _ = cholesky(covariance.unsqueeze(1) + (sets @ spreads.square()).diag_embed())
     # The square root gives a light shelf more than its share, and a heavy one leaves the peak some.
     log_weights = (mass[table].clamp(max=0) @ sets.mT / 2).log_softmax(-1)
     clusters = Clusters(log_weights, point.unsqueeze(1) + sets @ moves, factors)
-    return Shelves(clusters, real[:, 0], real[:, 0] & ~real[:, -1])
+    return Shelves(clusters, real[:, 0], covered)

@@ -134,6 +134,8 @@ def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
         return _log_ways(size, value) - size * rate.reciprocal().log1p() - value * rate.log1p()
     if type(fn) is dist.NegativeBinomial:
         ways = _log_ways(size := fn.total_count, value).masked_fill(size + value == 0, 0)
+        if "logits" not in vars(fn):  # Those would be clamped, which cuts the limit off.
+            return ways + size * (-fn.probs).log1p() + value * (fn.probs + (value == 0)).log()
         return ways + size * logsigmoid(-fn.logits) + value * logsigmoid(fn.logits)
     if type(fn) is dist.MultivariateNormal and "precision_matrix" in vars(fn):
         return by_precision(fn.log_prob(value), value - fn.loc, fn.precision_matrix)
