@@ -66,6 +66,7 @@ def test_notebooks_run_and_draw(path, monkeypatch):
 
 def run_script(name, *args, cache=""):
     environment = os.environ | {"TORCH_SNM_CACHE": str(cache), "OMP_NUM_THREADS": "1"}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Runs this short are mostly compiling.
     command = [sys.executable, ROOT / "scripts" / f"{name}.py", *args]
     return subprocess.check_output(command, env=environment, text=True)
 

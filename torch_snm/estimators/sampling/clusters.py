@@ -1,6 +1,7 @@
 """Mixtures fitted to weighted draws by EM, with their size chosen on held-out draws."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.sampling.containment import Limits
 from torch_snm.estimators.sampling.moments import Moments
-from torch_snm.linalg.factors import cholesky, eye_like, half_log_det, row_norms
+from torch_snm.linalg.factors import cached_pieces, cholesky, eye_like, half_log_det, row_norms
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.special.zeta import LOG_SQRT_2PI, log_ndtr
@@ -40,6 +41,12 @@ class Clusters(Record):
     @classmethod
     def single(cls, mean: Tensor, factor: Tensor) -> "Clusters":
         return cls(torch.zeros_like(mean[:, :1]), mean.unsqueeze(1), factor.unsqueeze(1))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Clusters"]) -> "Clusters":
+        """The problems of all ``parts``, in turn."""
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(torch.cat(each) for each in fields if each[0] is not None))
 
     def joined(self, other: "Clusters", share: Tensor | float) -> "Clusters":
         """A mixture of two Gaussian mixtures, which gives ``other`` the weight ``share``."""
@@ -110,6 +117,16 @@ def _iterate(
     limits: Limits | None = None,
 ) -> tuple[Clusters, Tensor, Tensor]:
     """The clusters, each one's share of each point, and the mean log density."""
+    pieces = list(cached_pieces(points, weights, ridge, shares))
+    if len(pieces) > 1:
+        clusters_of, *rest = zip(
+            *(
+                _iterate(x, w, s, r, steps, skewed, limits and limits.take(part))
+                for part, (x, w, r, s) in pieces
+            ),
+            strict=True,
+        )
+        return Clusters.stacked(clusters_of), torch.cat(rest[0]), torch.cat(rest[1])
     for _ in range(steps):
         clock.heartbeat()
         clusters = _maximise(points, shares * weights.unsqueeze(1), ridge, skewed)
