@@ -12,14 +12,24 @@ from torch_snm.targets.graph.signs import fallible
 from torch_snm.targets.graph.tracer import Tracer
 
 
-def test_a_probability_cannot_pass_one():
-    def model():
-        p = pyro.sample("p", dist.LogNormal(-0.5, 0.5))
-        pyro.sample("y", dist.Bernoulli(p).expand([3]).to_event(1), obs=torch.ones(3))
+def loose_probability():
+    p = pyro.sample("p", dist.LogNormal(-0.5, 0.5))
+    pyro.sample("y", dist.Bernoulli(p).expand([3]).to_event(1), obs=torch.ones(3))
 
-    draws = snm.AutoSkewNormal(model, seed=0).mcmc().get_samples()["p"].log()
+
+def assert_cut_at_one(p):
     exact = stats.truncnorm(-torch.inf, -0.5, loc=0.25, scale=0.5)
-    assert_close([draws.mean(), draws.std()], [exact.mean(), exact.std()], 0.04)
+    assert_close([p.log().mean(), p.log().std()], [exact.mean(), exact.std()], 0.04)
+
+
+def test_a_probability_cannot_pass_one():
+    assert_cut_at_one(snm.AutoSkewNormal(loose_probability, seed=0).mcmc().get_samples()["p"])
+
+
+def test_a_mode_on_a_wall_is_not_taken_for_an_improper_posterior():
+    guide = snm.AutoSkewNormal(loose_probability, family="auto", seed=0)
+    guide.match()
+    assert_cut_at_one(guide.sample_posterior(4000)["p"])
 
 
 def shifted_exponential():

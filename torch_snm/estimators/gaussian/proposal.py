@@ -25,6 +25,8 @@ from torch_snm.targets.protocol import Target
 _DECAYED, _VAST = 10, (1e6, 1e12)
 # With fewer floats than this in an sd, rounding the draws adds visibly to the bound.
 _FEWEST_FLOATS = 8
+# An ascent that fails with an sd below this share of its first has not found the posterior's scale.
+_VANISHED = 1e-12
 # Bounds closer than this belong to one optimum.
 _SAME_BOUND = 0.01
 # A proposal need only be roughly right: the most steps and the tolerance of EP, and of VB for
@@ -104,6 +106,10 @@ def gaussian_vb(
     rounding = measured_rounding(target, second.mean, second.factor.sum(-1))
     best = both.take(index + len(index) * _second_is_better(both, bound, mode, rounding))
     best.steps = both.steps.view(2, -1).sum(0)
+    # Centred on a wall, a Gaussian pokes out of the domain however far it is narrowed.
+    first = diagonal(factors).view(2, *start.shape).amin(0)
+    vanished = (best.status != Status.OK) & (diagonal(best.factor) < _VANISHED * first).any(-1)
+    best.update_where(vanished & mode.definite, mean=mode.point, factor=mode.factor)
     best.status = best.status.masked_fill(_never_decays(target, best), Status.IMPROPER)
     return best
 
