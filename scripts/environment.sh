@@ -10,6 +10,8 @@ stamp=".venv/installed-$(basename "$1")"
 wanted="$PWD $(cat pyproject.toml scripts/requirements*.txt | cksum)"
 if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
   echo "Installing $1 into .venv" >&2
-  .venv/bin/pip install --quiet --requirement "$1" --editable .
+  .venv/bin/pip install --quiet --no-compile --requirement "$1" --editable .
   echo "$wanted" > "$stamp"
 fi
+# The install compiled nothing, so let Python keep the little that is imported.
+unset PYTHONDONTWRITEBYTECODE

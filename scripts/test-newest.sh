@@ -46,4 +46,4 @@ unset PYTHONDONTWRITEBYTECODE
 # Processes that the tests start must find the package too.
 export PYTHONPATH="$PWD${PYTHONPATH:+:$PYTHONPATH}"
 $venv/bin/python -c 'import torch; print("torch", torch.__version__)'
-$venv/bin/pytest --quiet --numprocesses 2 "${@:-${slice[@]}}"
+OMP_NUM_THREADS=1 $venv/bin/pytest --quiet --numprocesses 2 --dist worksteal "${@:-${slice[@]}}"

@@ -1,3 +1,5 @@
+import gc
+
 import pyro
 import pytest
 import torch
@@ -15,6 +17,10 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--all"):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Else each full collection walks through all of torch, JAX and pandas.
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -87,7 +88,13 @@ def data_folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("scripts/*.py")), ids=lambda path: path.name)
+def test_scripts_find_all_that_they_import(path):
+    assert callable(runpy.run_path(str(path))["main"])
+
+
 @pytest.mark.slow
+@pytest.mark.benchmark
 def test_paper_tables_quick_mode_resumes_from_its_cache(data_folder):
     arguments = "paper_tables", data_folder, "--quick", "--plot", data_folder / "plot.png"
     first = run_script(*arguments, cache=data_folder / "cache")
@@ -114,6 +121,7 @@ def test_paper_tables_quick_mode_resumes_from_its_cache(data_folder):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.benchmark
 def test_benchmarks_run_in_quick_mode(name, heading, data_folder):
     if name in ("speed", "limits") and sys.platform != "linux":
         pytest.skip("reads peak memory from /proc")
