@@ -29,6 +29,11 @@ DENSITIES = {
     "no offset": (lambda g, b: counts(b[GROUP].exp()), 4),
     "an exposure": (lambda g, b: counts(EXPOSURE * (g[0] + b[GROUP]).exp()), 4),
     "its log": (lambda g, b: counts((EXPOSURE.log() + g[0] + b[GROUP]).exp()), 4),
+    "huge and cancelling": (lambda g, b: counts((g[0] * X + 900 + (b - 900)[GROUP]).exp()), 4),
+    "so in each group": (
+        lambda g, b: counts((900.0 * GROUP + (b - 900 * ROW[:4])[GROUP]).exp()),
+        4,
+    ),
     "a table": (lambda g, b: counts((b[:, None] + g[0] * X[:6]).exp(), Y.view(4, 6)), 4),
     "waiting times": (lambda g, b: ((eta := g[0] + b[GROUP]) - X.abs() * eta.exp()).sum(), 4),
     "a random slope": (lambda g, b: counts((g[0] + X * b[GROUP]).exp()), 24),

@@ -4,6 +4,8 @@ A CPU does these an entry at a time, each at the cost of an exponential. If ``(S
 points side by side in memory, it moves them as a block. Elementwise calls keep that layout.
 """
 
+import math
+
 from torch import Tensor
 
 _SHORTEST_BLOCK = 16
@@ -44,3 +46,11 @@ def add_to(totals: Tensor, index: Tensor, x: Tensor) -> Tensor:
 def add_at(size: int, index: Tensor, x: Tensor) -> Tensor:
     """``(..., size)``: the same, from zero."""
     return add_to(zeros_beside(x, size), index, x)
+
+
+def largest_at(size: int, index: Tensor, x: Tensor) -> Tensor:
+    """``(..., size)``: the largest entry at each ``index``, with no slope. It is for a shift."""
+    x = x.detach()
+    return x.new_full((*x.shape[:-1], size), -math.inf).scatter_reduce(
+        -1, index.expand_as(x), x, "amax"
+    )

@@ -6,13 +6,13 @@ step that moves only the locals.
 """
 
 import functools
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_snm.linalg.lookups import add_at
+from torch_snm.linalg.lookups import add_at, largest_at
 from torch_snm.targets.graph.graph import Node, emit
 from torch_snm.targets.graph.operations import SELECTIONS
 from torch_snm.targets.graph.simplify import LOWEST_LOG, applied, made_by
@@ -22,11 +22,12 @@ _FEWEST_ROWS_FOR_EACH = 3
 
 
 class _Part(NamedTuple):
-    """``weight`` alone; or times a ``lookup`` u, or with a ``rate`` w, times exp(wu)."""
+    """``weight`` alone; or times a ``lookup`` u, or with a ``rate``, exp(rate u + offset)."""
 
     weight: Any
     lookup: Node | None = None
     rate: Any = None
+    offset: Any = None
 
 
 class _NoSuchForm(Exception):
@@ -67,12 +68,11 @@ def _parts(x: Any, local: Container[Node], dtype: torch.dtype) -> Iterator[_Part
             yield part if part.lookup else _Part(held)
     elif args := made_by(x, "exp"):
         parts = list(_parts(args[0], local, dtype))
-        (rate, lookup, inner), *others = (part for part in parts if part.lookup)
+        (rate, lookup, inner, _), *others = (part for part in parts if part.lookup)
         if others or inner is not None or getattr(rate, "shape", torch.Size()).numel() > 1:
             raise _NoSuchForm
         offsets = [part.weight for part in parts if not part.lookup]
-        weight = applied(torch.exp, dtype, _total(dtype, offsets)) if offsets else 1
-        yield _Part(weight, lookup, rate)
+        yield _Part(1, lookup, rate, _total(dtype, offsets) if offsets else None)
     else:
         yield _Part(1, x)
 
@@ -91,15 +91,43 @@ def _looked_up(node: Node, device: torch.device) -> tuple[Node, Tensor]:
     )
 
 
-def _by_group(weight: Any, index: Tensor, groups: int, dtype: torch.dtype) -> Node | Tensor:
-    if not isinstance(weight, Node):
-        rows = torch.as_tensor(weight, dtype=dtype, device=index.device).expand_as(index)
-        return add_at(groups, index.flatten(), rows.flatten())
-    if weight.dtype != dtype or weight.shape != index.shape:
-        weight = applied(torch.mul, dtype, weight, torch.ones_like(index))
-    if index.dim() > 1:
-        weight = emit(Tensor.flatten, (index.numel(),), dtype, weight)
-    return emit(add_at, (groups,), dtype, groups, index.flatten(), weight)
+class _Groups(NamedTuple):
+    """``count`` groups, and the group that each row is of."""
+
+    count: int
+    index: Tensor
+    dtype: torch.dtype
+
+    def _over_rows(self, func: Callable, x: Any) -> Node | Tensor:
+        count, index, dtype = self
+        if not isinstance(x, Node):
+            rows = torch.as_tensor(x, dtype=dtype, device=index.device).expand_as(index)
+            return func(count, index.flatten(), rows.flatten())
+        if x.dtype != dtype or x.shape != index.shape:
+            x = applied(torch.mul, dtype, x, torch.ones_like(index))
+        if index.dim() > 1:
+            x = emit(Tensor.flatten, (index.numel(),), dtype, x)
+        return emit(func, (count,), dtype, count, index.flatten(), x)
+
+    def sums(self, x: Any) -> Node | Tensor:
+        return self._over_rows(add_at, x)
+
+    def part(self, effect: Node, part: _Part) -> Node:
+        """Each group's total of a ``part`` that reads its ``effect``."""
+        (weight, _, rate, offset), dtype = part, self.dtype
+        if rate is None:
+            return _times(dtype, effect, self.sums(weight))
+        exponent = _times(dtype, effect, rate)
+        if offset is not None:
+            # Beside a covariate such as the year, offset and effect are huge and cancel.
+            top = applied(torch.maximum, dtype, self._over_rows(largest_at, offset), LOWEST_LOG)
+            if isinstance(top, Node):
+                own = emit(Tensor.__getitem__, self.index.shape, dtype, top, self.index)
+            else:
+                own = top[self.index]
+            relative = applied(torch.exp, dtype, applied(torch.sub, dtype, offset, own))
+            weight, exponent = _times(dtype, weight, relative), _total(dtype, [exponent, top])
+        return _times(dtype, applied(torch.exp, dtype, exponent), self.sums(weight))
 
 
 def _pooled(term: Node, local: Container[Node], device: torch.device) -> Node:
@@ -108,15 +136,12 @@ def _pooled(term: Node, local: Container[Node], device: torch.device) -> Node:
     if others or all(part.rate is None for part in parts):
         raise _NoSuchForm
     effect, index = _looked_up(lookup, device)
-    (groups,), index = effect.shape, index.expand(term.shape)
-    if len(index.unique()) < groups or index.numel() < _FEWEST_ROWS_FOR_EACH * groups:
+    (count,), index = effect.shape, index.expand(term.shape)
+    if len(index.unique()) < count or index.numel() < _FEWEST_ROWS_FOR_EACH * count:
         raise _NoSuchForm
-    levels = [part.weight for part in parts if not part.lookup]
-    summands = [_by_group(_total(dtype, levels), index, groups, dtype)] if levels else []
-    for weight, _, rate in (part for part in parts if part.lookup):
-        shape = effect if rate is None else applied(torch.exp, dtype, _times(dtype, effect, rate))
-        summands.append(_times(dtype, shape, _by_group(weight, index, groups, dtype)))
-    return _total(dtype, summands)
+    groups, levels = _Groups(count, index, dtype), [p.weight for p in parts if not p.lookup]
+    summands = [groups.sums(_total(dtype, levels))] if levels else []
+    return _total(dtype, summands + [groups.part(effect, part) for part in parts if part.lookup])
 
 
 def pooled(term: Node, local: Container[Node], device: torch.device) -> Node:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
-from torch_snm.linalg.lookups import add_at, broadcast_in_blocks
+from torch_snm.linalg.lookups import add_at, broadcast_in_blocks, largest_at
 from torch_snm.targets.graph.graph import Call, Node, Program, Step, reader
 from torch_snm.targets.graph.operations import (
     LOSSES,
@@ -118,7 +118,7 @@ def _lowering(
     plain = sum(isinstance(x, Node) for x in call.args) == len(call.inputs)
     if is_elementwise(call.name, call.kwargs) and call.name not in LOSSES | {"masked_fill"}:
         return _elementwise(call, lead, still) if plain and len(call.outputs) == 1 else None
-    if call.func is add_at:
+    if call.func in (add_at, largest_at):
         return lambda func: func
     if call.sole_input and (call.name in SELECTIONS or call.name == "gather"):
         found = _picking(call, lead, device)
