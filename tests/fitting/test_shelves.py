@@ -13,7 +13,7 @@ from scipy import stats
 
 import torch_snm as snm
 from torch_snm import Flag
-from torch_snm.engines import nested, nested_fit, refereed, shared_family
+from torch_snm.engines import flat, nested, nested_fit, refereed, shared_family
 from torch_snm.estimators.sampling.pool import weighted_sample
 from torch_snm.estimators.sampling.shelves import find_shelves
 from torch_snm.fitting.densities import function_target
@@ -82,6 +82,13 @@ def test_a_flat_fit_covers_a_shelf():
     fit = snm.fit(lambda x: shelved(x[0]) - x[1] ** 2, torch.zeros(2), family="auto", seed=0)
     assert int(fit.flags) & Flag.MODES_COVERED
     assert_like_the_grid(fit.distribution.sample((40_000,))[:, 0], shelved(GRID))
+
+
+def test_no_flow_replaces_a_mixture_that_covers_a_shelf(monkeypatch):
+    monkeypatch.setattr(flat, "BEFORE_A_FLOW", flat.BEFORE_A_FLOW._replace(coordinates=1.0))
+    fit = snm.fit(lambda x: shelved(x[0]) - x[1] ** 2, torch.zeros(2), family="auto", seed=0)
+    assert fit.family == "mixture"
+    assert "flow" not in fit.summary().diagnostics["tried"]
 
 
 def test_a_family_that_cannot_cover_a_shelf_says_so():

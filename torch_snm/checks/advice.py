@@ -13,6 +13,8 @@ from torch_snm.families.table import NESTED
 
 # The least errors worth telling in words: a log ratio of sds, and a shift in sds.
 _NOTABLE_SPREAD, _NOTABLE_SHIFT = 0.08, 0.1
+# Larger errors than this are not measured to any digit.
+_VAST = 100
 _MISFIT = POOR | Flag.POOR_JOINT
 LOW_PRECISION = (
     "The posterior is too narrow or too wide for its dtype. Use float64, or centre and scale the "
@@ -28,14 +30,13 @@ _DOUBTS = {
         "prior_scale, or drop the separating predictor."
     ),
     Flag.MULTIMODAL: (
-        "The posterior is multimodal: different starts reached different modes, and the fit may "
-        "cover only one. If they differ by labels or signs, constrain those; mcmc stays in the "
-        "modes that it starts from. A wide plateau beside the peak counts as a mode; a less vague "
-        "prior removes it."
+        "The posterior is multimodal, and the fit may cover only one mode. If the modes differ by "
+        "labels or signs, constrain those; mcmc stays in the modes that it starts from. A wide "
+        "plateau beside the peak counts as a mode; a less vague prior removes it."
     ),
     Flag.UNRELIABLE_MOMENTS: (
-        "The moments are unreliable (Pareto k {pareto_k:.2f}, effective sample size {ess:,.0f}). "
-        "Raise budget{or_mcmc}."
+        "The moments are unreliable (Pareto k {pareto_k:.2f}, effective sample size {ess:,.0f})"
+        "{unmixed}. Raise budget{or_mcmc}."
     ),
     Flag.POOR_JOINT: (
         "The joint shape fits poorly (Pareto k of the fit {final_pareto_k:.2f}), so do not trust "
@@ -124,6 +125,10 @@ def in_brief(status: int, flags: int, family: str, compared: tuple[str, ...]) ->
     return f"{words}, with {family} preferred to {others}" if others else words
 
 
+def _about(size: float) -> str:
+    return f"about {size:.1f}" if size < _VAST else f"over {_VAST}"
+
+
 def fault(name: str, row: Tensor) -> str:
     """How the quantity ``name`` is off, from its row of ``Errors``."""
     errors = Errors(*row.view(-1, 1, 1))
@@ -131,10 +136,10 @@ def fault(name: str, row: Tensor) -> str:
     accuracy, _, spread, shift, low, high, _, wide, *tails = numbers
     if wide > 1 or (abs(spread) > max(_NOTABLE_SPREAD, abs(shift)) and max(tails) < 1):
         way = "wide" if spread > 0 else "narrow"
-        how = f"it is about {math.exp(abs(spread)):.1f} times too {way}"
+        how = f"it is {_about(math.exp(abs(spread)))} times too {way}"
     elif max(tails) > 1:
         point, error = ("2.5%", low) if tails[0] > tails[1] else ("97.5%", high)
-        how = f"its {point} point is about {abs(error):.1f} sd too {'high' if error > 0 else 'low'}"
+        how = f"its {point} point is {_about(abs(error))} sd too {'high' if error > 0 else 'low'}"
     elif abs(shift) > _NOTABLE_SHIFT:
         how = f"it is about {abs(shift):.1g} sd too {'high' if shift > 0 else 'low'}"
     else:
@@ -158,6 +163,8 @@ def doubts(flags: int, worst: str, method: str, family: str, facts: dict[str, fl
     misfit = (flags & _MISFIT or curable) and not flags & Flag.CUT_SHORT
     remedy = _remedy(flags, method, family) if misfit else ""
     words = {**facts, "or_mcmc": "" if "mcmc" in remedy else ", or call mcmc for exact draws"}
+    refereed = flags & Flag.REFEREED and flags & Flag.COLLAPSED
+    words["unmixed"] = ": the chains that check them did not mix" if refereed else ""
     texts = [text.format(**words) for flag, text in _DOUBTS.items() if flags & flag]
     texts.insert(bool(flags & (Flag.SEPARATED | Flag.MULTIMODAL)), worst * bool(flags & POOR))
     return " ".join(filter(None, [*texts, remedy]))

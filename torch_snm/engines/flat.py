@@ -160,8 +160,8 @@ def _with_flows(
     """``fit``, or for each problem where it leaves much to gain, a flow if that is better."""
     good = BEFORE_A_FLOW.met_by(fit.errors, at.problem.dimension)
     good &= fit.sample.flags & Flag.UNRELIABLE_MOMENTS == 0
-    # A flow cannot cover rival modes, nor mend draws that failed.
-    wanting = ~good & ~at.multimodal[fit.index] & (fit.sample.status == Status.OK)
+    # A flow cannot cover rival modes or shelves, nor mend draws that failed.
+    wanting = ~good & ~at.has_far_mass[fit.index] & (fit.sample.status == Status.OK)
     if len(rest := positions(~wanting)):
         yield fit.where(~wanting), compared[rest]
     for i in positions(wanting).tolist():
