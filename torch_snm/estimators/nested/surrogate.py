@@ -27,6 +27,7 @@ from torch_snm.linalg.factors import diagonal, eye_like, row_norms
 from torch_snm.linalg.lookups import take
 from torch_snm.linalg.sparse import SparsePrecision
 from torch_snm.runtime import clock
+from torch_snm.runtime.executors import spans
 from torch_snm.targets.differences import generic_direction
 
 # A dense core's errors add up, so they count for more.
@@ -42,8 +43,8 @@ _MANY_LOCALS = 500
 _PUSH = 1.25
 # With this many levels of links, draws are screened for wild locals, up to so many outputs in all.
 _LONG_CHAIN, _SCREENED = 5, 1 << 21
-# The most draws whose leverage is computed.
-_WEIGHED = 4096
+# The most draws whose leverage is computed, and the elements of memory for each of their features.
+_WEIGHED, _FOR_A_FEATURE = 4096, 64
 PASSES = 4
 """How often the fit may be tried at fresh draws."""
 
@@ -251,7 +252,10 @@ def _tried(
     """Evaluate the least sure of ``draws`` ``(B, N, d)``, and fit again where they are far off."""
     conditional, size = found.conditional.bounded_around(rows.at.shared), draws.shape[1]
     points = draws if number else torch.lerp(draws.mean(1, keepdim=True), draws, _PUSH)
-    at = evaluate(_least_sure(conditional, found.r, points, extra))
+    at_once = evaluate.marginal.memory // (_FOR_A_FEATURE * size * found.r.shape[-1])
+    parts = spans(len(points), max(1, at_once))
+    least_sure = [_least_sure(conditional.take(i), found.r[i], points[i], extra) for i in parts]
+    at = evaluate(torch.cat(least_sure))
     sound = at.log_density.isfinite()
     if not sound.all():
         at = Conditionals.join([rows.at.pick(slice(1)), at])
