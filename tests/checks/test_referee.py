@@ -126,6 +126,21 @@ def test_a_spoilt_fit_is_mended_from_the_chains(change, spoil):
     assert_moments(draws["u"], u, 0.125)
 
 
+def test_shared_parameters_are_mended_where_the_chains_keep_only_some(spoil, monkeypatch):
+    def without_room(*given, start_at=referee.Referee.start_at):
+        found = start_at(*given[:-1], dataclasses.replace(given[-1], memory=1))
+        assert found.draws is None
+        return found
+
+    spoil(shift_shared)
+    monkeypatch.setattr(referee.Referee, "start_at", without_room)
+    group, y = group_data(12, 240, 2.0)
+    guide = matched(group_means, group, y, 12, True)
+    tau, *_ = exact_group_means(group, y, 12)
+    assert guide.fit.flags & Flag.REMATCHED
+    assert_moments(guide.sample_posterior(20_000, group, y, 12, True)["tau"], tau, 0.125)
+
+
 def test_the_correlations_of_dense_locals_are_mended(spoil):
     design = torch.randn(30, 16).cumsum(1)
     y = design @ torch.randn(16) + torch.randn(30)

@@ -117,6 +117,13 @@ class Referee:
         values = torch.cat([self.values, self.watch(other.draws[None])[0].reshape_as(self.values)])
         return replace(self, draws=torch.cat([self.draws, other.draws]), values=values)
 
+    def draws_of(self, coordinates: Tensor) -> Tensor | None:
+        """``(N, k)``, unless some of these ``coordinates`` ``(k,)`` were not kept."""
+        if self.draws is not None:
+            return self.draws[:, coordinates]
+        _, places = (coordinates.unsqueeze(1) == self.watch.coordinates).nonzero(as_tuple=True)
+        return self.values.flatten(0, 1)[:, places] if len(places) == len(coordinates) else None
+
     @property
     def size(self) -> float:
         """The effective size of the quantity that mixed most slowly."""

@@ -63,10 +63,8 @@ class _Match(NamedTuple):
         return self._replace(q=Nested(self.q.shared, conditional, self.q.order))
 
 
-def _sample(referee: Referee, coordinates: Tensor | slice) -> Sample:
-    assert referee.draws is not None
-    points = referee.draws[None, :, coordinates]
-    sample = unweighted_sample(points, points.new_full((1,), referee.size))
+def _sample(referee: Referee, points: Tensor) -> Sample:
+    sample = unweighted_sample(points[None], points.new_full((1,), referee.size))
     sample.size = sample.mass_size = sample.ess
     return sample
 
@@ -83,8 +81,8 @@ def _needs_a_flow(fit: NestedFit, errors: Errors) -> bool:
 
 def _at_the_chains(match: _Match, fit: NestedFit, referee: Referee, rows: int) -> _Match:
     """With the polynomials fitted again, to the conditionals at ``rows`` of the chains' draws."""
-    assert referee.draws is not None
-    shared = referee.draws[:, fit.marginal.shared]
+    if (shared := referee.draws_of(fit.marginal.shared)) is None:
+        return match
     at = fit.draws.evaluate(shared[None, spaced(len(shared), rows)])
     if len(sound := positions(at.log_density[0].isfinite())) < fewest_rows(shared.shape[1]):
         return match
@@ -97,12 +95,12 @@ def _second_matches(
     match: _Match, fit: NestedFit, referee: Referee, errors: Errors, problem: Problem
 ) -> Iterator[_Match]:
     """With the locals matched to the chains; then the shared parameters too, if they are off."""
-    assert referee.draws is not None
-    yield (match := match._replace(q=rematch_locals(match.q, referee.draws, referee.size)))
+    if referee.draws is not None:
+        yield (match := match._replace(q=rematch_locals(match.q, referee.draws, referee.size)))
     shared, remedy = fit.marginal.shared, problem.request.remedy
-    if errors.columns(shared).faults().max() < _WORTH_MENDING:
-        return
-    yield match.with_shared(*fit_shared(_sample(referee, shared), remedy, referee.seed))
+    points = referee.draws_of(shared)
+    if points is not None and not errors.columns(shared).faults().max() < _WORTH_MENDING:
+        yield match.with_shared(*fit_shared(_sample(referee, points), remedy, referee.seed))
 
 
 def _with_shapes(fit: NestedFit, budget: Budget) -> tuple[_Match, int]:
@@ -144,7 +142,7 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
 
     chance = math.sqrt(max(1, math.log(p) / math.log(_FEW)))
     off = errors.faults().max() > _WORTH_MENDING * chance or poor_flags(errors, p)
-    if off and referee.mixed and referee.draws is not None and not clock.out_of_time():
+    if off and referee.mixed and not clock.out_of_time():
         clock.stage("matching again")
         basis, rows = match, 2 * fewest_rows(len(fit.marginal.shared))
         cost = rows * fit.marginal.plain.runs
@@ -159,7 +157,7 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     for number in range(_FLOWS):
         if not (_needs_a_flow(fit, errors) and referee.mixed) or referee.draws is None:
             break
-        sample = _sample(referee, fit.marginal.shared)
+        sample = _sample(referee, referee.draws[:, fit.marginal.shared])
         second = match.with_shared(shared_flow(sample, problem.request.remedy, budget.seed))
         if referee.judge(second.q).faults().max() > _HOPEFUL or clock.out_of_time():
             break
@@ -185,5 +183,5 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         flags = flags | poor_flags(errors, p) | Flag.UNRELIABLE_MOMENTS
     found = dataclasses.replace(found, errors=errors, evaluations=0 * found.evaluations + spent)
     if flags & POOR and referee.mixed and referee.draws is not None and p <= LARGEST_FLOW:
-        found = dataclasses.replace(found, chains=_sample(referee, slice(None)))
+        found = dataclasses.replace(found, chains=_sample(referee, referee.draws))
     return Refereed(*match, Report(report.status, flags, found), referee.run.last[None])
