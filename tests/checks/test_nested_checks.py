@@ -10,7 +10,7 @@ from multilevel_problems import effects, matched
 
 import torch_snm as snm
 from torch_snm import Flag, Status
-from torch_snm.checks.nested import check_nested
+from torch_snm.checks.nested import _held_down, check_nested
 from torch_snm.checks.quantities import Quantities
 from torch_snm.checks.reference import ReferenceDraws
 from torch_snm.checks.report import CURABLE
@@ -130,3 +130,9 @@ def test_only_an_integrator_of_known_accuracy_spares_a_fit_the_referee(case):
     for integrator in Expansion(), Quadrature(63, passes=2):
         assert not with_located(fit, marginal=fit.marginal.by(integrator)).exact
     assert not replace(fit, draws=replace(fit.draws, misfit=fit.draws.misfit + 0.04)).exact
+
+
+def test_one_draw_far_in_the_fits_tail_does_not_stand_for_it():
+    log_ratios = torch.zeros(1, 1000).index_fill(1, torch.tensor(7), 15.0)
+    weights = _held_down(log_ratios, torch.full_like(log_ratios, 1e-3))
+    assert weights.max() == pytest.approx(3 / 1002)

@@ -36,8 +36,6 @@ _WATCHED, _WORST = 48, 8
 _MOST_FOR_AXES = 64
 # Elements of the model's work that one check may spend, within these numbers of draws.
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1 << 21, 128, 2048
-# Where the fit took many draws their weights are uneven, so the check takes one in this many.
-_DRAWN_FOR_EACH = 8
 # One draw in a tail that the proposal barely reached must not stand for the fit, so its weight
 # is held to this multiple of the largest true one. Under the second, of the mean, it is left out.
 _HEAVIEST, _LIGHTEST = 3.0, 0.05
@@ -139,6 +137,12 @@ def _noise(rows: int, *shape: int, like: Tensor) -> Tensor:
     return torch.randn(rows, *shape, dtype=torch.float32, device=like.device).to(like.dtype)
 
 
+def _held_down(log_ratios: Tensor, truth: Tensor) -> Tensor:
+    """The weights of q(g). Normalised first, one heavy draw would shrink all the others."""
+    heaviest = _HEAVIEST * truth.shape[1] * truth.amax(1, keepdim=True)
+    return log_ratios.minimum(heaviest.log()).softmax(-1)
+
+
 def _reweighed(fit: NestedFit, own: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
     """Whole draws at some shared ones, with their true weights and those, ``own``, of q(g)."""
     sample, chosen = fit.draws.sample, torch.randperm(own.shape[1], device=own.device)[:most]
@@ -232,11 +236,10 @@ def check_nested(
     quantities = nested_quantities(fit, target, description, budget.seed)
     q, sample, watch = fit.q, fit.draws.sample, _watch(fit, quantities)
     shared, p = fit.marginal.shared, len(q.order)
-    fewest = max(_FEWEST_DRAWS, sample.points.shape[1] // _DRAWN_FOR_EACH)
-    most = min(_MOST_DRAWS, max(fewest, _WORK // target.width))
+    # Each fitted covariance adds noise to the weights, which too few draws would show as an error.
+    most = min(_MOST_DRAWS, max(_FEWEST_DRAWS, len(shared) ** 2, _WORK // target.width))
     log_fit = fit.shared.family.rough_log_prob(q.shared, sample.points)
-    own = (log_fit - sample.log_proposal).softmax(-1)
-    own = normalize(own.minimum(_HEAVIEST * sample.weights.amax(1, keepdim=True)), p=1, dim=1)
+    own = _held_down(log_fit - sample.log_proposal, sample.weights)
     final_k = pareto_k(
         (sample.weights / own).log().where(own > _LIGHTEST / own.shape[1], -math.inf)
     )
