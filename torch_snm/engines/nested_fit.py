@@ -141,9 +141,8 @@ def _drawn(
             part.schedule.close * (len(marginal.shared) <= LARGEST_MIXTURE)
         )
         draws, wanting = part.finish(sample), torch.zeros_like(part.spent)
-        for some in spans(
-            len(close), max(1, marginal.memory // (_FOR_THE_FIT * footprint(marginal)))
-        ):
+        each = _FOR_THE_FIT * footprint(marginal, sample.points.shape[1])
+        for some in spans(len(close), max(1, marginal.memory // each)):
             yield from _from_draws(draws.take(some), close[some], problem, budget, wanting[some])
         if wanting.any():
             yield from _drawn(part.where(wanting), sample.where(wanting), problem, budget)

@@ -73,12 +73,13 @@ def least_budget(marginal: Marginal) -> int:
     return math.ceil((full * marginal.runs + rest * marginal.plain.runs) / _SHARE_OF_BUDGET) + 1
 
 
-def footprint(marginal: Marginal) -> int:
-    """About how many elements one problem's draws hold. A noisy or dear one must go alone."""
+def footprint(marginal: Marginal, draws: int = 0) -> int:
+    """About how many elements one problem's ``draws`` hold. A noisy or dear one must go alone."""
     if marginal.integrator.noisy or marginal.work * _LARGEST_ROUND > _DEAR:
         return sys.maxsize
     d = len(marginal.shared)
-    return most_rows(marginal) * marginal.row_memory // 4 + _FOR_A_DRAW * d * _ample(d)
+    usual = most_rows(marginal) * marginal.row_memory // 4 + _FOR_A_DRAW * d * _ample(d)
+    return max(usual, usual * draws // _ample(d))
 
 
 @dataclass(frozen=True)

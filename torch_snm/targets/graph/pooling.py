@@ -7,6 +7,7 @@ step that moves only the locals.
 
 import functools
 from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -91,7 +92,8 @@ def _looked_up(node: Node, device: torch.device) -> tuple[Node, Tensor]:
     )
 
 
-class _Groups(NamedTuple):
+@dataclass(frozen=True)
+class _Groups:
     """``count`` groups, and the group that each row is of."""
 
     count: int
@@ -99,7 +101,7 @@ class _Groups(NamedTuple):
     dtype: torch.dtype
 
     def _over_rows(self, func: Callable, x: Any) -> Node | Tensor:
-        count, index, dtype = self
+        count, index, dtype = self.count, self.index, self.dtype
         if not isinstance(x, Node):
             rows = torch.as_tensor(x, dtype=dtype, device=index.device).expand_as(index)
             return func(count, index.flatten(), rows.flatten())
