@@ -165,3 +165,7 @@ def test_a_negative_binomial_keeps_its_digits_out_to_the_poisson_limit(log_size)
     ):
         site = {"fn": fn, "value": y, "mask": None, "scale": 1.0}
         assert scoring.log_prob(site).tolist() == pytest.approx(exact, abs=2e-4)
+        inflated = (0.75 * torch.tensor(exact).exp() + 0.25 * (y == 0)).log().tolist()
+        for gate in ({"gate": torch.tensor(0.25)}, {"gate_logits": torch.tensor(0.25).logit()}):
+            site["fn"] = dist.ZeroInflatedDistribution(fn, **gate)
+            assert scoring.log_prob(site).tolist() == pytest.approx(inflated, abs=2e-4)

@@ -111,6 +111,16 @@ def _log_ways(size: Tensor, count: Tensor) -> Tensor:
     return (held + count).lgamma() - held.lgamma() + count * excess - (count + 1).lgamma()
 
 
+def _zero_inflated(fn: Any, value: Tensor) -> Tensor:
+    """Pyro's mixture with a point at zero, over our own form of the other part."""
+    base = _base_log_prob(fn.base_dist, value)
+    if "gate" not in vars(fn):
+        odds = base - fn.gate_logits
+        return torch.where(value == 0, softplus(odds), odds) + logsigmoid(fn.gate_logits)
+    passed = (-fn.gate).log1p() + base
+    return torch.where(value == 0, (fn.gate + passed.exp()).log(), passed)
+
+
 def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
     """``fn.log_prob(value)``, by shorter or safer routes for some common distributions."""
     # Reading .probs caches it beside the logits, which are the more precise.
@@ -137,6 +147,8 @@ def _base_log_prob(fn: Any, value: Tensor) -> Tensor:
         if "logits" not in vars(fn):  # Those would be clamped, which cuts the limit off.
             return ways + size * (-fn.probs).log1p() + value * (fn.probs + (value == 0)).log()
         return ways + size * logsigmoid(-fn.logits) + value * logsigmoid(fn.logits)
+    if getattr(type(fn), "log_prob", None) is dist.ZeroInflatedDistribution.log_prob:
+        return _zero_inflated(fn, value)
     if type(fn) is dist.MultivariateNormal and "precision_matrix" in vars(fn):
         return by_precision(fn.log_prob(value), value - fn.loc, fn.precision_matrix)
     return fn.log_prob(value)
