@@ -79,15 +79,21 @@ def test_an_exact_fit_does_not_pay_for_it():
     assert not matched(group_means, *group_data()).fit.flags & Flag.REFEREED
 
 
-def test_heavy_shared_weights_call_it_to_an_exact_fit(monkeypatch):
+@pytest.mark.parametrize(
+    ("k", "covered", "called"), [(0.6, 6, True), (0.45, 6, True), (-1, 0, True), (-1, 6, False)]
+)
+def test_uneven_shared_weights_call_it_unless_their_tail_is_known_to_be_light(
+    monkeypatch, k, covered, called
+):
     def uneven(*args, **kwargs):
         draws = draw(*args, **kwargs)
-        draws.sample.pareto_k, draws.sample.ess = 0 * draws.sample.ess + 0.6, draws.sample.ess / 2
+        draws.sample.pareto_k, draws.sample.ess = 0 * draws.sample.ess + k, draws.sample.ess / 2
         return draws
 
     draw = SharedProposer.finish
     monkeypatch.setattr(SharedProposer, "finish", uneven)
-    assert matched(group_means, *group_data()).fit.flags & Flag.REFEREED
+    monkeypatch.setattr("torch_snm.checks.nested._COVERED", covered)
+    assert bool(matched(group_means, *group_data()).fit.flags & Flag.REFEREED) == called
 
 
 def test_a_right_fit_is_confirmed(spoil):
@@ -185,6 +191,23 @@ def test_a_narrow_fault_stands_only_if_more_chains_see_it(
     with pytest.warns(snm.ApproximationWarning) if lasting else contextlib.nullcontext():
         matched(group_means, *group_data(12, 120), 12)
     assert sizes == [sizes[0], 2 * sizes[0]]
+
+
+def test_a_second_match_that_passes_narrowly_must_face_new_chains(spoil, monkeypatch):
+    referees, judge = [], referee.Referee.judge
+
+    def with_a_near_fault(self, q):
+        errors = judge(self, q)
+        referees.append(self)
+        if self is referees[0]:
+            errors.spread[0, q.order[0]] = 0.1
+        return errors
+
+    spoil(shift_shared)
+    monkeypatch.setattr(referee.Referee, "judge", with_a_near_fault)
+    fit = matched(group_means, *group_data(12, 240, 2.0), 12, True).fit
+    assert fit.flags & Flag.REMATCHED
+    assert referees[-1] is not referees[0]
 
 
 def test_shared_parameters_that_no_simpler_family_follows_get_a_flow(spoil, monkeypatch):

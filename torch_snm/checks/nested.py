@@ -22,7 +22,7 @@ from torch_snm.estimators.nested.shared_draws import NEGLIGIBLE, Draws
 from torch_snm.estimators.nested.surrogate import Rows, from_each
 from torch_snm.estimators.sampling.importance import PARETO_K_LIMIT
 from torch_snm.estimators.sampling.moments import Moments
-from torch_snm.estimators.sampling.psis import pareto_k
+from torch_snm.estimators.sampling.psis import error_of_k, pareto_k
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.families.table import NESTED, take_problems
 from torch_snm.linalg.factors import select
@@ -43,6 +43,8 @@ _HEAVIEST, _LIGHTEST = 3.0, 0.05
 _LEAST_SIZE, _AMPLE_SIZE = 400, 2000
 # Past this Pareto k the weights have no variance. That matters if so small a share are effective.
 _HEAVY, _UNEVEN = 0.5, 0.6
+# In more coordinates than this, draws can miss an arm so wholly that no weight shows it.
+_COVERED = 6
 # The share of q(g) that may lie where the locals have no mode.
 _MOST_UNDEFINED = 0.005
 # A misfit is a guess from the kurtosis, and blind to a group's curved dependence. Past this, times
@@ -97,7 +99,10 @@ class NestedFit(Record):
     def has_heavy_weights(self) -> Tensor:
         """Whether the shared draws may have missed mass, as along the arms of a curved ridge."""
         sample = self.draws.sample
-        return (sample.pareto_k > _HEAVY) & (sample.ess < _UNEVEN * sample.points.shape[1])
+        count, d = sample.points.shape[1:]
+        # The estimate of k is noisy, and lowest where the draws missed the most.
+        heavy = sample.pareto_k > _HEAVY - 2 * error_of_k(_HEAVY, count)
+        return (heavy | (d > _COVERED)) & (sample.ess < _UNEVEN * count)
 
     @property
     def structure(self) -> str:

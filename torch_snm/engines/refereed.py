@@ -69,12 +69,12 @@ def _sample(referee: Referee, points: Tensor) -> Sample:
     return sample
 
 
-def _needs_a_flow(fit: NestedFit, errors: Errors) -> bool:
+def _needs_a_flow(fit: NestedFit, errors: Errors, limit: float = 1) -> bool:
     """Whether the fault may lie with the shared family: not with a local, that is."""
     faults = errors.faults()[0].amax(-1).index_fill(0, fit.marginal.local, 0)
     return (
         len(fit.marginal.shared) <= LARGEST_FLOW
-        and bool(faults.max() > 1)
+        and bool(faults.max() > limit)
         and not clock.out_of_time()
     )
 
@@ -155,7 +155,9 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
             shared = shared_flow(fit.draws.sample, problem.request.remedy, referee.seed)
             keep_if_better(match.with_shared(shared), referee)
     for number in range(_FLOWS):
-        if not (_needs_a_flow(fit, errors) and referee.mixed) or referee.draws is None:
+        # Chains flatter a fit that was matched to them, so a narrow pass is not enough.
+        limit = min(1, _WORTH_MENDING * chance) if flags & Flag.REMATCHED and not number else 1
+        if not (_needs_a_flow(fit, errors, limit) and referee.mixed) or referee.draws is None:
             break
         sample = _sample(referee, referee.draws[:, fit.marginal.shared])
         second = match.with_shared(shared_flow(sample, problem.request.remedy, budget.seed))

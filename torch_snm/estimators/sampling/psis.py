@@ -26,10 +26,18 @@ def _fit_pareto(excess: Tensor) -> tuple[Tensor, Tensor]:
     return (n * shape + 5) / (n + 10), shape / rate
 
 
+def _tail_size(draws: int) -> int:
+    return math.ceil(min(draws / 5, 3 * math.sqrt(draws)))
+
+
+def error_of_k(k: float, draws: int) -> float:
+    """The standard error of an estimate from so many ``draws``, if the truth is ``k``."""
+    return (1 + k) / math.sqrt(_tail_size(draws))
+
+
 def _largest(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """The tail and the weight below it, largest first, and their places."""
-    draws = log_weights.shape[-1]
-    return log_weights.topk(math.ceil(min(draws / 5, 3 * math.sqrt(draws))) + 1)
+    return log_weights.topk(_tail_size(log_weights.shape[-1]) + 1)
 
 
 def _fit_tail(top: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
