@@ -92,6 +92,7 @@ def _comparison(name: str, case: catalogue.Case, options: argparse.Namespace) ->
 def _against_nuts(
     cases: dict[str, catalogue.Case], quick: str, options: argparse.Namespace
 ) -> None:
+    _matched(catalogue.small_groups(100, 5))  # Pays for lazy imports.
     names = options.models or ([quick] if options.quick else cases)
     results = [_comparison(name, cases[name], options) for name in names if name in cases]
     if not results:
@@ -108,7 +109,6 @@ def against_nuts(options: argparse.Namespace) -> None:
 
 
 def harder(options: argparse.Namespace) -> None:
-    _matched(catalogue.small_groups(100, 5))  # Pays for lazy imports.
     _against_nuts(structured.cases(), "bacteria, vague", options)
 
 
