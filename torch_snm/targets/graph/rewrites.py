@@ -24,7 +24,8 @@ def _product(func: Callable, *args: Any, **kwargs: Any) -> Tensor:
         return (args[0] * args[1]).sum()  # Batched, it would be a product of 1 × 1 matrices.
     if ranks == [2, 1]:
         # Batched, a row times a matrix is several times faster than a matrix times a column.
-        return (args[1].unsqueeze(0) @ args[0].mT).squeeze(0)
+        # The rows must also lie together, as a slice of θ's do not, so they are copied.
+        return (torch.stack([args[1]]) @ args[0].mT).squeeze(0)
     return func(*args, **kwargs)
 
 
