@@ -78,3 +78,15 @@ def test_each_limit_by_itself(name, allowed, poor):
     perfect = Errors.of_accuracy(torch.ones(2, 1))
     errors = dataclasses.replace(perfect, **{name: torch.tensor([[allowed], [poor]])})
     assert poor_flags(errors, 1).tolist() == [0, Flag.POOR_MARGINS]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("scale", "poor"), [(1.0, False), (1.25, True)])
+def test_a_fit_that_few_draws_cannot_weigh_is_judged_on_more(scale, poor, seed):
+    mean, factor, rows = torch.zeros(1, 8), torch.eye(8)[None], torch.zeros(1, 0, 8)
+    target = FunctionTarget(lambda t: -t @ t / 2, ())
+    sample = importance_round(target, mean, factor, 8192, 44, seed)
+    sample.log_proposal += 1  # As in many dimensions, the fit's weights do not add up to 1.
+    reference = ReferenceDraws.of(Quantities(rows, rows[..., 0]), sample, most=128)
+    q = snm.MultivariateSkewNormal(mean, mean, scale_tril=scale * factor)
+    assert bool(poor_flags(reference.judge(FLAT["msn"], q, seed), 8)) == poor

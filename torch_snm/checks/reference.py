@@ -42,6 +42,8 @@ class ReferenceDraws(Record):
     values: Tensor
     resolution: Tensor
     noise: Tensor
+    whole: Sample | None = None
+    """What these draws were chosen from, if they are too few to set beside a fit's own."""
 
     @classmethod
     def of(
@@ -51,7 +53,9 @@ class ReferenceDraws(Record):
         points, weights, log_proposal = sample.points, sample.weights, sample.log_proposal
         tempered = sample.flags & Flag.TEMPERED != 0
         noise = torch.where(tempered, _CHAIN_NOISE, SOBOL_NOISE).to(points.dtype)
+        whole = None
         if most is not None and most < points.shape[1]:
+            whole = sample if most < _FEWEST_OWN_DRAWS else None
             fixed = torch.Generator().manual_seed(0)
             order = torch.randperm(points.shape[1], generator=fixed, device="cpu")
             chosen, noise = order[:most].to(points.device), noise.clamp(min=1)
@@ -60,9 +64,13 @@ class ReferenceDraws(Record):
         known = quantities.has_log_density and count(log_proposal[:, 0].isnan()) == [0]
         values, resolution = quantities(points, weights.log() + log_proposal if known else None)
         resolution = resolution.expand(len(points), -1)
-        return cls(quantities, points, weights, log_proposal, values, resolution, noise[:, None])
+        noise = noise[:, None]
+        return cls(quantities, points, weights, log_proposal, values, resolution, noise, whole)
 
     def _against_own_draws(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
+        if self.whole is not None:  # Separate draws share no noise, so a few hundred show faults.
+            more = ReferenceDraws.of(self.quantities, self.whole, _FEWEST_OWN_DRAWS)
+            return more._against_own_draws(family, q, seed)
         size = max(_FEWEST_OWN_DRAWS, self.points.shape[1] // 2)
         own, theirs = self.quantities(family.quasi_points(q, size, seed))[0], self.values
         if self.quantities.has_log_density:
