@@ -285,3 +285,46 @@ def test_long_tailed_effects_get_splines_or_else_a_flow(family, monkeypatch):
     x = base.sample()
     volume = torch.autograd.functional.jacobian(transform, x).slogdet()[1]
     assert_close(q.log_prob(transform(x)), base.log_prob(x) - volume, 1e-8)
+
+
+def _with_a_shoulder(share):
+    """A density whose first coordinate has this ``share`` of its mass spread four times as wide."""
+    y = torch.randn(20) * 2**0.5
+    margin = dist.MixtureSameFamily(
+        dist.Categorical(torch.tensor([1 - share, share])),
+        dist.Normal(0.0, torch.tensor([1.0, 4.0])),
+    )
+
+    def log_density(theta):
+        g, u = theta[:2], theta[2:]
+        return margin.log_prob(g[0]) - (g[1] ** 2 + u @ u + (y - u).square().sum()) / 2
+
+    return log_density, float(margin.stddev)
+
+
+def _of_sd(sd):
+    def change(q):
+        zero, factor = q.shared.mean * 0, q.shared.mean.new_tensor([sd, 1.0]).diag()
+        shared = snm.MultivariateSkewNormal(zero, zero, scale_tril=factor)
+        return Nested(shared, q.conditional, q.order)
+
+    return change
+
+
+def test_a_long_tail_that_the_fit_lacks_warns_and_gets_a_long_run(spoil):
+    log_density, sd = _with_a_shoulder(0.2)
+    spoil(_of_sd(1.0))
+    with pytest.warns(snm.ApproximationWarning, match="too narrow.*long tail.*mcmc"):
+        fit = snm.fit(log_density, torch.zeros(22), family="nested", local=slice(2, None), seed=0)
+    chains = fit.mcmc(log_density, seed=0)
+    assert not fit.flags & Flag.REMATCHED
+    assert chains.evaluations >= 10_000 * chains.num_chains
+    assert chains.get_samples()[:, 0].std() == pytest.approx(sd, rel=0.125)
+
+
+def test_a_fit_that_is_narrow_without_a_long_tail_is_mended(spoil):
+    log_density, sd = _with_a_shoulder(1e-9)
+    spoil(_of_sd(0.6))
+    fit = snm.fit(log_density, torch.zeros(22), family="nested", local=slice(2, None), seed=0)
+    assert fit.flags & Flag.REMATCHED
+    assert fit.distribution.stddev[0] == pytest.approx(sd, rel=0.125)

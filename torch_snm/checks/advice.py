@@ -164,7 +164,8 @@ def doubts(flags: int, worst: str, method: str, family: str, facts: dict[str, fl
     remedy = _remedy(flags, method, family) if misfit else ""
     words = {**facts, "or_mcmc": "" if "mcmc" in remedy else ", or call mcmc for exact draws"}
     refereed = flags & Flag.REFEREED and flags & Flag.COLLAPSED
-    words["unmixed"] = ": the chains that check them did not mix" if refereed else ""
+    unmixed = ": the chains that check them did not mix, or found a long tail"
+    words["unmixed"] = unmixed if refereed else ""
     texts = [text.format(**words) for flag, text in _DOUBTS.items() if flags & flag]
     texts.insert(bool(flags & (Flag.SEPARATED | Flag.MULTIMODAL)), worst * bool(flags & POOR))
     return " ".join(filter(None, [*texts, remedy]))

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_snm.checks.comparison import Errors, compare
+from torch_snm.checks.limits import WIDEST_SPREAD
 from torch_snm.checks.quantities import Quantities
 from torch_snm.checks.watch import PIECE, Watch
 from torch_snm.distributions.joint import Joint
 from torch_snm.estimators.budget import Budget, Stream
+from torch_snm.estimators.chains.diagnostics import has_long_tail
 from torch_snm.estimators.chains.run import Run, collect
 from torch_snm.estimators.draws import stream
 from torch_snm.families.table import even_draws
@@ -132,6 +134,12 @@ class Referee:
     @property
     def mixed(self) -> bool:
         return self.size >= _LEAST_SIZE
+
+    def finds_a_long_tail(self, coordinates: Tensor, sd: Tensor) -> bool:
+        """Whether one of ``coordinates`` ``(k,)`` has a long tail, and spreads well past ``sd``."""
+        if (draws := self.draws_of(coordinates)) is None:
+            return False
+        return bool((has_long_tail(draws) & ((draws.std(0) / sd).log() > WIDEST_SPREAD)).any())
 
     def judge(self, q: Joint) -> Errors:
         """The errors ``(1, p + m)`` of ``q``. Coordinates that are not watched get the average."""

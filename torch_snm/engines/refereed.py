@@ -123,12 +123,16 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     match, spent = _with_shapes(fit, budget.less(int(found.evaluations)))
     spent += int(found.evaluations)
 
+    long_tail = False
+
     def chains(q: Nested, seed: int) -> Referee | None:
-        nonlocal spent
+        nonlocal spent, long_tail
         clock.stage("running the referee's chains")
         left = dataclasses.replace(budget.less(spent), seed=seed)
         new = Referee.start_at(q, problem.target, quantities, problem.description.blocks, left)
-        spent += 0 if new is None else new.run.evaluations
+        if new is not None:
+            spent += new.run.evaluations
+            long_tail |= new.finds_a_long_tail(fit.marginal.shared, q.shared.stddev)
         return new
 
     if (referee := chains(match.q, budget.seed)) is None:
@@ -142,7 +146,7 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
 
     chance = math.sqrt(max(1, math.log(p) / math.log(_FEW)))
     off = errors.faults().max() > _WORTH_MENDING * chance or poor_flags(errors, p)
-    if off and referee.mixed and not clock.out_of_time():
+    if off and referee.mixed and not long_tail and not clock.out_of_time():
         clock.stage("matching again")
         basis, rows = match, 2 * fewest_rows(len(fit.marginal.shared))
         cost = rows * fit.marginal.plain.runs
@@ -157,7 +161,9 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     for number in range(_FLOWS):
         # Chains flatter a fit that was matched to them, so a narrow pass is not enough.
         limit = min(1, _WORTH_MENDING * chance) if flags & Flag.REMATCHED and not number else 1
-        if not (_needs_a_flow(fit, errors, limit) and referee.mixed) or referee.draws is None:
+        if long_tail or not referee.mixed or referee.draws is None:
+            break
+        if not _needs_a_flow(fit, errors, limit):
             break
         sample = _sample(referee, referee.draws[:, fit.marginal.shared])
         second = match.with_shared(shared_flow(sample, problem.request.remedy, budget.seed))
@@ -170,20 +176,24 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         flags |= Flag.REMATCHED
     # Among hundreds of quantities chance can pass a limit narrowly. More chains tell which it was.
     narrow = referee.mixed and 1 < errors.faults().max() < _HOPEFUL and not clock.out_of_time()
-    if narrow and (more := chains(match.q, stream(budget.seed, _FLOWS))) is not None:
+    if (
+        narrow
+        and not long_tail
+        and (more := chains(match.q, stream(budget.seed, _FLOWS))) is not None
+    ):
         referee = referee.joined(more)
         errors = referee.judge(match.q)
     if flags & Flag.MODES_COVERED:
         # Chains seldom reach far mass that the fit has left out, and the weighted draws did.
         drawn = judged_by_draws(match.shared, fit.draws.sample, referee.seed)
         errors.place(fit.marginal.shared, errors.columns(fit.marginal.shared).worse(drawn))
-    if referee.mixed:
+    if settled := referee.mixed and not long_tail:
         flags = flags & ~(POOR | Flag.UNRELIABLE_MOMENTS) | poor_flags(errors, p)
     else:
         # Chains that have not settled can show an error, but cannot clear the fit of one.
         errors = errors.worse(found.errors)
         flags = flags | poor_flags(errors, p) | Flag.UNRELIABLE_MOMENTS
     found = dataclasses.replace(found, errors=errors, evaluations=0 * found.evaluations + spent)
-    if flags & POOR and referee.mixed and referee.draws is not None and p <= LARGEST_FLOW:
+    if flags & POOR and settled and referee.draws is not None and p <= LARGEST_FLOW:
         found = dataclasses.replace(found, chains=_sample(referee, referee.draws))
     return Refereed(*match, Report(report.status, flags, found), referee.run.last[None])

@@ -218,15 +218,18 @@ def run_chains(
     chains = chain_count(target, q if fit.converged else None) if starts is None else len(starts)
     kept = max(num_samples, _FEWEST_KEPT, _FEWEST_MOVES * chains)
     wanted = max(_LEAST_WANTED, _WANTED_SHARE * kept)
-    gradients = math.inf if clock.has_deadline() else _EFFORT * max(wanted, _FEWEST_KEPT)
+    allowance = _EFFORT * max(wanted, _FEWEST_KEPT)
+    gradients = math.inf if clock.has_deadline() else allowance
+    # Where the referee's chains did not settle, these may still be on their way into a tail.
+    unsettled = fit.flags & Flag.REFEREED and fit.flags & Flag.UNRELIABLE_MOMENTS
 
     def sample(target: Target) -> Run:
         if fit.converged:
             sampler = sampler_from(target, q, starts)
         else:
             sampler = sampler_without_fit(target, guesses)
-        moves = -(-kept // len(sampler.theta))
-        return collect(sampler, gradients, moves, wanted, lambda theta: theta.to(dtype))
+        moves, least = -(-kept // len(sampler.theta)), allowance if unsettled else 0
+        return collect(sampler, gradients, moves, wanted, lambda x: x.to(dtype), for_a_tail=least)
 
     with seeded(seed, centre.device):
         run = sample(target)

@@ -9,6 +9,8 @@ from torch import Tensor
 _FEWEST_MOVES = 8
 _SUPERCHAINS = 5
 _CHUNK, _SUSPECTS = 1 << 20, 24
+# A Laplace distribution's. Chains that have only begun on a longer tail show little more.
+_MOST_KURTOSIS = 6
 
 
 class Mixing(NamedTuple):
@@ -70,6 +72,14 @@ def mixing(draws: Tensor) -> Mixing:
         return Mixing(*draws.new_full((3, k), math.nan, dtype=torch.float64))
     parts = draws.split(max(1, _CHUNK // (chains * moves)), -1)
     return Mixing(*torch.cat([_mixing(part) for part in parts], 1))
+
+
+def has_long_tail(draws: Tensor) -> Tensor:
+    """Which ``(k,)`` of pooled ``draws`` ``(N, k)`` do.
+
+    Chains enter such a tail slowly, and agree with each other long before they have filled it.
+    """
+    return (draws - draws.mean(0)).div_(draws.std(0)).pow_(4).mean(0) > _MOST_KURTOSIS
 
 
 def _disagreement(x: Tensor) -> Tensor:

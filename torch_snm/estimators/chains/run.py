@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_snm.estimators.chains.diagnostics import worst_mixing
+from torch_snm.estimators.chains.diagnostics import has_long_tail, worst_mixing
 from torch_snm.estimators.chains.kernel import Move
 from torch_snm.estimators.chains.sampler import Sampler
 from torch_snm.runtime import clock
@@ -92,10 +92,12 @@ def collect(
     wanted: float = 0,
     keep: Callable[[Tensor], Tensor] | None = None,
     most_r_hat: float = 1.01,
+    for_a_tail: float = 0,
 ) -> Run:
     """Warm up, then keep ``moves`` moves, going on and thinning them for a ``wanted`` size.
 
     It stops at about ``gradients`` or at the time limit, perhaps with fewer moves but with one.
+    While a coordinate has a long tail, no size is enough before ``for_a_tail`` gradients.
     """
     clock.stage("warming up")
     with clock.part(_WARM_UP_SHARE):
@@ -123,6 +125,8 @@ def collect(
             if not wanted:
                 break
             _, size, r_hat = worst_mixing(column(0))
+            if sampler.gradients < for_a_tail and has_long_tail(column(0).flatten(0, 1)).any():
+                size = 0
             if size >= wanted and r_hat <= most_r_hat:
                 break
             due = int(made * min(_MOST_GROWTH, _MARGIN * max(1, wanted / max(size, 1))))
