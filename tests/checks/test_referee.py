@@ -328,3 +328,21 @@ def test_a_fit_that_is_narrow_without_a_long_tail_is_mended(spoil):
     fit = snm.fit(log_density, torch.zeros(22), family="nested", local=slice(2, None), seed=0)
     assert fit.flags & Flag.REMATCHED
     assert fit.distribution.stddev[0] == pytest.approx(sd, rel=0.125)
+
+
+def test_long_tails_are_not_looked_for_in_constrained_sites(spoil):
+    def model(y):
+        scale = pyro.sample("scale", dist.Exponential(1.0))
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        with pyro.plate("groups", len(y)):
+            own = pyro.sample("own", dist.Normal(level, 1.0))
+            pyro.sample("y", dist.Normal(own + 0 * scale, 1.0), obs=y)
+
+    asked, finds = [], referee.Referee.finds_a_long_tail
+    spoil(lambda q: q)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            referee.Referee, "finds_a_long_tail", lambda *a: asked.append(a[1]) or finds(*a)
+        )
+        snm.AutoSkewNormal(model, family="nested", local=["own"], seed=0).match(torch.randn(20))
+    assert asked[0].tolist() == [1]

@@ -137,7 +137,7 @@ class Referee:
 
     def finds_a_long_tail(self, coordinates: Tensor, sd: Tensor) -> bool:
         """Whether one of ``coordinates`` ``(k,)`` has a long tail, and spreads well past ``sd``."""
-        if (draws := self.draws_of(coordinates)) is None:
+        if not len(coordinates) or (draws := self.draws_of(coordinates)) is None:
             return False
         return bool((has_long_tail(draws) & ((draws.std(0) / sd).log() > WIDEST_SPREAD)).any())
 

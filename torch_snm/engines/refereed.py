@@ -79,6 +79,12 @@ def _needs_a_flow(fit: NestedFit, errors: Errors, limit: float = 1) -> bool:
     )
 
 
+def _unconstrained(coordinates: Tensor, problem: Problem) -> Tensor:
+    """Which of ``coordinates`` are reported as they are. A log scale's tail toward zero is not."""
+    bounded = [int(i) for b in problem.description.blocks if b.constrained for i in b.coordinates]
+    return ~torch.isin(coordinates, coordinates.new_tensor(bounded))
+
+
 def _at_the_chains(match: _Match, fit: NestedFit, referee: Referee, rows: int) -> _Match:
     """With the polynomials fitted again, to the conditionals at ``rows`` of the chains' draws."""
     if (shared := referee.draws_of(fit.marginal.shared)) is None:
@@ -123,7 +129,7 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     match, spent = _with_shapes(fit, budget.less(int(found.evaluations)))
     spent += int(found.evaluations)
 
-    long_tail = False
+    long_tail, free = False, _unconstrained(fit.marginal.shared, problem)
 
     def chains(q: Nested, seed: int) -> Referee | None:
         nonlocal spent, long_tail
@@ -132,7 +138,7 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         new = Referee.start_at(q, problem.target, quantities, problem.description.blocks, left)
         if new is not None:
             spent += new.run.evaluations
-            long_tail |= new.finds_a_long_tail(fit.marginal.shared, q.shared.stddev)
+            long_tail |= new.finds_a_long_tail(fit.marginal.shared[free], q.shared.stddev[free])
         return new
 
     if (referee := chains(match.q, budget.seed)) is None:
