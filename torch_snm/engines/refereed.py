@@ -31,6 +31,7 @@ from torch_snm.estimators.status import Flag
 from torch_snm.families.flow import LARGEST_FLOW
 from torch_snm.families.table import even_draws, take_problems
 from torch_snm.runtime import clock
+from torch_snm.targets.description import constrained_mask
 
 # As a share of a warning's limit, the error past which the chains' own noise is the lesser evil.
 _WORTH_MENDING = 0.6
@@ -79,12 +80,6 @@ def _needs_a_flow(fit: NestedFit, errors: Errors, limit: float = 1) -> bool:
     )
 
 
-def _unconstrained(coordinates: Tensor, problem: Problem) -> Tensor:
-    """Which of ``coordinates`` are reported as they are. A log scale's tail toward zero is not."""
-    bounded = [int(i) for b in problem.description.blocks if b.constrained for i in b.coordinates]
-    return ~torch.isin(coordinates, coordinates.new_tensor(bounded))
-
-
 def _at_the_chains(match: _Match, fit: NestedFit, referee: Referee, rows: int) -> _Match:
     """With the polynomials fitted again, to the conditionals at ``rows`` of the chains' draws."""
     if (shared := referee.draws_of(fit.marginal.shared)) is None:
@@ -129,7 +124,9 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     match, spent = _with_shapes(fit, budget.less(int(found.evaluations)))
     spent += int(found.evaluations)
 
-    long_tail, free = False, _unconstrained(fit.marginal.shared, problem)
+    # A log scale's long tail toward zero does not count, since nobody reports it.
+    free = constrained_mask(problem.start[0], problem.description.blocks)[fit.marginal.shared] == 0
+    long_tail = False
 
     def chains(q: Nested, seed: int) -> Referee | None:
         nonlocal spent, long_tail
@@ -145,6 +142,9 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         return Refereed(*match, report.flagged(Flag.UNRELIABLE_MOMENTS))
     errors, flags = referee.judge(match.q), report.flags | Flag.REFEREED
 
+    def settled() -> bool:
+        return referee is not None and referee.mixed and not long_tail
+
     def keep_if_better(second: _Match, judge: Referee) -> None:
         nonlocal match, errors, flags
         if loss(new := judge.judge(second.q), p) < loss(errors, p):
@@ -152,7 +152,7 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
 
     chance = math.sqrt(max(1, math.log(p) / math.log(_FEW)))
     off = errors.faults().max() > _WORTH_MENDING * chance or poor_flags(errors, p)
-    if off and referee.mixed and not long_tail and not clock.out_of_time():
+    if off and settled() and not clock.out_of_time():
         clock.stage("matching again")
         basis, rows = match, 2 * fewest_rows(len(fit.marginal.shared))
         cost = rows * fit.marginal.plain.runs
@@ -167,9 +167,7 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
     for number in range(_FLOWS):
         # Chains flatter a fit that was matched to them, so a narrow pass is not enough.
         limit = min(1, _WORTH_MENDING * chance) if flags & Flag.REMATCHED and not number else 1
-        if long_tail or not referee.mixed or referee.draws is None:
-            break
-        if not _needs_a_flow(fit, errors, limit):
+        if not (_needs_a_flow(fit, errors, limit) and settled()) or referee.draws is None:
             break
         sample = _sample(referee, referee.draws[:, fit.marginal.shared])
         second = match.with_shared(shared_flow(sample, problem.request.remedy, budget.seed))
@@ -181,25 +179,21 @@ def refereed(fit: NestedFit, report: Report, problem: Problem, budget: Budget) -
         referee, match, errors = fresh, second, fresh.judge(second.q)
         flags |= Flag.REMATCHED
     # Among hundreds of quantities chance can pass a limit narrowly. More chains tell which it was.
-    narrow = referee.mixed and 1 < errors.faults().max() < _HOPEFUL and not clock.out_of_time()
-    if (
-        narrow
-        and not long_tail
-        and (more := chains(match.q, stream(budget.seed, _FLOWS))) is not None
-    ):
+    narrow = settled() and 1 < errors.faults().max() < _HOPEFUL and not clock.out_of_time()
+    if narrow and (more := chains(match.q, stream(budget.seed, _FLOWS))) is not None:
         referee = referee.joined(more)
         errors = referee.judge(match.q)
     if flags & Flag.MODES_COVERED:
         # Chains seldom reach far mass that the fit has left out, and the weighted draws did.
         drawn = judged_by_draws(match.shared, fit.draws.sample, referee.seed)
         errors.place(fit.marginal.shared, errors.columns(fit.marginal.shared).worse(drawn))
-    if settled := referee.mixed and not long_tail:
+    if settled():
         flags = flags & ~(POOR | Flag.UNRELIABLE_MOMENTS) | poor_flags(errors, p)
     else:
         # Chains that have not settled can show an error, but cannot clear the fit of one.
         errors = errors.worse(found.errors)
         flags = flags | poor_flags(errors, p) | Flag.UNRELIABLE_MOMENTS
     found = dataclasses.replace(found, errors=errors, evaluations=0 * found.evaluations + spent)
-    if flags & POOR and settled and referee.draws is not None and p <= LARGEST_FLOW:
+    if flags & POOR and settled() and referee.draws is not None and p <= LARGEST_FLOW:
         found = dataclasses.replace(found, chains=_sample(referee, referee.draws))
     return Refereed(*match, Report(report.status, flags, found), referee.run.last[None])

@@ -1,10 +1,11 @@
 """What is known of a density beyond its values: its sites, and what its user will report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 PROBABILITY_RESOLUTION = 0.08
@@ -18,6 +19,14 @@ class Block(NamedTuple):
     coordinates: np.ndarray
     constrained: bool = False
     plated: bool = False
+
+
+def constrained_mask(like: Tensor, blocks: Sequence[Block]) -> Tensor:
+    """``like`` ``(p,)``, with 1 at constrained coordinates and else 0."""
+    mask = torch.zeros_like(like)
+    for block in blocks:
+        mask[block.coordinates] = float(block.constrained)
+    return mask
 
 
 @dataclass(frozen=True)

@@ -124,8 +124,8 @@ def collect(
         if made >= due:
             if not wanted:
                 break
-            _, size, r_hat = worst_mixing(column(0))
-            if sampler.gradients < for_a_tail and has_long_tail(column(0).flatten(0, 1)).any():
+            _, size, r_hat = worst_mixing(kept := column(0))
+            if sampler.gradients < for_a_tail and has_long_tail(kept.flatten(0, 1)).any():
                 size = 0
             if size >= wanted and r_hat <= most_r_hat:
                 break

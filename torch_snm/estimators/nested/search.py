@@ -26,7 +26,7 @@ from torch_snm.estimators.nested.tails import Tails, long_tails, on_modes, shelv
 from torch_snm.estimators.status import Flag, Status
 from torch_snm.runtime import clock
 from torch_snm.runtime.executors import spans
-from torch_snm.targets.description import Block, Description
+from torch_snm.targets.description import Block, Description, constrained_mask
 from torch_snm.targets.protocol import Target
 
 # Each changes the mode, which may call for another. Few models need a second.
@@ -56,14 +56,6 @@ def _require_memory(least: int, budget: Budget) -> None:
             f"The nested fit needs about {least / 2**20:,.1f} MB of working memory, and memory "
             f"allows {budget.memory / 2**20:,.1f} MB. Pass memory={least:_} or more."
         )
-
-
-def _scales(start: Tensor, blocks: Sequence[Block]) -> Tensor:
-    """``(p,)``: 1 at constrained coordinates, and else 0."""
-    scales = torch.zeros_like(start)
-    for block in blocks:
-        scales[block.coordinates] = float(block.constrained)
-    return scales
 
 
 def _restarted(
@@ -197,7 +189,7 @@ def find_modes(
         Unlike: if the problems of ``start`` ``(B, p)`` cannot share their locals.
     """
     blocks = description.blocks
-    scales = _scales(start[0], blocks).index_fill(0, field.local, 0)
+    scales = constrained_mask(start[0], blocks).index_fill(0, field.local, 0)
     raised = _rescaled(target, start, scales)
     if description.local is None:
         agreed((raised - start).amax(1).round())  # The locals are chosen near one start.
