@@ -2,6 +2,8 @@ import re
 import sys
 import warnings
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from problems import (
@@ -235,3 +237,26 @@ def test_problems_whose_data_steer_the_code_are_run_one_at_a_time():
     centres = torch.tensor([1.0, -2, 3])
     fits = snm.fit(log_density, torch.zeros(3, 1), args=(centres,), method="laplace")
     assert_close(fits.mode[:, 0], centres.abs())
+
+
+def rare_columns(X, y):
+    slopes = pyro.sample("slopes", dist.Normal(X.new_zeros(X.shape[1]), 2.0).to_event(1))
+    pyro.deterministic("odds", (X @ slopes).exp())
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Bernoulli(logits=X @ slopes), obs=y)
+
+
+@pytest.mark.parametrize("size", [None, 1])
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
+def test_each_problem_picks_the_rows_that_its_verdict_watches(size):
+    X = 0.3 * torch.randn(3, 200, 3)
+    X[0] = 0  # Nothing moves here, so this problem could not choose for the others.
+    X[1, 7], X[2, 150] = 8.0, -8.0
+    y = (torch.rand(3, 200) < 0.5).to(X.dtype)
+    guide = snm.AutoSkewNormal(rare_columns, seed=0, chunk_size=size)
+    found = [guide.match_batch(X[order], y[order])[-1] for order in ([0, 2], [1, 2], [2])]
+    alone = guide.match(X[2], y[2])
+    assert "odds[150]" in alone._quantities
+    for fit in found:
+        assert fit.flags == alone.flags
+        assert_close(fit._quantity_accuracy.sort().values, alone._quantity_accuracy.sort().values)

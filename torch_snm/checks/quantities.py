@@ -1,7 +1,7 @@
 """The quantities that a verdict looks at, beyond the coordinates themselves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -97,32 +97,31 @@ def _regression_rows(given: GLMTarget, mean: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @quiet_vmap()
-def reported_values(target: FunctionTarget, description: Description, points: Tensor) -> Tensor:
-    """What the user will report, ``(B, N, m)``, at ``points`` ``(B, N, p)``."""
-    assert description.reported is not None
-    function = description.reported.values
+def _fill(
+    values: Tensor, function: Callable, points: Tensor, data: list[Tensor], target: FunctionTarget
+) -> Tensor:
+    """``values`` ``(B, N, m)``, set to ``function(theta, *data)`` at ``points`` ``(B, N, p)``.
+
+    It is run as the target's own code is.
+    """
 
     def one(theta: Tensor, *tensors: Tensor) -> Tensor:
         with Interceptor(theta, filling=target.filling):
             return function(theta, *tensors)
 
     if not target.vectorised:
-        data = [tensor.expand(len(points), *tensor.shape[1:]) for tensor in target.data.values()]
-        rows = [
-            [one(point, *own) for point in problem]
-            for problem, *own in zip(points, *data, strict=True)
-        ]
-        return torch.stack([torch.stack(row) for row in rows])
-    dims = [None if len(tensor) == 1 else 0 for tensor in target.data.values()]
-    data = [tensor[0] if len(tensor) == 1 else tensor for tensor in target.data.values()]
-    over_points = vmap(one, (0, *(None for _ in data)))
-    # Small results kept between large temporaries would fragment the heap.
-    values = points.new_empty(*points.shape[:2], len(description.reported.names))
-    blocks = target.untraced().blocks
+        data = [tensor.expand(len(points), *tensor.shape[1:]) for tensor in data]
+        for out, problem, *own in zip(values, points, *data, strict=True):
+            out.copy_(torch.stack([one(point, *own) for point in problem]))
+        return values
+    dims = [None if len(tensor) == 1 else 0 for tensor in data]
+    data = [tensor[0] if len(tensor) == 1 else tensor for tensor in data]
+    over_points, blocks = vmap(one, (0, *(None for _ in data))), target.untraced().blocks
     if len(points) == 1 and target.is_replayed and len(blocks(points)) > _FEW_RUNS:
         first = data
         if (run := recorded(lambda theta: function(theta, *first), points[0, 0])) is not None:
             over_points, data, blocks = vmap(run), [], target.blocks
+    # Small results kept between large temporaries would fragment the heap.
     for part, out in zip(blocks(points), blocks(values), strict=True):
         if len(points) == 1:
             out[0] = over_points(part[0], *data)
@@ -139,6 +138,18 @@ class Quantities(Record):
     offsets: Tensor
     target: Target | None = None
     description: Description | None = None
+    picks: Tensor = field(init=False)
+    """The entries ``(B, k)`` that each problem's own data choose for watching."""
+
+    def __post_init__(self) -> None:
+        reported, target = self.description and self.description.reported, self.target
+        size = reported.picked if reported else 0
+        picks = self.rows.new_empty(len(self.rows), 1, size, dtype=torch.long)
+        if reported and size:
+            assert isinstance(target, FunctionTarget)
+            origin = self.rows.new_zeros(len(picks), 1, self.rows.shape[-1])
+            _fill(picks, reported.pick, origin, [*target.data.values()], target)
+        self.picks = picks[:, 0]
 
     @classmethod
     def of(
@@ -167,8 +178,10 @@ class Quantities(Record):
             resolution = [PROBABILITY_RESOLUTION] * len(_ENDS)
         elif self.description is not None and self.description.reported is not None:
             assert isinstance(self.target, FunctionTarget)
-            parts.append(reported_values(self.target, self.description, points).mT)
-            resolution = list(self.description.reported.resolution)
+            reported, data = self.description.reported, [self.picks, *self.target.data.values()]
+            values = points.new_empty(*points.shape[:2], len(reported.names))
+            parts.append(_fill(values, reported.values, points, data, self.target).mT)
+            resolution = list(reported.resolution)
         elif self.target is not None:
             level = self.target.value(points) if log_density is None else log_density
             parts.append(level.nan_to_num(-1e30, 1e30, -1e30).unsqueeze(1))

@@ -31,7 +31,7 @@ def constrained_mask(like: Tensor, blocks: Sequence[Block]) -> Tensor:
 
 @dataclass(frozen=True)
 class Reported:
-    """m functions of θ. ``values(theta, *args)`` gives them ``(m,)``, as the density is called."""
+    """m functions of θ. ``values(theta, picks, *args)`` gives them ``(m,)`` for one problem."""
 
     values: Callable[..., Tensor]
     names: tuple[str, ...]
@@ -39,6 +39,10 @@ class Reported:
     """For each, a difference that nobody would care about."""
     covers_the_data: bool
     """Whether they include what the likelihood makes of the latents."""
+    pick: Callable[..., Tensor]
+    """``pick(0 * theta, *args)`` gives the ``picks``: entries that a problem's data choose."""
+    picked: int
+    """How many those are. Only a batch has any."""
 
 
 @dataclass(frozen=True)

@@ -71,18 +71,17 @@ class Prepared(NamedTuple):
                 require_dimension(layout.dim)
             except ValueError as error:
                 raise ModelError(f"At site {largest.name!r}: {error}") from None
-        description = self.describe(
-            options, options.check or (factor is None and METHODS[options.method].draws)
-        )
+        checked = options.check or (factor is None and METHODS[options.method].draws)
+        description = self.describe(options, checked, start.shape[:-1])
         return fit_density(
             self.density, args, start, factor, layout.names(), options, description, quiet
         )
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def describe(self, options: Options, checked: bool = True) -> Description:
+    def describe(self, options: Options, checked: bool = True, batch: tuple = ()) -> Description:
         with _private_randomness(None):
-            return describe(self.density, self.start, options.local, checked)
+            return describe(self.density, self.start.expand(*batch, -1), options.local, checked)
 
 
 @contextlib.contextmanager

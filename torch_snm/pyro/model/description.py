@@ -1,6 +1,6 @@
 """A model's sites as blocks, and a sample of what its user will report, for the verdict."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,10 @@ from torch_snm.pyro.model import scoring
 from torch_snm.pyro.model.density import ModelDensity
 from torch_snm.pyro.supports import base_support
 from torch_snm.targets.description import PROBABILITY_RESOLUTION, Block, Description, Reported
+from torch_snm.targets.graph.graph import Node, needed_for
 from torch_snm.targets.graph.interceptor import Interceptor
+from torch_snm.targets.graph.tracer import Tracer
+from torch_snm.targets.routes import UNSUPPORTED
 
 # Entries to look at in one site, in one parameter of a likelihood, and in all.
 _OF_A_SITE, _OF_A_PARAMETER, _MOST = 48, 20, 192
@@ -57,73 +60,127 @@ def _is_constrained(site: Any) -> bool:
     return base_support(site.support) is not constraints.real
 
 
-@dataclass
-class _Values:
-    """The chosen entries at θ. It is a class so that a process pool can receive it."""
-
-    density: ModelDensity
-    chosen: dict[Key, Tensor]
-
-    def __call__(self, theta: Tensor, *tensors: Tensor) -> Tensor:
-        found = candidates(self.density.run(theta, tensors)[0], self.density.layout)
-        return torch.cat(
-            [found[key].reshape(-1)[index.to(theta.device)] for key, index in self.chosen.items()]
-        )
-
-
-def _name(key: Key, shape: torch.Size, entry: int) -> str:
-    index = ",".join(map(str, np.unravel_index(entry, shape)))
-    element = f"{key[0]}[{index}]" if shape else key[0]
-    return f"the {key[1]} of {element}" if key[1] else element
-
-
-def _varied(runs: Tensor, most: int, seen: set[tuple]) -> list[int]:
-    """Up to ``most`` entries of ``runs`` ``(2, size)`` that move with θ and are not yet ``seen``.
+def _spread(first: Tensor, second: Tensor, most: int) -> Tensor:
+    """``most`` entries that move from ``first`` to ``second``; if too few do, some repeat.
 
     They are spread evenly through the order of how far they move, which takes in the extreme rows.
     """
-    change = (runs[1] - runs[0]).nan_to_num(0, 0, 0)
-    (moving,) = change.nonzero(as_tuple=True)
-    ranked = moving[change[moving].argsort(stable=True)]
-    if len(ranked) > most:
-        ranked = ranked[
-            torch.linspace(0, len(ranked) - 1, most, device=ranked.device).round().long()
-        ]
-    entries = []
-    for entry, values in zip(ranked.tolist(), map(tuple, runs[:, ranked].mT.tolist()), strict=True):
+    change = (second - first).flatten().nan_to_num(0, 0, 0)
+    ranks = torch.linspace(0, 1, most, dtype=torch.float64, device=change.device)
+    ranks = (ranks * ((change != 0).sum() - 1).clamp(min=0)).round().long()
+    return change.where(change != 0, torch.inf).argsort(stable=True).gather(0, ranks)
+
+
+def _varied(first: Tensor, second: Tensor, most: int, seen: set[tuple]) -> list[int]:
+    """Those of :func:`_spread` whose values are not yet ``seen``."""
+    picks, entries = _spread(first, second, most), []
+    runs = torch.stack([first.flatten()[picks], second.flatten()[picks]], 1)
+    moves = runs.diff().nan_to_num(0, 0, 0)[:, 0] != 0
+    for entry, values in zip(picks[moves].tolist(), map(tuple, runs[moves].tolist()), strict=True):
         entries += [entry] * (values not in seen)
         seen.add(values)
     return sorted(entries)
 
 
-def _reported(density: ModelDensity, start: Tensor) -> Reported | None:
+@dataclass
+class _Watched:
+    """Entries of some sites and parameters. It is a class so that a process pool can receive it."""
+
+    density: ModelDensity
+    probes: list[Tensor]
+    entries: dict[Key, Tensor | int]
+    """Which, or how many each problem of a batch picks for itself."""
+
+    def _at(self, theta: Tensor, tensors: tuple) -> dict[Key, Tensor]:
+        return candidates(self.density.run(theta, tensors)[0], self.density.layout)
+
+    def picks(self, origin: Tensor, *tensors: Tensor) -> Tensor:
+        first, second = (self._at(origin + probe.to(origin), tensors) for probe in self.probes)
+        counts = {key: most for key, most in self.entries.items() if isinstance(most, int)}
+        return torch.cat([_spread(first[key], second[key], most) for key, most in counts.items()])
+
+    def values(self, theta: Tensor, picks: Tensor, *tensors: Tensor) -> Tensor:
+        found, parts = self._at(theta, tensors), []
+        for key, entries in self.entries.items():
+            if isinstance(entries, int):
+                index, picks = picks[:entries], picks[entries:]
+            else:
+                index = entries.to(theta.device)
+            parts.append(found[key].reshape(-1).gather(0, index))
+        return torch.cat(parts)
+
+
+def _name(key: Key, shape: torch.Size, entry: int | None) -> str:
+    element = f"an entry of {key[0]}" if entry is None else key[0]
+    if shape and entry is not None:
+        element += f"[{','.join(map(str, np.unravel_index(entry, shape)))}]"
+    return f"the {key[1]} of {element}" if key[1] else element
+
+
+@torch.enable_grad()
+def _moved_by_data(density: ModelDensity, theta: Tensor, keys: list[Key]) -> set[Key]:
+    """The ``keys`` that depend on both θ and the arguments, or all if that cannot be told."""
+    theta, tensors = theta.clone(), density.arguments.tensors()
+    try:
+        with Tracer(theta, {str(i): tensor for i, tensor in enumerate(tensors)}) as tracer:
+            given = {tracer.node(tensor) for tensor in tensors}
+            found = candidates(density.run(theta)[0], density.layout)
+    except UNSUPPORTED:
+        return set(keys)
+    if tracer.declined:
+        return set(keys)
+    nodes = {key: tracer.node(found[key]) for key in keys}
+    return {
+        key
+        for key, node in nodes.items()
+        if isinstance(node, Node)
+        and node.moving
+        and any(not given.isdisjoint(call.inputs) for call in needed_for([node]))
+    }
+
+
+def _reported(density: ModelDensity, start: Tensor, stacked: bool) -> Reported | None:
     ranks = torch.arange(1, len(start) + 1, dtype=torch.float64, device=start.device)
     points = [widen(start) + 0.1 * (k * ranks.square()).sin() for k in (1, 2)]
     with Interceptor(points[0]):
         first, second = (candidates(density.run(theta)[0], density.layout) for theta in points)
     keys = [
-        key for key, value in first.items() if key in second and second[key].shape == value.shape
+        key
+        for key, value in first.items()
+        if key in second and second[key].shape == value.shape and value.numel()
     ]
     # A model with a site for each step has too many, so take some from all along it.
     keys = keys[:: 1 + len(keys) // _MOST]
+    # What one problem's data show must not decide where another's fit is checked.
+    own = _moved_by_data(density, points[0], keys) if stacked else set()
     seen = set(map(tuple, torch.stack(points, 1)[:4096].tolist()))
-    chosen, names, resolution = {}, [], []
+    watched, names, resolution = _Watched(density, points, {}), [], []
     for key in keys:
-        runs = torch.stack([first[key].flatten(), second[key].flatten()])
-        is_probability = key[1].endswith("probs")
+        is_probability, size = key[1].endswith("probs"), first[key].numel()
         most = (
             _OF_A_PARAMETER // (1 + 3 * (is_probability and (key[0], "logits") in first))
             if key[1]
             else _OF_A_SITE
         )
-        if entries := _varied(runs, max(1, min(most, 2 * _MOST // len(keys))), seen):
-            chosen[key] = torch.tensor(entries, device="cpu")
-            names += [_name(key, first[key].shape, entry) for entry in entries]
-            resolution += [PROBABILITY_RESOLUTION * is_probability] * len(entries)
-    if not chosen:
+        most = max(1, min(most, 2 * _MOST // len(keys)))
+        entries: Sequence[int | None]
+        if key in own and size > most:
+            watched.entries[key], entries = most, [None] * most
+        elif (
+            entries := [*range(size)]
+            if key in own
+            else _varied(first[key], second[key], most, seen)
+        ):
+            watched.entries[key] = torch.tensor(entries, device="cpu")
+        names += [_name(key, first[key].shape, entry) for entry in entries]
+        resolution += [PROBABILITY_RESOLUTION * is_probability] * len(entries)
+    if not names:
         return None
-    has_parameters = any(key[1] and not torch.equal(first[key], second[key]) for key in keys)
-    return Reported(_Values(density, chosen), tuple(names), tuple(resolution), has_parameters)
+    covers = any(
+        key[1] and (key in own or not torch.equal(first[key], second[key])) for key in keys
+    )
+    picked = sum(most for most in watched.entries.values() if isinstance(most, int))
+    return Reported(watched.values, tuple(names), tuple(resolution), covers, watched.picks, picked)
 
 
 def _in_series(blocks: dict[str, Block]) -> tuple[Block, ...]:
@@ -143,7 +200,10 @@ def _in_series(blocks: dict[str, Block]) -> tuple[Block, ...]:
 
 
 def describe(density: ModelDensity, start: Tensor, local: Any, checked: bool) -> Description:
-    """``local`` is the user's option, and ``checked`` says whether there will be a verdict."""
+    """For problems that begin at ``start`` ``(p,)``, or ``(B, p)`` if they are a stack of data sets.
+
+    ``local`` is the user's option, and ``checked`` says whether there will be a verdict.
+    """
     sites = density.layout.sites
     parts = np.split(np.arange(density.layout.dim), np.cumsum([site.size for site in sites])[:-1])
     pairs = zip(sites, parts, strict=True)
@@ -156,4 +216,6 @@ def describe(density: ModelDensity, start: Tensor, local: Any, checked: bool) ->
         for name in names or [""]:
             require_choice(name, "latent site in local", blocks)
         named = _in_series({name: block for name, block in blocks.items() if name in names})
-    return Description(_in_series(blocks), named, _reported(density, start) if checked else None)
+    first = start if start.dim() == 1 else start[0]
+    reported = _reported(density, first, start.dim() > 1) if checked else None
+    return Description(_in_series(blocks), named, reported)
