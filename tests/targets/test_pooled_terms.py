@@ -1,4 +1,4 @@
-"""Rows of counts that are added up within groups keep their total, and others are left alone."""
+"""Rows that are taken together within groups keep their total, and others are left alone."""
 
 import dataclasses
 
@@ -21,6 +21,10 @@ def counts(rate, y=Y):
     return torch.distributions.Poisson(rate, validate_args=False).log_prob(y).sum()
 
 
+def binary(eta, y=Y % 2):
+    return torch.nn.functional.logsigmoid((2 * y - 1) * eta).sum()
+
+
 # Each with how many terms read the four locals afterwards.
 DENSITIES = {
     "centred": (lambda g, b: counts((g[0] + g[1] * X + b[GROUP]).exp()), 4),
@@ -39,6 +43,16 @@ DENSITIES = {
     "a random slope": (lambda g, b: counts((g[0] + X * b[GROUP]).exp()), 24),
     "crossed effects": (lambda g, b: counts((b[GROUP] + b[ROW % 3]).exp()), 24),
     "another link": (lambda g, b: counts((g[0] + b[GROUP]).exp() + 1), 24),
+    "binary": (lambda g, b: binary(g[0] + g[1] * X + b[GROUP]), 4),
+    "binary, scaled after": (lambda g, b: binary(g[0] * X - g[1] * b[GROUP]), 4),
+    "binary, with no offset": (lambda g, b: binary(b[GROUP]), 4),
+    "a binary table": (lambda g, b: binary(b[:, None] + g[0] * X[:6], Y.view(4, 6) % 2), 4),
+    "unequal groups": (lambda g, b: binary(g[0] * X + b[(ROW - 20).clamp(min=0)]), 6),
+    "odds that overflow": (lambda g, b: binary(g[0] * X + 900 + (b - 900)[GROUP]), 4),
+    "a product that does": (lambda g, b: binary(200 * X + b[GROUP] * 100), 4),
+    "certain rows": (lambda g, b: binary((Y % 2 - 0.5) * 1e30 + g[0] + b[GROUP]), 4),
+    "shares": (lambda g, b: binary(g[0] + b[GROUP], Y / 4), 24),
+    "a binary slope": (lambda g, b: binary(g[0] + X * b[GROUP]), 24),
 }
 
 
@@ -47,10 +61,29 @@ def test_pooled_terms_add_up_to_the_density(name):
     (density, size), start, order = DENSITIES[name], torch.randn(6), torch.arange(6).split([2, 4])
     terms = Terms.of(function_target(lambda t: density(t[:2], t[2:]), (), start), start[None])
     local = Split(terms, *order).kinds.moving
-    nodes = [pooled(node, local, start.device) for node in terms.nodes]
+    nodes = [pooled(node, local, terms.data, start.device) for node in terms.nodes]
     split = Split(dataclasses.replace(terms, nodes=nodes), *order)
     assert max(split.sizes) == size
     points = torch.randn(5, 6)
     given = split.given(points[:, :2])
     expected = torch.stack([density(t[:2], t[2:]) for t in points])
     assert_close(given.terms(points[:, None, 2:]).sum((1, 2)) + given.offset, expected, 1e-10)
+    (g, b), step = points[0].split([2, 4]), 1e-6 * torch.eye(4)
+    slopes = torch.stack([density(g, b + h) - density(g, b - h) for h in step]) / 2e-6
+    assert_close(given.value_and_gradient(points[:, None, 2:])[1][0, 0], slopes, 1e-4, 1e-4)
+
+
+def test_each_problem_of_a_batch_packs_its_own_outcomes():
+    def density(theta, y):
+        return binary(theta[0] * X + theta[1:][GROUP], y)
+
+    y, points = (torch.rand(3, 24) < 0.5).double(), torch.randn(3, 5)
+    terms = Terms.of(function_target(density, (y,), points), points)
+    order = torch.arange(5).split([1, 4])
+    local = Split(terms, *order).kinds.moving
+    nodes = [pooled(node, local, terms.data, y.device) for node in terms.nodes]
+    split = Split(dataclasses.replace(terms, nodes=nodes), *order)
+    given = split.given(points[:, :1], torch.arange(3))
+    found = given.terms(points[:, None, 1:]).sum((1, 2)) + given.offset
+    assert split.sizes == [4]
+    assert_close(found, torch.stack([*map(density, points, y)]), 1e-10)

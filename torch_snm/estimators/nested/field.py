@@ -196,8 +196,9 @@ class LatentField:
         return LatentField.of(self.terms, start, [*self.blocks, *joining]) if joining else self
 
     def with_rows_pooled(self, start: Tensor) -> "LatentField":
-        """With a term for each group in place of its rows, if they have sufficient statistics."""
-        nodes = [pooled(node, self.split.kinds.moving, start.device) for node in self.terms.nodes]
+        """With a term for each group in place of its rows, or for each pack of them."""
+        moving, data = self.split.kinds.moving, self.terms.data
+        nodes = [pooled(node, moving, data, start.device) for node in self.terms.nodes]
         if nodes == self.terms.nodes:
             return self
         return LatentField.of(replace(self.terms, nodes=nodes), start, self.blocks)

@@ -200,7 +200,7 @@ def _in_series(blocks: dict[str, Block]) -> tuple[Block, ...]:
 
 
 def describe(density: ModelDensity, start: Tensor, local: Any, checked: bool) -> Description:
-    """For problems that begin at ``start`` ``(p,)``, or ``(B, p)`` if they are a stack of data sets.
+    """For problems that begin at ``start`` ``(p,)``, or ``(B, p)`` for a stack of data sets.
 
     ``local`` is the user's option, and ``checked`` says whether there will be a verdict.
     """

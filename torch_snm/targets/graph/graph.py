@@ -101,8 +101,9 @@ def needed_for(nodes: Iterable[Node], known: Container[Node] = ()) -> list[Call]
 
 
 def width_of(calls: Iterable[Call]) -> int:
-    """Elements in the largest of their results."""
-    return max((node.shape.numel() for call in calls for node in call.outputs), default=1)
+    """Elements in the largest tensor that they make."""
+    made = (c.operands if c.name == "packed_log_sigmoid" else c.outputs for c in calls)
+    return max((x.shape.numel() for each in made for x in each), default=1)
 
 
 def leaves_of(calls: Iterable[Call], outputs: Iterable[Node]) -> list[Node]:

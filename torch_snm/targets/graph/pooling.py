@@ -1,12 +1,12 @@
-"""Rows of counts as sufficient statistics, where each row reads one group's effect.
+"""Rows taken together, where each reads one group's effect.
 
 A Poisson term with a log link is c₀ + c₁u + c₂ exp(wu) in that effect u. The coefficients are added
 up within each group, once for each value of the shared coordinates, and the rows drop out of every
-step that moves only the locals.
+step that moves only the locals. Binary rows have no such statistics, and go into packs.
 """
 
 import functools
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_snm.linalg.lookups import add_at, largest_at
 from torch_snm.targets.graph.graph import Node, emit
 from torch_snm.targets.graph.operations import SELECTIONS
+from torch_snm.targets.graph.packs import pack_rows, packed_log_sigmoid
 from torch_snm.targets.graph.simplify import LOWEST_LOG, applied, made_by
 
 # Adding the coefficients up costs as much as a step or two.
@@ -146,9 +147,63 @@ def _pooled(term: Node, local: Container[Node], device: torch.device) -> Node:
     return _total(dtype, summands + [groups.part(effect, part) for part in parts if part.lookup])
 
 
-def pooled(term: Node, local: Container[Node], device: torch.device) -> Node:
-    """One entry for each group if ``term`` has that form in the ``local`` nodes, or else itself."""
+def _signed(logit: Any, data: Mapping[Node, Tensor]) -> tuple[Any, Any]:
+    """``logit`` as a sign, which may be each row's own, times the rest."""
+    factors = made_by(logit, "mul")
+    for sign, rest in (factors, factors[::-1]) if factors else ():
+        values = data.get(sign) if isinstance(sign, Node) else sign
+        if isinstance(values, Tensor) and (values.abs() == 1).all():
+            return sign, rest
+    return 1, logit
+
+
+def _packed(
+    logit: Node, local: Container[Node], data: Mapping[Node, Tensor], device: torch.device
+) -> Node:
+    """For the term log σ(``logit``)."""
+    dtype, (sign, eta) = logit.dtype, _signed(logit, data)
+    parts = list(_parts(eta, local, dtype))
+    (weight, lookup, rate, _), *others = (part for part in parts if part.lookup)
+    if others or rate is not None or getattr(weight, "shape", torch.Size()).numel() > 1:
+        raise _NoSuchForm
+    effect, index = _looked_up(lookup, device)
+    index = index.expand(logit.shape).flatten()
+    if len(index) < _FEWEST_ROWS_FOR_EACH * len(index.unique()):
+        raise _NoSuchForm
+    rows, real = (torch.as_tensor(v, device=device) for v in pack_rows(index.cpu().numpy()))
+
+    def picked(x: Any, shape: torch.Size, at: Tensor) -> Node | Tensor:
+        """The entries ``at`` of ``x``, as it would be if broadcast to ``shape`` and flattened."""
+        x = x if isinstance(x, Node) else torch.as_tensor(x, dtype=dtype, device=device)
+        size = x.shape.numel()
+        at = torch.arange(size, device=device).view(x.shape).expand(shape).flatten()[at]
+        if isinstance(x, Tensor):
+            return x.flatten()[at]
+        x = x if len(x.shape) == 1 else emit(Tensor.reshape, (size,), x.dtype, x, size)
+        return emit(Tensor.__getitem__, at.shape, x.dtype, x, at)
+
+    offset = _total(dtype, [part.weight for part in parts if not part.lookup] or [0])
+    sign = _times(dtype, picked(sign, logit.shape, rows), real)
+    offset = _times(dtype, picked(offset, logit.shape, rows), sign)
+    odds = applied(torch.exp, dtype, applied(torch.neg, dtype, offset))
+    sides = sign, applied(torch.neg, dtype, sign)
+    sides = (_times(dtype, odds, applied(torch.relu, dtype, side)) for side in sides)
+    effect = _times(dtype, effect, weight)
+    own = picked(effect, effect.shape, index[rows[0]])
+    return emit(packed_log_sigmoid, own.shape, dtype, own, offset, sign, *sides)
+
+
+def pooled(
+    term: Node, local: Container[Node], data: Mapping[Node, Tensor], device: torch.device
+) -> Node:
+    """One entry for each group or pack, if ``term`` has that form in the ``local`` nodes.
+
+    ``data`` holds the values ``(B, ...)`` of the nodes that differ between problems.
+    """
+    if term not in local:
+        return term
     try:
-        return _pooled(term, local, device) if term in local else term
+        logit = made_by(term, "log_sigmoid")
+        return _packed(logit[0], local, data, device) if logit else _pooled(term, local, device)
     except _NoSuchForm:
         return term

@@ -24,7 +24,7 @@ LOWEST_LOG = -1e300
 """A log that 0 can multiply."""
 
 
-def _rough_log_sigmoid(x: Tensor) -> Tensor:
+def rough_log_sigmoid(x: Tensor) -> Tensor:
     """In 60% of the time, with an absolute error of one rounding."""
     if has_slope(x):
         return logsigmoid(x)
@@ -175,7 +175,7 @@ class _Rebuilder:
             if (found := rule(call.name, result.dtype, *args)) is not None:
                 return found
         rough = call.name == "log_sigmoid" and result not in self.exact
-        new = Call(_rough_log_sigmoid if rough else call.func, args, {}, call.name)
+        new = Call(rough_log_sigmoid if rough else call.func, args, {}, call.name)
         return new.output(_shape(*args), result.dtype)
 
     def add(self, call: Call) -> None:

@@ -25,6 +25,7 @@ from torch_snm.targets.graph.operations import (
     substitute,
     tensors_of,
 )
+from torch_snm.targets.graph.packs import packed_log_sigmoid
 from torch_snm.targets.pullbacks import quiet_vmap
 
 _WITH_OUT = {
@@ -118,7 +119,7 @@ def _lowering(
     plain = sum(isinstance(x, Node) for x in call.args) == len(call.inputs)
     if is_elementwise(call.name, call.kwargs) and call.name not in LOSSES | {"masked_fill"}:
         return _elementwise(call, lead, still) if plain and len(call.outputs) == 1 else None
-    if call.func in (add_at, largest_at):
+    if call.func in (add_at, largest_at, packed_log_sigmoid):
         return lambda func: func
     if call.sole_input and (call.name in SELECTIONS or call.name == "gather"):
         found = _picking(call, lead, device)

@@ -32,6 +32,7 @@ _EQUATIONS = {
     "outer": "i,j->ij",
     "solve_triangular": "...ik,...kj->...ij",
     "cholesky_solve": "...kj,...ik->...ij",
+    "packed_log_sigmoid": "i,ki,ki,ki,ki->i",
 }
 
 
