@@ -9,6 +9,8 @@ import torch
 from problems import assert_close, assert_same_fit
 from scipy import stats
 from torch.distributions import Bernoulli, LogNormal, MultivariateNormal, Normal
+from torch.nn import functional
+from torch.special import log_ndtr
 
 import torch_snm as snm
 from torch_snm.fitting.densities import function_target
@@ -239,3 +241,25 @@ def test_derivatives_come_from_the_transforms(monkeypatch):
     calls.clear()
     assert_close(target.derivatives(torch.ones(1, 2))[2], math.cosh(1) * torch.eye(2))
     assert len(calls) == 2
+
+
+ORDINARY = {
+    "powers": lambda x: (x.square() + 1).sqrt() + 1 / x**3 + torch.addcmul(x, x, -x) / (1 - x),
+    "logs": lambda x: x.expm1().log1p() * x.exp().lgamma() + torch.xlogy(x, x) * x.log(),
+    "links": lambda x: (
+        x.sigmoid() * x.tanh() + functional.logsigmoid(x) * functional.softplus(x) * log_ndtr(x)
+    ),
+    "runs": lambda x: x.cumprod(0) * x.cumsum(0) * x.mean() * (x @ x),
+    "moves": lambda x: (
+        functional.pad(torch.stack([x, x * x]).diagonal(), (1, 0)) * torch.cat([x[2:], x[:2]]) ** 3
+    ),
+    "branches": lambda x: torch.where(x > 0.25, x**4, x.clamp(max=1) ** 5).masked_fill(x < 0, 0),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_calls_whose_higher_derivatives_are_trusted_have_right_ones(name):
+    theta = torch.tensor([0.2, 0.4, 0.7])
+    target = function_target(lambda x: ORDINARY[name](x).sum(), (), theta)
+    assert target.graph.is_ordinary
+    assert max(target._first(theta)._errors(theta, 3)) == 0

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_snm.linalg.lookups import take
 from torch_snm.targets.graph.operations import (
+    SELECTIONS,
     has_slope,
     instances,
     names,
@@ -34,6 +35,12 @@ _KINKED = names(
     leaky_relu"""
 )
 _SATURATING = names("sigmoid log_sigmoid tanh softplus logaddexp erf erfc ndtr expm1 gelu silu")
+# Torch's own formulas for these can be differentiated again and again.
+_ORDINARY = SELECTIONS | names(
+    """add sub rsub neg mul div rdiv addcmul pow square sqrt exp expm1 log log1p lgamma xlogy
+    sigmoid log_sigmoid softplus tanh log_ndtr sum mean cumsum cumprod matmul gather stack cat pad
+    setitem diagonal where masked_fill clamp lt le gt ge eq ne"""
+)
 
 
 class Untraceable(Exception):
@@ -249,6 +256,16 @@ class Graph:
         """Whether its slope may jump somewhere."""
         calls = needed_for([self.total])
         return any(call.name in _KINKED and call.outputs[0].moving for call in calls)
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether a right gradient vouches for its higher derivatives."""
+        calls = (call for call in needed_for([self.total]) if call.outputs[0].moving)
+        return all(
+            call.name in _ORDINARY
+            and all(x.layout == torch.strided for x in instances(call.args, Tensor))
+            for call in calls
+        )
 
     @property
     def may_level_off(self) -> bool:
