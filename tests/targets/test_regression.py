@@ -9,6 +9,7 @@ from torch.nn import functional
 from torch.special import log_ndtr, ndtr
 
 import torch_snm as snm
+from torch_snm.targets.binary import BinaryKernel
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.regression import RegressionTarget
 
@@ -46,7 +47,20 @@ REGRESSIONS = {
     "shared design": with_prior(lambda t, X, y: y * torch.sin(torch.eye(N, P).cumsum(0) @ t)),
     "undefined branch": with_prior(lambda t, X, y: torch.where(X @ t > 0, (X @ t) ** 3.5, y)),
     "correlated prior": correlated_prior,
+    "binary, with an offset": lambda t, X, y: (
+        (log_ndtr((1 - 2 * y) * (t[0] + X[:, 0] + X[:, 1:] @ t[1:])) + 3 * y).sum()
+        - (t[1:] - 2).square().sum()
+    ),
+    "a tilted prior": lambda t, X, y: log_ndtr(X @ t).sum() - t[1:].square().sum() + t[0],
+    "priors of their own": lambda t, X, y: log_ndtr(X @ t).sum() - (t - y[:P]).square().sum(),
+    "weights": with_prior(lambda t, X, y: (1 + y) * log_ndtr(X @ t)),
+    "three kinds of rows": with_prior(lambda t, X, y: log_ndtr((y - y.flip(0)) * (X @ t))),
+    "two links": with_prior(
+        lambda t, X, y: torch.where(y > 0, log_ndtr(eta := X @ t), functional.logsigmoid(eta))
+    ),
+    "a far floor": with_prior(lambda t, X, y: log_ndtr(X @ t).clamp(min=-500)),
 }
+GLMS = {"signed rows", "logits", "correlated prior", "binary, with an offset"}
 OTHERS = {
     "softmax": with_prior(lambda t, X, y: (X @ t).log_softmax(0) * y),
     "products": with_prior(lambda t, X, y: log_ndtr(X @ (t * t[0]))),
@@ -64,7 +78,7 @@ def prepared(log_density, args, theta):
 def test_a_regression_is_recognised_and_has_the_derivatives_of_its_code(name):
     theta, factor = 0.3 * torch.randn(B, P), torch.randn(B, P, P).tril()
     target = prepared(REGRESSIONS[name], data(), theta)
-    assert isinstance(target.kernel, RegressionTarget)
+    assert isinstance(target.kernel, BinaryKernel if name in GLMS else RegressionTarget)
     found, expected = (
         [
             t.value(factor / 3),
@@ -122,10 +136,11 @@ def test_a_stack_of_models_equals_small_batches_whatever_one_of_them_holds(link,
     assert_same_fit(whole, pieces, 1e-6)
 
 
-def test_a_kernel_that_differs_for_one_problem_is_caught():
+@pytest.mark.parametrize("name", ["logits", "counts"])
+def test_a_kernel_that_differs_for_one_problem_is_caught(name):
     theta = torch.zeros(B, P)
-    target = prepared(REGRESSIONS["logits"], data(), theta)
-    tensors = target.kernel.data
+    target = prepared(REGRESSIONS[name], data(), theta)
+    tensors = getattr(target.kernel, "_glm", target.kernel).data
     name = next(name for name, value in tensors.items() if value.shape == (B, P, N))
     tensors[name] = tensors[name].clone()
     tensors[name][7] *= 1.01

@@ -15,6 +15,7 @@ from torch_snm.families.mixture import Mixture
 from torch_snm.families.msn import MSN
 from torch_snm.families.nested import NestedFamily
 from torch_snm.families.protocol import Family, FlatFamily, Tensors
+from torch_snm.runtime.randomness import seeded
 
 FLOW = FlowFamily()
 FLAT: dict[str, FlatFamily] = {family.name: family for family in (MSN(), Copula(), Mixture(), FLOW)}
@@ -81,20 +82,25 @@ def take_problems(q: Joint, index: Tensor | slice | int | None) -> Any:
     return from_tensors({name: value[index] for name, value in to_tensors(q).items()})
 
 
-def draws_from(tensors: Tensors, size: int) -> Tensor:
-    """Draws ``(size, B, p)`` from stored problems, with like ones drawn together."""
+def draws_from(tensors: Tensors, size: int, seed: int) -> Tensor:
+    """Draws ``(B, size, p)`` from stored problems, with like ones drawn together."""
+
+    def of_alike(own: Tensors) -> Tensor:
+        q = from_tensors(own)
+        if isinstance(family := family_of(q), FlatFamily):
+            return family.quasi_points(q, size, seed)
+        with seeded(seed, q.like.device):
+            return q.sample((size,)).reshape(size, -1, *q.event_shape).transpose(0, 1)
+
     if packing.MARKER not in tensors:
-        return from_tensors(tensors).sample((size,))
+        return of_alike(tensors)
     places, draws = [], []
     for at, own in packing.unpack(tensors):
         apart = NESTED.marker in own and not NESTED.can_hold_together(own)
         parts = [{k: v[i] for k, v in own.items()} for i in range(len(at))] if apart else [own]
-        draws += [
-            from_tensors(part).sample((size,)).reshape(size, len(at) // len(parts), -1)
-            for part in parts
-        ]
+        draws += map(of_alike, parts)
         places.append(at)
-    return torch.cat(draws, 1)[:, torch.cat(places).argsort()]
+    return torch.cat(draws)[torch.cat(places).argsort()]
 
 
 def map_parameters(q: Joint, change: Callable[[Tensor], Tensor]) -> Any:

@@ -19,7 +19,6 @@ from torch_snm.linalg.factors import widen
 from torch_snm.planning.plan import PLAN
 from torch_snm.planning.runner import run_plan
 from torch_snm.runtime import clock
-from torch_snm.runtime.randomness import seeded
 from torch_snm.targets.description import Description
 from torch_snm.targets.protocol import Target
 
@@ -73,9 +72,8 @@ def _misrecorded(columns: Columns, problem: Problem, budget: Budget) -> Tensor:
     if not problem.target.is_replayed:
         return problem.index[:0]
     size = _COMPARED if problem.request.draws else _COMPARED_WITHOUT_DRAWS
-    with seeded(budget.stream(Stream.TRACE_CHECK), problem.start.device):
-        draws = draws_from(columns, size)
-    return positions(~problem.target.agrees_with_model(draws.transpose(0, 1)))
+    draws = draws_from(columns, size, budget.stream(Stream.TRACE_CHECK))
+    return positions(~problem.target.agrees_with_model(draws))
 
 
 @torch.inference_mode(False)

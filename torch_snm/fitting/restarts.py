@@ -16,7 +16,6 @@ from torch_snm.fitting.columns import Columns, Form, place
 from torch_snm.planning.plan import PLAN
 from torch_snm.planning.runner import run_plan
 from torch_snm.runtime import clock
-from torch_snm.runtime.randomness import seeded
 
 # Leaving one plateau can show the edge of another.
 _MOST_RESTARTS = 4
@@ -28,8 +27,7 @@ _LEFT = "a first start (ended on a plateau, so the fit began again past its edge
 def _are_alike(first: Columns, second: Columns, seed: int) -> bool:
     if not (first["log_evidence"] - second["log_evidence"]).abs() < _SAME_EVIDENCE:
         return False
-    with seeded(seed, first["mode"].device):
-        one, other = (draws_from(columns, _DRAWS).std(0) for columns in (first, second))
+    one, other = (draws_from(columns, _DRAWS, seed).std(1) for columns in (first, second))
     return bool((one / other).log().abs().max() < math.log(_SAME_SPREAD))
 
 

@@ -17,6 +17,7 @@ from torch.func import vmap
 from torch_snm.linalg.factors import eye_like
 from torch_snm.runtime import clock
 from torch_snm.targets import differences
+from torch_snm.targets.binary import as_binary
 from torch_snm.targets.graph.graph import Graph
 from torch_snm.targets.graph.guards import GuardSwitch
 from torch_snm.targets.protocol import Target
@@ -76,7 +77,9 @@ class FunctionTarget(RoutedTarget):
             return self
         other, points = copy.copy(self), differences.points_near(start[0])
         with contextlib.suppress(*UNSUPPORTED, ValueError):
-            kernel = RegressionTarget(regression, graph, self.data, start)
+            general = RegressionTarget(regression, graph, self.data, start)
+            general.block = self.block
+            kernel = as_binary(general, start) or general
             kernel.block = self.block
             found, expected = (target.take(slice(1)).value(points) for target in (kernel, self))
             if torch.allclose(found, expected, _ROUNDING, _ROUNDING, equal_nan=True):

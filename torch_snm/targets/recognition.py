@@ -32,6 +32,7 @@ class Group(NamedTuple):
     """Each of ``size`` entries, or of one. They do not depend on θ."""
     program: Program
     """From predictors and constants of any one shape to terms of that shape."""
+    is_quadratic: bool
 
 
 class Regression(NamedTuple):
@@ -104,7 +105,8 @@ def _group(terms: list[Node], calls: set[Call], predictors: list[Node]) -> Group
         replayed.append(Call(call.func, args, kwargs, call.name))
         flat[result] = replayed[-1].output(result.shape, result.dtype)
     program = Program(replayed, inputs, [flat[term] for term in terms])
-    return Group(terms[0].shape.numel(), predictors, constants, program)
+    quadratic = Affine(replayed, inputs[: len(predictors)]).quadratic.issuperset(program.outputs)
+    return Group(terms[0].shape.numel(), predictors, constants, program, quadratic)
 
 
 def as_regression(graph: Graph) -> Regression | None:

@@ -4,9 +4,10 @@ Its Hessian is Xᵀ W X, where autograd finds W from one elementwise pass, and n
 the whole density for each coordinate.
 """
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -66,11 +67,12 @@ class RegressionTarget(Target):
     def __init__(
         self, regression: Regression, graph: Graph, data: dict[str, Tensor], like: Tensor
     ) -> None:
-        self.groups, self._switch, p = regression.groups, GuardSwitch(), like.shape[-1]
+        self.groups, p = dict(enumerate(regression.groups)), like.shape[-1]
+        self._switch = GuardSwitch()
         zero = like.new_zeros(1, p)
         fixed = {f"rest {i}": node for i, node in enumerate(regression.rest)}
         probed = {}
-        for g, group in enumerate(self.groups):
+        for g, group in self.groups.items():
             fixed |= {f"constant {g} {i}": node for i, node in enumerate(group.constants)}
             for i, node in enumerate(group.predictors):
                 if (matrix := _matrix_of(node, p)) is None:
@@ -83,11 +85,19 @@ class RegressionTarget(Target):
         slopes = _evaluated(graph, [*probed.values()], _FAR * eye_like(like), data)
         for name, far in zip(probed, slopes, strict=True):
             own[name] = (far / _FAR).nan_to_num_(0, 0, 0)  # The offset keeps what is not finite.
-        super().__init__(own, width=p + sum(group.size for group in self.groups))
+        super().__init__(own, width=p + sum(group.size for group in regression.groups))
+
+    def without(self, number: int) -> Self:
+        """The other groups' terms alone."""
+        other = copy.copy(self)
+        other.groups = {g: group for g, group in self.groups.items() if g != number}
+        own = {k: v for k, v in self.data.items() if k != "level" and int(k.split()[1]) != number}
+        other.data = own | {"level": self.data["level"].new_zeros(1, 1)}
+        return other
 
     def _rows(self, theta: Tensor, guarded: bool) -> Iterator[tuple[list, list, Tensor]]:
         """For each group: its designs ``(B or 1, p, n)``, predictors and terms ``(B, K, n)``."""
-        for g, (size, predictors, constants, program) in enumerate(self.groups):
+        for g, (size, predictors, constants, program, _) in self.groups.items():
             designs, etas = [], []
             for i in range(len(predictors)):
                 designs.append(self.data[f"design {g} {i}"].expand(-1, -1, size))
