@@ -12,8 +12,10 @@ from problems import (
 )
 
 import torch_snm as snm
+from torch_snm.estimators.draws import student_draws
 from torch_snm.estimators.sampling import chained
 from torch_snm.estimators.sampling.binning import bin_numbers, sorted_rows
+from torch_snm.estimators.sampling.control_variate import ControlVariate
 from torch_snm.estimators.sampling.importance import importance_round
 from torch_snm.estimators.sampling.moments import Moments, bin_masses
 from torch_snm.estimators.sampling.psis import pareto_smooth
@@ -73,12 +75,12 @@ def test_the_control_variate_beats_plain_draws_on_known_moments(seed):
             ]
         )
 
-    plain, controlled = (
-        importance_round(target, centre, factor, 512, p + 4, seed, c) for c in (False, True)
-    )
-    others = (
-        importance_round(target, centre, factor, 512, p + 4, seed + k, True) for k in range(8)
-    )
+    def with_variate(seed):
+        variate = ControlVariate(*student_draws(512, p, p + 4, seed, centre))
+        return importance_round(target, centre, factor, 512, p + 4, seed, variate)
+
+    plain = importance_round(target, centre, factor, 512, p + 4, seed)
+    controlled, others = with_variate(seed), map(with_variate, range(seed, seed + 8))
     assert (sum(map(errors, others)) / 8 < torch.tensor([0.01, 0.015, 0.03])).all()
     assert errors(controlled).sum() < errors(plain).sum() / 2
     assert_close(controlled.log_evidence, p * shape.lgamma(), 0.003)

@@ -46,14 +46,35 @@ def _terms(p: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     return degrees, np.array([1, 1, 2, 6])[degrees].prod(-1), entries
 
 
-def _regress(features: Tensor, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Coefficients, residuals and the mean square ``(B,)`` of the leave-one-out residuals."""
-    tril, _ = cholesky(features.mT @ features)
-    projector = torch.cholesky_solve(features.mT, tril).mT
-    coefficients = response @ projector
-    residual = response - coefficients @ features.mT
-    leverage = (features * projector).sum(-1)
-    return coefficients, residual, (residual / (1 - leverage)).square().mean(-1)
+class _LeastSquares:
+    """On the ``terms`` ``(N, F)`` times a ``ratio`` ``(N, 1)``."""
+
+    def __init__(self, terms: Tensor, ratio: Tensor) -> None:
+        self.terms, self.features = terms, terms * ratio
+        tril, _ = cholesky(self.features.mT @ self.features)
+        self.projector = torch.cholesky_solve(self.features.mT, tril).mT
+        self.leverage = (self.features * self.projector).sum(-1)
+
+    def __call__(self, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Coefficients, residuals and the mean square ``(B,)`` of the leave-one-out residuals."""
+        coefficients = response @ self.projector
+        residual = response - coefficients @ self.features.mT
+        return coefficients, residual, (residual / (1 - self.leverage)).square().mean(-1)
+
+
+class ControlVariate:
+    """The least squares for mirrored draws ``z`` ``(N, p)`` that have this log density."""
+
+    def __init__(self, z: Tensor, log_proposal: Tensor) -> None:
+        self.z, p, half = z, z.shape[1], z[: len(z) // 2]
+        x = half.mT
+        single = torch.cat([torch.ones_like(x), x, x**2 - 1, x**3 - 3 * x])
+        factors = constant((_terms(p)[0] * p + np.arange(p)).ravel(), z).long()
+        hermite = single.index_select(0, factors).unflatten(0, (-1, p)).prod(1).mT
+        ratio = (log_normal_pdf(half).sum(-1) - log_proposal[: len(half)]).exp().unsqueeze(-1)
+        # A mirrored pair splits the fit in two: its mean sees the even terms, and its gap the odd.
+        blocks = hermite.tensor_split([1 + math.comb(p + 1, 2)], -1)
+        self.even, self.odd = (_LeastSquares(block, ratio) for block in blocks)
 
 
 def _tensors(expectations: Tensor, p: int) -> list[Tensor]:
@@ -92,23 +113,15 @@ class Corrected(NamedTuple):
     """The number of independent draws that would be as precise."""
 
 
-def expand(z: Tensor, log_proposal: Tensor, weights: Tensor, factor: Tensor) -> Corrected:
-    """From mirrored draws ``z`` ``(N, p)``, their log density and ``weights`` ``(B, N)``."""
-    (draws, p), half = z.shape, z[: len(z) // 2]
-    degrees, squares, _ = _terms(p)
-    x = half.mT
-    single = torch.cat([torch.ones_like(x), x, x**2 - 1, x**3 - 3 * x])
-    factors = constant((degrees * p + np.arange(p)).ravel(), z).long()
-    hermite = single.index_select(0, factors).unflatten(0, (-1, p)).prod(1).mT
-    ratio = (log_normal_pdf(half).sum(-1) - log_proposal[: len(half)]).exp().unsqueeze(-1)
-
-    # A mirrored pair splits the fit in two: its mean sees the even terms, and its gap the odd.
+def expand(variate: ControlVariate, weights: Tensor, factor: Tensor) -> Corrected:
+    """From the ``weights`` ``(B, N)`` of the draws of ``variate``."""
+    draws, p = (z := variate.z).shape
     first, second = (weights * (draws / 2)).chunk(2, -1)
-    blocks = hermite.tensor_split([1 + math.comb(p + 1, 2)], -1)
-    even, even_left, even_error = _regress(blocks[0] * ratio, first + second)
-    odd, odd_left, odd_error = _regress(blocks[1] * ratio, first - second)
-    fitted = torch.cat([even, odd], -1) * constant(squares, z)
-    whole = fitted + torch.cat([even_left @ blocks[0], odd_left @ blocks[1]], -1) / len(half)
+    even, even_left, even_error = variate.even(first + second)
+    odd, odd_left, odd_error = variate.odd(first - second)
+    fitted = torch.cat([even, odd], -1) * constant(_terms(p)[1], z)
+    missed = torch.cat([even_left @ variate.even.terms, odd_left @ variate.odd.terms], -1)
+    whole = fitted + missed / (draws // 2)
     total = whole[:, :1]
 
     axes = factor / row_norms(factor).unsqueeze(-1)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_snm.estimators.batches import Record, count, positions, true_first
 from torch_snm.estimators.budget import Budget, Stream
-from torch_snm.estimators.draws import power_of_two
+from torch_snm.estimators.draws import power_of_two, student_draws
 from torch_snm.estimators.gaussian.proposal import better_base, shifted_laplace
 from torch_snm.estimators.mode.newton import Mode
 from torch_snm.estimators.sampling import chained, control_variate
@@ -200,20 +200,23 @@ class Drawn(NamedTuple):
 def _quick_round(state: _Recentred, draws: int) -> Generator[Drawn, None, Tensor]:
     """Yield the problems that a controlled round settles. Returns the others' positions."""
     # The control variate absorbs the cost of heavy tails, which steady its fit.
-    df, seed = state.mean.shape[-1] + 4, state.budget.stream(Stream.CONTROL_VARIATE)
-    sample = importance_round(
-        state.target, state.mean, state.factor, draws, df, seed, controlled=True
-    )
-    clock.tick(draws)
-    skewness = sample.moments.third / row_norms(sample.moments.factor) ** 3
-    done = (state.mode.status == Status.OK) & (sample.pareto_k <= PARETO_K_LIMIT)
-    done &= sample.size >= max(state.wanted, _LEAST_WORTH * draws)
-    done &= skewness.abs().amax(-1) < _MOST_SKEWNESS
-    (finished,) = count(done)
-    gone, kept = true_first(done).tensor_split([finished])
-    if finished:
-        yield Drawn(state.index[gone], sample if finished == len(done) else sample.take(gone))
-    return state.index[kept]
+    p, left = state.mean.shape[-1], []
+    df, seed = p + 4, state.budget.stream(Stream.CONTROL_VARIATE)
+    variate = control_variate.ControlVariate(*student_draws(draws, p, df, seed, state.mean))
+    for group in state.groups(draws, _CACHED if state.mean.is_cpu else math.inf):
+        sample = importance_round(group.target, group.mean, group.factor, draws, df, seed, variate)
+        clock.tick(draws)
+        skewness = sample.moments.third / row_norms(sample.moments.factor) ** 3
+        done = (group.mode.status == Status.OK) & (sample.pareto_k <= PARETO_K_LIMIT)
+        done &= sample.size >= max(state.wanted, _LEAST_WORTH * draws)
+        done &= skewness.abs().amax(-1) < _MOST_SKEWNESS
+        (finished,) = count(done)
+        gone, kept = true_first(done).tensor_split([finished])
+        left.append(group.index[kept])
+        if finished:
+            yield Drawn(group.index[gone], sample if finished == len(done) else sample.take(gone))
+        del sample  # The next group's draws should not be made beside these.
+    return torch.cat(left)
 
 
 def _confirms(chains: Sample, weighted: Sample) -> bool:
@@ -260,10 +263,7 @@ def posterior_samples(
     state = _Recentred.at_mode(target, start, mode, budget, patient)
     quick = control_variate.draws_needed(start.shape[-1])
     if quick < state.cost(0) and state.wanted <= control_variate.MOST_WORTH * quick:
-        left = []
-        for group in state.groups(quick, _CACHED if start.is_cpu else math.inf):
-            left.append((yield from _quick_round(group, quick)))
-        if not len(index := torch.cat(left)):
+        if not len(index := (yield from _quick_round(state, quick))):
             return
         state = state.take(index)
         state.spent = state.spent + quick

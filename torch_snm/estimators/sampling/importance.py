@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torch_snm.estimators.draws import student_draws
-from torch_snm.estimators.sampling.control_variate import expand
+from torch_snm.estimators.sampling.control_variate import ControlVariate, expand
 from torch_snm.estimators.sampling.moments import EDGES, Moments, Sample, bin_masses, histogram
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.estimators.status import Flag, Status
@@ -44,15 +44,10 @@ def _plain_moments(z: Tensor, spread: Tensor, weights: Tensor, factor: Tensor) -
 
 
 def _controlled(
-    z: Tensor,
-    log_proposal: Tensor,
-    log_weights: Tensor,
-    mean: Tensor,
-    factor: Tensor,
-    spread: Tensor,
+    variate: ControlVariate, log_weights: Tensor, mean: Tensor, factor: Tensor, spread: Tensor
 ) -> tuple[Moments, Tensor, Tensor, Tensor]:
     """By a control variate: the moments, the bins' masses, their precision and the log total."""
-    fit, sd = expand(z, log_proposal, raw := log_weights.softmax(-1), factor), row_norms(factor)
+    fit, sd = expand(variate, raw := log_weights.softmax(-1), factor), row_norms(factor)
     white = Moments(fit.mean, fit.covariance, fit.third * sd**3, cube=fit.cube)
     return (
         Moments.coloured(white, mean, factor),
@@ -75,7 +70,7 @@ def with_control_variate(
     ``log_weights`` ``(B, N)`` are its own, in the order of the mirrored standard draws ``z``.
     """
     moments, masses, size, log_total = _controlled(
-        z, log_proposal, log_weights, mean, factor, z @ factor.mT
+        ControlVariate(z, log_proposal), log_weights, mean, factor, z @ factor.mT
     )
     edges = mean.unsqueeze(-1) + row_norms(factor).unsqueeze(-1) * constant(EDGES, mean)
     evidence = log_total - math.log(len(z))
@@ -97,11 +92,11 @@ def importance_round(
     draws: int,
     df: int,
     seed: int,
-    controlled: bool = False,
+    variate: ControlVariate | None = None,
 ) -> Sample:
     """Weigh ``draws`` draws of a t with this ``mean`` ``(B, p)`` and covariance ``factor``.
 
-    If ``controlled``, the moments, masses and evidence use a control variate.
+    The moments, masses and evidence use the control ``variate`` of those draws, if it is given.
     """
     z, log_proposal = student_draws(draws, mean.shape[-1], df, seed, mean)
     # Each coordinate's draws lie together in memory, which suits every pass over them.
@@ -114,10 +109,8 @@ def importance_round(
     landed = log_total > -math.inf
 
     sd = row_norms(factor)
-    if controlled:
-        moments, masses, size, log_total = _controlled(
-            z, log_proposal, log_weights, mean, factor, spread
-        )
+    if variate is not None:
+        moments, masses, size, log_total = _controlled(variate, log_weights, mean, factor, spread)
     else:
         # Equal weights would give the proposal's known moments and bin masses exactly, so only
         # the weights' departure from equality adds error.

@@ -57,9 +57,9 @@ class Moments(Record):
         tril = select(exists, tril, eye_like(tril))
         root, cube = factor @ tril, white.cube
         if cube is not None:
+            inverse = torch.linalg.solve_triangular(tril, eye_like(tril), upper=False)
             for _ in range(3):
-                flat = torch.linalg.solve_triangular(tril, cube.flatten(2), upper=False)
-                cube = flat.mT.reshape(cube.shape)
+                cube = cube.flatten(2).mT.bmm(inverse.mT).view(cube.shape)
         return cls(mean + matvec(factor, white.mean), root @ root.mT, white.third, root, cube)
 
     @classmethod
