@@ -16,7 +16,7 @@ from torch_snm.targets.description import PROBABILITY_RESOLUTION, Description
 from torch_snm.targets.function import FunctionTarget
 from torch_snm.targets.glm import GLMTarget
 from torch_snm.targets.graph.interceptor import Interceptor
-from torch_snm.targets.graph.tracer import recorded
+from torch_snm.targets.graph.picking import recorded
 from torch_snm.targets.protocol import Target
 from torch_snm.targets.pullbacks import quiet_vmap
 
@@ -38,8 +38,8 @@ _AXES = {
 }
 _LOG_DENSITY = "the log density"
 UNRESOLVED = 1e30
-# Recording what a model reports costs about this many runs of it.
-_FEW_RUNS = 3
+# Recording what a model reports costs about this many runs of it, or so large a temporary.
+_FEW_RUNS, _FEW_ELEMENTS = 3, 1 << 18
 
 _MEANS: dict[str, Callable] = {"probit": ndtr, "logit": torch.sigmoid, "poisson": torch.exp}
 
@@ -114,13 +114,16 @@ def _fill(
         for out, problem, *own in zip(values, points, *data, strict=True):
             out.copy_(torch.stack([one(point, *own) for point in problem]))
         return values
-    dims = [None if len(tensor) == 1 else 0 for tensor in data]
+    dims, first = [None if len(tensor) == 1 else 0 for tensor in data], [v[0] for v in data]
+    run: Callable = one
+    blocks = target.untraced().blocks
+    largest = points.shape[:2].numel() * max(target.graph.sizes, default=1) if target.graph else 0
+    if largest and (len(blocks(points)) > _FEW_RUNS or largest > _FEW_ELEMENTS):
+        own = [dim is not None for dim in dims]
+        if (record := recorded(function, points[0, 0], first, own)) is not None:
+            run, blocks = record, target.blocks
     data = [tensor[0] if len(tensor) == 1 else tensor for tensor in data]
-    over_points, blocks = vmap(one, (0, *(None for _ in data))), target.untraced().blocks
-    if len(points) == 1 and target.is_replayed and len(blocks(points)) > _FEW_RUNS:
-        first = data
-        if (run := recorded(lambda theta: function(theta, *first), points[0, 0])) is not None:
-            over_points, data, blocks = vmap(run), [], target.blocks
+    over_points = vmap(run, (0, *(None for _ in data)))
     # Small results kept between large temporaries would fragment the heap.
     for part, out in zip(blocks(points), blocks(values), strict=True):
         if len(points) == 1:

@@ -94,7 +94,7 @@ def draws_from(tensors: Tensors, size: int, seed: int) -> Tensor:
 
     if packing.MARKER not in tensors:
         return of_alike(tensors)
-    places, draws = [], []
+    places, draws = [], list[Tensor]()
     for at, own in packing.unpack(tensors):
         apart = NESTED.marker in own and not NESTED.can_hold_together(own)
         parts = [{k: v[i] for k, v in own.items()} for i in range(len(at))] if apart else [own]

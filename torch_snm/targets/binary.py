@@ -77,7 +77,7 @@ class _Link(NamedTuple):
 def _link(group: Group, values: list[Tensor], like: Tensor) -> _Link | None:
     half = torch.logspace(-2, 3, 101, dtype=like.dtype, device=like.device)
     eta = torch.cat([half[:1] * 0, half, -half]).repeat(2, 1)
-    terms = sum(group.program(eta, *(value.expand_as(eta) for value in values)))
+    terms = torch.stack(group.program(eta, *(value.expand_as(eta) for value in values))).sum(0)
     for name, signs in itertools.product(LOG_CDFS, itertools.product([1, -1], repeat=2)):
         sign = like.new_tensor(signs)
         log_cdf = LOG_CDFS[name](eta * sign.unsqueeze(-1), 0)[0]

@@ -123,13 +123,12 @@ def _moved_by_data(density: ModelDensity, theta: Tensor, keys: list[Key]) -> set
     theta, tensors = theta.clone(), density.arguments.tensors()
     try:
         with Tracer(theta, {str(i): tensor for i, tensor in enumerate(tensors)}) as tracer:
-            given = {tracer.node(tensor) for tensor in tensors}
             found = candidates(density.run(theta)[0], density.layout)
     except UNSUPPORTED:
         return set(keys)
     if tracer.declined:
         return set(keys)
-    nodes = {key: tracer.node(found[key]) for key in keys}
+    nodes, given = {key: tracer.node(found[key]) for key in keys}, {*tracer.data.values()}
     return {
         key
         for key, node in nodes.items()

@@ -164,7 +164,12 @@ def _packed(
     dtype, (sign, eta) = logit.dtype, _signed(logit, data)
     parts = list(_parts(eta, local, dtype))
     (weight, lookup, rate, _), *others = (part for part in parts if part.lookup)
-    if others or rate is not None or getattr(weight, "shape", torch.Size()).numel() > 1:
+    if (
+        not lookup
+        or others
+        or rate is not None
+        or getattr(weight, "shape", torch.Size()).numel() > 1
+    ):
         raise _NoSuchForm
     effect, index = _looked_up(lookup, device)
     index = index.expand(logit.shape).flatten()
@@ -186,8 +191,8 @@ def _packed(
     sign = _times(dtype, picked(sign, logit.shape, rows), real)
     offset = _times(dtype, picked(offset, logit.shape, rows), sign)
     odds = applied(torch.exp, dtype, applied(torch.neg, dtype, offset))
-    sides = sign, applied(torch.neg, dtype, sign)
-    sides = (_times(dtype, odds, applied(torch.relu, dtype, side)) for side in sides)
+    signs = sign, applied(torch.neg, dtype, sign)
+    sides = (_times(dtype, odds, applied(torch.relu, dtype, side)) for side in signs)
     effect = _times(dtype, effect, weight)
     own = picked(effect, effect.shape, index[rows[0]])
     return emit(packed_log_sigmoid, own.shape, dtype, own, offset, sign, *sides)

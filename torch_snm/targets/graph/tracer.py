@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_snm.runtime import internals
 from torch_snm.targets.graph import aliases, operations, precision
-from torch_snm.targets.graph.graph import Call, Graph, Node, Untraceable, replay
+from torch_snm.targets.graph.graph import Call, Graph, Node, Untraceable
 from torch_snm.targets.graph.interceptor import Interceptor
 from torch_snm.targets.graph.operations import (
     MOVES,
@@ -59,10 +59,11 @@ class Tracer(Interceptor):
         self._parts: dict[str, Node] = {}
         every = torch.arange(len(theta), device=theta.device)
         self._register(theta, Node(theta.shape, theta.dtype, coordinates=every))
-        self._data = {
+        self.data = {
             name: self._register(tensor, Node(tensor.shape, tensor.dtype, moving=False))
             for name, tensor in (data or {}).items()
         }
+        """The node of each of ``data``, as it was given."""
 
     def graph(self, value: Tensor) -> Graph:
         """The graph of the run's result, or `Untraceable`."""
@@ -75,7 +76,7 @@ class Tracer(Interceptor):
             raise Untraceable("its data fail a distribution's validation")
         nodes = fallible([check for check in checks if isinstance(check, Node)])
         nodes = [node for node in nodes if precision.factorised(node) not in self._precisions]
-        return Graph(total, nodes, self._data, value.dtype, value.device, self._parts)
+        return Graph(total, nodes, self.data, value.dtype, value.device, self._parts)
 
     def node(self, tensor: Tensor) -> Node | Tensor:
         """The node of ``tensor`` as it now is, or its values if it is a constant."""
@@ -198,16 +199,3 @@ class Tracer(Interceptor):
         elif storage in self._writes:
             self._writes[storage].append(aliases.Write.of(target, target.detach().clone()))
         return result
-
-
-@torch.inference_mode(False)
-@torch.enable_grad()
-def recorded(function: Callable[[Tensor], Tensor], theta: Tensor) -> Callable | None:
-    """``function`` of θ ``(p,)``, less whatever its result does not need; None if it cannot be."""
-    theta = theta.detach().clone()
-    with Tracer(theta) as tracer:
-        result = function(theta)
-    if not isinstance(node := tracer.node(result), Node) or tracer.declined:
-        return None
-    run = replay([node])
-    return lambda theta: run(theta)[0]
