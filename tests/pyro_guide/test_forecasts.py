@@ -11,6 +11,7 @@ from problems import assert_close
 from pyro import infer
 
 import torch_snm as snm
+from torch_snm.pyro.model import rows
 
 N, AHEAD, STEP, NOISE, DRAWS = 12, 3, 0.5, 0.4, 3000
 pytestmark = pytest.mark.usefixtures("float32_default")
@@ -533,3 +534,20 @@ def test_a_new_player_can_be_compared_with_a_matched_one():
 
     guide = matched(model, torch.combinations(torch.arange(4)).repeat(2, 1), series())
     assert_moments(guide.sample_posterior(DRAWS, torch.tensor([[0, 4]]))["skill"][:, 4], 0, 5)
+
+
+@pytest.mark.parametrize("block", [1, 4])
+def test_a_long_table_shows_which_latents_follow_it_from_a_few_more_rows(block, monkeypatch):
+    lengths = set()
+
+    def model(y):
+        lengths.add(len(y))
+        level = pyro.sample("level", dist.Normal(0.0, 3.0))
+        x = pyro.sample("x", dist.Normal(torch.zeros(len(y) // block), STEP).to_event(1))
+        mean = (level + x.cumsum(0)).repeat_interleave(block)
+        pyro.sample("y", dist.Normal(mean, NOISE).to_event(1), obs=y)
+
+    monkeypatch.setattr(rows, "_MOST_REPEATED", 5)
+    ties = {tie.sites: tie.lengths for tie in matched(model, series())._layout.ties}
+    assert (2 * N in lengths) == (block > 1)
+    assert ties[("x",)] == (N,)

@@ -1,6 +1,6 @@
 """Which latents follow the rows of the arguments, and whether other arguments hold those rows.
 
-A latent follows the rows if it grows when they are given twice. One that the model reaches through
+A latent follows the rows if it grows when some are given twice. One that the model reaches through
 codes or a design matrix does not, whatever its size.
 """
 
@@ -29,6 +29,9 @@ from torch_snm.targets.graph.interceptor import Interceptor
 
 IMPUTED = "_unobserved"
 """How Pyro's name for the missing part of a site with an ``obs_mask`` ends."""
+
+# Repeating all the rows of a large table would hold two more copies of it.
+_MOST_REPEATED = 4096
 
 _HOLD = "To keep it, draw with the matched arguments, and give the others to Predictive alone."
 
@@ -70,17 +73,20 @@ def _extents_if_it_runs(density: ModelDensity, like: Tensor) -> dict[str, tuple[
 def _axes(density: ModelDensity, theta: Tensor, sites: Sites, length: int) -> dict[str, int]:
     """Each latent's axis that follows the rows of this ``length``; −1 for a series of sites."""
 
-    def doubled(counts: bool) -> dict[str, tuple[int, ...]] | None:
-        twice = columns.with_rows(density, length, lambda rows: rows.repeat(2), counts)
-        return _extents_if_it_runs(twice, theta)
+    def repeated(more: int, counts: bool) -> dict[str, tuple[int, ...]] | None:
+        longer = columns.with_rows(density, length, lambda v: torch.cat([v, v[:more]]), counts)
+        found = _extents_if_it_runs(longer, theta)
+        del longer
+        # A model may need whole blocks of rows.
+        return repeated(length, counts) if found is None and more < length else found
 
-    before, after = _extents(sites), doubled(counts=False)
+    before, after = _extents(sites), repeated(_MOST_REPEATED, counts=False)
     if after in (None, before):  # The count is fixed, so see whether the rows' order matters.
         moved = columns.with_rows(density, length, lambda rows: rows.roll(1))
         with contextlib.suppress(Exception):
             if not differ(*theta.new_tensor([density.score(theta), moved.score(theta)])):
                 return {}
-        after = doubled(counts=True)
+        after = repeated(_MOST_REPEATED, counts=True)
     if after in (None, before):
         after = {k: tuple(n + (n == length) for n in extent) for k, extent in before.items()}
     axes = {}
