@@ -118,7 +118,7 @@ def _fill(
     run: Callable = one
     blocks = target.untraced().blocks
     largest = points.shape[:2].numel() * max(target.graph.sizes, default=1) if target.graph else 0
-    if largest and (len(blocks(points)) > _FEW_RUNS or largest > _FEW_ELEMENTS):
+    if largest and (len(blocks(points)) > _FEW_RUNS or (points.is_cpu and largest > _FEW_ELEMENTS)):
         own = [dim is not None for dim in dims]
         if (record := recorded(function, points[0, 0], first, own)) is not None:
             run, blocks = record, target.blocks

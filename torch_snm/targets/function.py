@@ -113,8 +113,7 @@ class FunctionTarget(RoutedTarget):
 
     def _most_errors(self, theta: Tensor) -> list[float]:
         """:meth:`_errors` by the first ``vjp`` that works, infinite for orders that raise."""
-        # Off the CPU, this is the one chance to learn that higher orders need guards.
-        if self.graph is not None and self.graph.is_ordinary and theta.is_cpu:
+        if self.graph is not None and self.graph.is_ordinary:
             with contextlib.suppress(*UNSUPPORTED):
                 if self._errors(theta, 1) == [0]:
                     return [0.0] * 3

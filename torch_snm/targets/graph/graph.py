@@ -37,7 +37,7 @@ _KINKED = names(
 _SATURATING = names("sigmoid log_sigmoid tanh softplus logaddexp erf erfc ndtr expm1 gelu silu")
 # Torch's own formulas for these can be differentiated again and again.
 _ORDINARY = SELECTIONS | names(
-    """add sub rsub neg mul div rdiv addcmul pow square sqrt exp expm1 log log1p lgamma xlogy
+    """add sub rsub neg mul div rdiv addcmul square sqrt exp expm1 log log1p lgamma xlogy
     sigmoid log_sigmoid softplus tanh log_ndtr sum mean cumsum cumprod matmul gather stack cat pad
     setitem diagonal where masked_fill clamp lt le gt ge eq ne"""
 )
@@ -226,6 +226,13 @@ def replay(outputs: list[Node], data: Iterable[Node] = ()) -> Callable[..., list
     return run
 
 
+def _is_ordinary(call: Call) -> bool:
+    if call.name == "pow":  # Another power may have a slope at 0, and no curvature.
+        return isinstance(power := call.args[-1], int | float) and power % 1 == 0
+    dense = all(x.layout == torch.strided for x in instances(call.args, Tensor))
+    return dense and call.name in _ORDINARY
+
+
 def _is_level(x: Tensor) -> bool:
     return x.numel() < 2 or (x.layout == torch.strided and not any(x.stride()))
 
@@ -261,11 +268,7 @@ class Graph:
     def is_ordinary(self) -> bool:
         """Whether a right gradient vouches for its higher derivatives."""
         calls = (call for call in needed_for([self.total]) if call.outputs[0].moving)
-        return all(
-            call.name in _ORDINARY
-            and all(x.layout == torch.strided for x in instances(call.args, Tensor))
-            for call in calls
-        )
+        return all(map(_is_ordinary, calls))
 
     @property
     def may_level_off(self) -> bool:
