@@ -260,3 +260,21 @@ def test_each_problem_picks_the_rows_that_its_verdict_watches(size):
     for fit in found:
         assert fit.flags == alone.flags
         assert_close(fit._quantity_accuracy.sort().values, alone._quantity_accuracy.sort().values)
+
+
+def seen_rows(x, y):
+    slopes, seen = pyro.sample("slopes", dist.Normal(x.new_zeros(2), 2.0).to_event(1)), ~y.isnan()
+    rate = (slopes[0] + slopes[1] * x[seen]).exp()
+    pyro.sample("y", dist.Poisson(rate).to_event(1), obs=y[seen])
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [1, 0, 2, 3], [2, 0, 1, 3]])
+@pytest.mark.filterwarnings("ignore::torch_snm.ApproximationWarning")
+def test_data_sets_that_keep_different_rows_are_each_watched_in_their_own(order):
+    x = torch.linspace(-1, 2, 40).expand(4, -1)
+    y = torch.poisson(0.3 * x.exp())
+    y[0], y[1, 4:], y[2, 15:] = torch.nan, torch.nan, torch.nan
+    guide = snm.AutoSkewNormal(seen_rows, seed=0)
+    found, alone = guide.match_batch(x[order], y[order])[3], guide.match(x[3], y[3])
+    assert found.flags == alone.flags
+    assert_close(found._quantity_accuracy.sort().values, alone._quantity_accuracy.sort().values)

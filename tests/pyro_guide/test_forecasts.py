@@ -536,18 +536,20 @@ def test_a_new_player_can_be_compared_with_a_matched_one():
     assert_moments(guide.sample_posterior(DRAWS, torch.tensor([[0, 4]]))["skill"][:, 4], 0, 5)
 
 
-@pytest.mark.parametrize("block", [1, 4])
-def test_a_long_table_shows_which_latents_follow_it_from_a_few_more_rows(block, monkeypatch):
+@pytest.mark.parametrize("block", [1, 9, None])
+def test_a_long_table_is_doubled_only_if_latents_may_follow_its_rows(block, monkeypatch):
     lengths = set()
 
     def model(y):
         lengths.add(len(y))
         level = pyro.sample("level", dist.Normal(0.0, 3.0))
-        x = pyro.sample("x", dist.Normal(torch.zeros(len(y) // block), STEP).to_event(1))
-        mean = (level + x.cumsum(0)).repeat_interleave(block)
-        pyro.sample("y", dist.Normal(mean, NOISE).to_event(1), obs=y)
+        group = torch.arange(len(y)) // block if block else (y > 2).long()
+        x = pyro.sample(
+            "x", dist.Normal(torch.zeros(int(group[-1]) + 1 if block else 2), STEP).to_event(1)
+        )
+        pyro.sample("y", dist.Normal(level + x[group], NOISE).to_event(1), obs=y)
 
-    monkeypatch.setattr(rows, "_MOST_REPEATED", 5)
+    monkeypatch.setattr(rows, "_LONG", 5)
     ties = {tie.sites: tie.lengths for tie in matched(model, series())._layout.ties}
-    assert (2 * N in lengths) == (block > 1)
-    assert ties[("x",)] == (N,)
+    assert (2 * N in lengths) == bool(block)
+    assert ties.get(("x",), ()) == ((N,) if block else ())

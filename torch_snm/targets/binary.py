@@ -27,7 +27,7 @@ class BinaryKernel(Target):
 
     def __init__(self, glm: GLMTarget) -> None:
         super().__init__({}, glm.width)
-        self._glm = glm
+        self._glm, self.block = glm, glm.block
 
     def map_data(self, change: Callable[[Tensor], Tensor]) -> Self:
         other = copy.copy(self)
@@ -123,6 +123,7 @@ def as_binary(regression: RegressionTarget, like: Tensor) -> BinaryKernel | None
         given["offset"] = data[f"offset {g} 0"][:, 0]
     glm = GLMTarget(link.likelihood, given).prepared(like)
     rows = group.size * link.level[0] + kind.sum(-1) * link.level.diff()
+    # The precision may be singular, so it has no factor to give the GLM beforehand.
     glm.data |= {"prior_precision": precision, "constant": data["level"][:, 0] + height + rows}
     glm.block = regression.block
     return BinaryKernel(glm)

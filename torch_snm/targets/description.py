@@ -40,7 +40,10 @@ class Reported:
     covers_the_data: bool
     """Whether they include what the likelihood makes of the latents."""
     pick: Callable[..., Tensor]
-    """``pick(0 * theta, *args)`` gives the ``picks``: entries that a problem's data choose."""
+    """``pick(origin, *args)`` gives the ``picks``: the entries that a problem's own data choose.
+
+    ``origin`` is zero, with the dtype, device and batching of θ.
+    """
     picked: int
     """How many those are. Only a batch has any."""
 

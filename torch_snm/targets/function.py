@@ -80,7 +80,6 @@ class FunctionTarget(RoutedTarget):
             general = RegressionTarget(regression, graph, self.data, start)
             general.block = self.block
             kernel = as_binary(general, start) or general
-            kernel.block = self.block
             found, expected = (target.take(slice(1)).value(points) for target in (kernel, self))
             if torch.allclose(found, expected, _ROUNDING, _ROUNDING, equal_nan=True):
                 other._kernel = kernel

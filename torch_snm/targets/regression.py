@@ -91,7 +91,8 @@ class RegressionTarget(Target):
         """The other groups' terms alone."""
         other = copy.copy(self)
         other.groups = {g: group for g, group in self.groups.items() if g != number}
-        own = {k: v for k, v in self.data.items() if k != "level" and int(k.split()[1]) != number}
+        prefixes = tuple(f"{kind} {number} " for kind in ("design", "offset", "constant"))
+        own = {name: v for name, v in self.data.items() if not name.startswith(prefixes)}
         other.data = own | {"level": self.data["level"].new_zeros(1, 1)}
         return other
 

@@ -1,7 +1,7 @@
 """A model's sites as blocks, and a sample of what its user will report, for the verdict."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -88,26 +88,26 @@ class _Watched:
 
     density: ModelDensity
     probes: list[Tensor]
-    entries: dict[Key, Tensor | int]
-    """Which, or how many each problem of a batch picks for itself."""
+    fixed: dict[Key, Tensor] = field(default_factory=dict)
+    counts: dict[Key, int] = field(default_factory=dict)
+    """How many entries of the others each problem of a batch picks for itself."""
 
     def _at(self, theta: Tensor, tensors: tuple) -> dict[Key, Tensor]:
-        return candidates(self.density.run(theta, tensors)[0], self.density.layout)
+        found = candidates(self.density.run(theta, tensors)[0], self.density.layout)
+        # A problem may have no rows at all at some site.
+        empty = (key for key in self.counts if key not in found or not found[key].numel())
+        return found | {key: theta.new_zeros(1) for key in empty}
 
     def picks(self, origin: Tensor, *tensors: Tensor) -> Tensor:
         first, second = (self._at(origin + probe.to(origin), tensors) for probe in self.probes)
-        counts = {key: most for key, most in self.entries.items() if isinstance(most, int)}
-        return torch.cat([_spread(first[key], second[key], most) for key, most in counts.items()])
+        return torch.cat([_spread(first[k], second[k], most) for k, most in self.counts.items()])
 
     def values(self, theta: Tensor, picks: Tensor, *tensors: Tensor) -> Tensor:
-        found, parts = self._at(theta, tensors), []
-        for key, entries in self.entries.items():
-            if isinstance(entries, int):
-                index, picks = picks[:entries], picks[entries:]
-            else:
-                index = entries.to(theta.device)
-            parts.append(found[key].reshape(-1).gather(0, index))
-        return torch.cat(parts)
+        found = self._at(theta, tensors)
+        entries = {key: index.to(theta.device) for key, index in self.fixed.items()}
+        if self.counts:
+            entries |= zip(self.counts, picks.split([*self.counts.values()]), strict=True)
+        return torch.cat([found[k].reshape(-1).gather(0, index) for k, index in entries.items()])
 
 
 def _name(key: Key, shape: torch.Size, entry: int | None) -> str:
@@ -118,24 +118,33 @@ def _name(key: Key, shape: torch.Size, entry: int | None) -> str:
 
 
 @torch.enable_grad()
-def _moved_by_data(density: ModelDensity, theta: Tensor, keys: list[Key]) -> set[Key]:
-    """The ``keys`` that depend on both θ and the arguments, or all if that cannot be told."""
+def _moved_by_data(density: ModelDensity, theta: Tensor, moved: set[Key]) -> tuple[set[Key], bool]:
+    """What may depend on both θ and the arguments, and whether those may even decide its shape.
+
+    ``moved`` is what was seen to move with θ, which serves where a run cannot be followed.
+    """
     theta, tensors = theta.clone(), density.arguments.tensors()
+    latents = {(site.name, "") for site in density.layout.sites}
     try:
         with Tracer(theta, {str(i): tensor for i, tensor in enumerate(tensors)}) as tracer:
             found = candidates(density.run(theta)[0], density.layout)
     except UNSUPPORTED:
-        return set(keys)
+        return moved - latents, True
+    nodes = {key: tracer.node(value) for key, value in found.items()}
+    moving = {key: node for key, node in nodes.items() if isinstance(node, Node) and node.moving}
     if tracer.declined:
-        return set(keys)
-    nodes, given = {key: tracer.node(found[key]) for key in keys}, {*tracer.data.values()}
-    return {
-        key
-        for key, node in nodes.items()
-        if isinstance(node, Node)
-        and node.moving
-        and any(not given.isdisjoint(call.inputs) for call in needed_for([node]))
-    }
+        return (moved | moving.keys()) - latents, True
+    given = {*tracer.data.values()}
+    calls = {key: needed_for([node]) for key, node in moving.items()}
+    return {key for key in calls if any(given.intersection(c.inputs) for c in calls[key])}, False
+
+
+def _most(key: Key, keys: Collection[Key]) -> int:
+    """How many entries of ``key`` to watch."""
+    most = _OF_A_PARAMETER if key[1] else _OF_A_SITE
+    if key[1].endswith("probs") and (key[0], "logits") in keys:
+        most //= 4
+    return max(1, min(most, 2 * _MOST // len(keys)))
 
 
 def _reported(density: ModelDensity, start: Tensor, stacked: bool) -> Reported | None:
@@ -144,42 +153,41 @@ def _reported(density: ModelDensity, start: Tensor, stacked: bool) -> Reported |
     with Interceptor(points[0]):
         first, second = (candidates(density.run(theta)[0], density.layout) for theta in points)
     keys = [
-        key
-        for key, value in first.items()
-        if key in second and second[key].shape == value.shape and value.numel()
+        key for key, value in first.items() if key in second and second[key].shape == value.shape
     ]
     # A model with a site for each step has too many, so take some from all along it.
     keys = keys[:: 1 + len(keys) // _MOST]
+    moved = {key for key in keys if not torch.equal(first[key], second[key])}
     # What one problem's data show must not decide where another's fit is checked.
-    own = _moved_by_data(density, points[0], keys) if stacked else set()
-    seen = set(map(tuple, torch.stack(points, 1)[:4096].tolist()))
-    watched, names, resolution = _Watched(density, points, {}), [], []
-    for key in keys:
-        is_probability, size = key[1].endswith("probs"), first[key].numel()
-        most = (
-            _OF_A_PARAMETER // (1 + 3 * (is_probability and (key[0], "logits") in first))
-            if key[1]
-            else _OF_A_SITE
-        )
-        most = max(1, min(most, 2 * _MOST // len(keys)))
-        entries: Sequence[int | None]
-        if key in own and size > most:
-            watched.entries[key], entries = most, [None] * most
-        elif (
-            entries := [*range(size)]
-            if key in own
-            else _varied(first[key], second[key], most, seen)
-        ):
-            watched.entries[key] = torch.tensor(entries, device="cpu")
-        names += [_name(key, first[key].shape, entry) for entry in entries]
-        resolution += [PROBABILITY_RESOLUTION * is_probability] * len(entries)
-    if not names:
-        return None
-    covers = any(
-        key[1] and (key in own or not torch.equal(first[key], second[key])) for key in keys
+    own, ragged = _moved_by_data(density, points[0], moved) if stacked else (set(), False)
+    seen, watched = (
+        set(map(tuple, torch.stack(points, 1)[:4096].tolist())),
+        _Watched(density, points),
     )
-    picked = sum(most for most in watched.entries.values() if isinstance(most, int))
-    return Reported(watched.values, tuple(names), tuple(resolution), covers, watched.picks, picked)
+    for key in keys:
+        most, value = _most(key, keys), first[key]
+        if key not in own:
+            entries = _varied(value, second[key], most, seen) if value.numel() else []
+        elif value.numel() <= most and not (ragged and value.dim()):
+            entries = list(range(value.numel()))
+        else:
+            entries, watched.counts[key] = [], most
+        if entries:
+            watched.fixed[key] = torch.tensor(entries, device="cpu")
+    listed: list[tuple[Key, int | None]] = [
+        *((key, entry) for key, index in watched.fixed.items() for entry in index.tolist()),
+        *((key, None) for key, most in watched.counts.items() for _ in range(most)),
+    ]
+    if not listed:
+        return None
+    return Reported(
+        watched.values,
+        tuple(_name(key, first[key].shape, entry) for key, entry in listed),
+        tuple(PROBABILITY_RESOLUTION * key[1].endswith("probs") for key, _ in listed),
+        any(key[1] and (key in own or key in moved) for key in keys),
+        watched.picks,
+        sum(watched.counts.values()),
+    )
 
 
 def _in_series(blocks: dict[str, Block]) -> tuple[Block, ...]:

@@ -1,6 +1,6 @@
 """Which latents follow the rows of the arguments, and whether other arguments hold those rows.
 
-A latent follows the rows if it grows when some are given twice. One that the model reaches through
+A latent follows the rows if it grows when they are given twice. One that the model reaches through
 codes or a design matrix does not, whatever its size.
 """
 
@@ -30,9 +30,7 @@ from torch_snm.targets.graph.interceptor import Interceptor
 IMPUTED = "_unobserved"
 """How Pyro's name for the missing part of a site with an ``obs_mask`` ends."""
 
-# Repeating all the rows of a large table would hold two more copies of it.
-_MOST_REPEATED = 4096
-
+_LONG = 4096
 _HOLD = "To keep it, draw with the matched arguments, and give the others to Predictive alone."
 
 
@@ -70,23 +68,31 @@ def _extents_if_it_runs(density: ModelDensity, like: Tensor) -> dict[str, tuple[
     return _extents(run)
 
 
+def _order_matters(density: ModelDensity, theta: Tensor, length: int, shift: int) -> bool:
+    moved = columns.with_rows(density, length, lambda rows: rows.roll(shift))
+    with contextlib.suppress(Exception):
+        return differ(*theta.new_tensor([density.score(theta), moved.score(theta)]))
+    return True
+
+
 def _axes(density: ModelDensity, theta: Tensor, sites: Sites, length: int) -> dict[str, int]:
     """Each latent's axis that follows the rows of this ``length``; −1 for a series of sites."""
 
-    def repeated(more: int, counts: bool) -> dict[str, tuple[int, ...]] | None:
+    def repeated(more: int, counts: bool = False) -> dict[str, tuple[int, ...]] | None:
         longer = columns.with_rows(density, length, lambda v: torch.cat([v, v[:more]]), counts)
-        found = _extents_if_it_runs(longer, theta)
-        del longer
-        # A model may need whole blocks of rows.
-        return repeated(length, counts) if found is None and more < length else found
+        return _extents_if_it_runs(longer, theta)
 
-    before, after = _extents(sites), repeated(_MOST_REPEATED, counts=False)
+    before = _extents(sites)
+    # Doubling holds two more copies of the data, so a long table is first cleared with one.
+    if length > _LONG and not _order_matters(density, theta, length, length // 3):
+        after = repeated(_LONG)
+        if after and all(after.get(s.name) == before[s.name] for s in density.layout.sites):
+            return {}
+    after = repeated(length)
     if after in (None, before):  # The count is fixed, so see whether the rows' order matters.
-        moved = columns.with_rows(density, length, lambda rows: rows.roll(1))
-        with contextlib.suppress(Exception):
-            if not differ(*theta.new_tensor([density.score(theta), moved.score(theta)])):
-                return {}
-        after = repeated(_MOST_REPEATED, counts=True)
+        if not _order_matters(density, theta, length, 1):
+            return {}
+        after = repeated(length, counts=True)
     if after in (None, before):
         after = {k: tuple(n + (n == length) for n in extent) for k, extent in before.items()}
     axes = {}

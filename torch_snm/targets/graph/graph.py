@@ -108,7 +108,7 @@ def needed_for(nodes: Iterable[Node], known: Container[Node] = ()) -> list[Call]
 
 
 def width_of(calls: Iterable[Call]) -> int:
-    """Elements in the largest tensor that they make."""
+    """Elements in the largest tensor that they make. A pack's call makes one for all its rows."""
     made = (c.operands if c.name == "packed_log_sigmoid" else c.outputs for c in calls)
     return max((x.shape.numel() for each in made for x in each), default=1)
 

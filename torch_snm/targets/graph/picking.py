@@ -23,12 +23,19 @@ def _is_strided(x: Node | Tensor) -> bool:
     return isinstance(x, Node) or x.layout == torch.strided
 
 
-def _gathered(x: Node | Tensor, index: Node | Tensor) -> Node | Tensor:
+def places(x: Node | Tensor, device: torch.device) -> Tensor:
+    """Each entry's position in ``x.flatten()``, in the shape of ``x``."""
+    return torch.arange(x.shape.numel(), device=device).view(x.shape)
+
+
+def gathered(x: Node | Tensor, index: Node | Tensor) -> Node | Tensor:
     """``x.flatten()[index]``, from all of ``x``."""
     if isinstance(x, Node) and len(x.shape) != 1:
         x = emit(Tensor.reshape, (x.shape.numel(),), x.dtype, x, -1)
     if isinstance(x, Tensor) and isinstance(index, Tensor):
         return x.flatten()[index]
+    if len(index.shape) != 1:
+        return emit(Tensor.__getitem__, index.shape, x.dtype, x, index)
     x = x if isinstance(x, Node) else x.flatten()
     return emit(Tensor.gather, index.shape, x.dtype, x, 0, index)
 
@@ -39,32 +46,29 @@ class _Picker:
     def __init__(self, device: torch.device) -> None:
         self.device, self.calls_left = device, _MOST_CALLS
 
-    def _places(self, x: Node | Tensor) -> Tensor:
-        return torch.arange(x.shape.numel(), device=self.device).view(x.shape)
-
     def _operand(self, x: Any, shape: torch.Size, index: Node | Tensor) -> Any:
         if not isinstance(x, Node | Tensor) or not x.shape:
             return x
         if x.shape != shape:
-            index = _gathered(self._places(x).expand(shape), index)
+            index = gathered(places(x, self.device).expand(shape), index)
         return self(x, index)
 
     def __call__(self, x: Node | Tensor, index: Node | Tensor) -> Node | Tensor:
         """``x.flatten()[index]``, for ``index`` ``(m,)``."""
         if isinstance(x, Node) and x.coordinates is not None:
-            own, places = x.coordinates.unique(return_inverse=True)
-            return _gathered(Node(own.shape, x.dtype, coordinates=own), _gathered(places, index))
+            own, inverse = x.coordinates.unique(return_inverse=True)
+            return gathered(Node(own.shape, x.dtype, coordinates=own), gathered(inverse, index))
         call = x.call if isinstance(x, Node) and x.moving else None
         if call is None or x.shape.numel() <= index.shape[0] or not self.calls_left:
-            return _gathered(x, index)
+            return gathered(x, index)
         plain = not instances(call.kwargs, Node | Tensor) and all(map(_is_strided, call.operands))
         if not plain or len(call.outputs) > 1:
-            return _gathered(x, index)
+            return gathered(x, index)
         self.calls_left -= 1
         ranks = [len(operand.shape) for operand in call.operands]
         if call.sole_input and call.name in SELECTIONS | {"gather"}:
-            places = call.func(self._places(call.sole_input), *call.args[1:], **call.kwargs)
-            return self(call.sole_input, _gathered(places, index))
+            sources = call.func(places(call.sole_input, self.device), *call.args[1:], **call.kwargs)
+            return self(call.sole_input, gathered(sources, index))
         if is_elementwise(call.name, call.kwargs):
             args = tuple(self._operand(arg, x.shape, index) for arg in call.args)
         elif call.name == "matmul" and ranks == [2, 1] and not getattr(call.args[0], "moving", 0):
@@ -73,7 +77,7 @@ class _Picker:
             rows = Call(torch.index_select, (matrix, 0, index), {})
             args = rows.output(shape, matrix.dtype) if rows.inputs else matrix[index], vector
         else:
-            return _gathered(x, index)
+            return gathered(x, index)
         return Call(call.func, args, call.kwargs, call.name).output(index.shape, x.dtype)
 
 
@@ -98,14 +102,14 @@ def recorded(
 
     The record takes the same arguments, but keeps these values for the data that are not ``own``.
     """
-    theta, places = theta.detach().clone(), [i for i, varies in enumerate(own) if varies]
-    with Tracer(theta, {str(i): data[i] for i in places}) as tracer:
+    theta, inputs = theta.detach().clone(), [i for i, varies in enumerate(own) if varies]
+    with Tracer(theta, {str(i): data[i] for i in inputs}) as tracer:
         result = function(theta, *data)
     if not isinstance(node := tracer.node(result), Node) or tracer.declined:
         return None
     run = replay([_with_early_picks(node, theta.device)], tracer.data.values())
 
     def record(theta: Tensor, *data: Tensor) -> Tensor:
-        return run(theta, *(data[i] for i in places))[0]
+        return run(theta, *(data[i] for i in inputs))[0]
 
     return record if torch.allclose(record(theta, *data), result, equal_nan=True) else None

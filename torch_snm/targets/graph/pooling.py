@@ -17,6 +17,7 @@ from torch_snm.linalg.lookups import add_at, largest_at
 from torch_snm.targets.graph.graph import Node, emit
 from torch_snm.targets.graph.operations import SELECTIONS
 from torch_snm.targets.graph.packs import pack_rows, packed_log_sigmoid
+from torch_snm.targets.graph.picking import gathered, places
 from torch_snm.targets.graph.simplify import LOWEST_LOG, applied, made_by
 
 # Adding the coefficients up costs as much as a step or two.
@@ -177,24 +178,17 @@ def _packed(
         raise _NoSuchForm
     rows, real = (torch.as_tensor(v, device=device) for v in pack_rows(index.cpu().numpy()))
 
-    def picked(x: Any, shape: torch.Size, at: Tensor) -> Node | Tensor:
-        """The entries ``at`` of ``x``, as it would be if broadcast to ``shape`` and flattened."""
+    def picked(x: Any) -> Node | Tensor:
         x = x if isinstance(x, Node) else torch.as_tensor(x, dtype=dtype, device=device)
-        size = x.shape.numel()
-        at = torch.arange(size, device=device).view(x.shape).expand(shape).flatten()[at]
-        if isinstance(x, Tensor):
-            return x.flatten()[at]
-        x = x if len(x.shape) == 1 else emit(Tensor.reshape, (size,), x.dtype, x, size)
-        return emit(Tensor.__getitem__, at.shape, x.dtype, x, at)
+        return gathered(x, places(x, device).expand(logit.shape).flatten()[rows])
 
     offset = _total(dtype, [part.weight for part in parts if not part.lookup] or [0])
-    sign = _times(dtype, picked(sign, logit.shape, rows), real)
-    offset = _times(dtype, picked(offset, logit.shape, rows), sign)
+    sign = _times(dtype, picked(sign), real)
+    offset = _times(dtype, picked(offset), sign)
     odds = applied(torch.exp, dtype, applied(torch.neg, dtype, offset))
     signs = sign, applied(torch.neg, dtype, sign)
     sides = (_times(dtype, odds, applied(torch.relu, dtype, side)) for side in signs)
-    effect = _times(dtype, effect, weight)
-    own = picked(effect, effect.shape, index[rows[0]])
+    own = gathered(_times(dtype, effect, weight), index[rows[0]])
     return emit(packed_log_sigmoid, own.shape, dtype, own, offset, sign, *sides)
 
 
