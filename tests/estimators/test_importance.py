@@ -20,7 +20,7 @@ from torch_snm.estimators.sampling.importance import importance_round
 from torch_snm.estimators.sampling.moments import Moments, bin_masses
 from torch_snm.estimators.sampling.psis import pareto_smooth
 from torch_snm.targets.function import FunctionTarget
-from torch_snm.targets.likelihoods import ROUGH_UNITS, rough_total
+from torch_snm.targets.glm import GLMTarget
 
 
 @pytest.mark.cpu_only
@@ -102,14 +102,18 @@ def test_a_larger_ess_gets_more_draws():
 @pytest.mark.parametrize("rows", [21, 70])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_quick_sums_hold_in_both_tails(likelihood, rows, weighted):
-    eta = torch.randn(3, 50, rows) * torch.logspace(-1, 2, 50)[:, None]
-    weights = torch.rand(3, 1, rows).round() * 2 if weighted else None
+    X, y = torch.randn(3, rows, 2), (torch.rand(3, rows) < 0.5).double()
+    theta = torch.randn(3, 50, 2) * torch.logspace(-1, 2, 50)[:, None]
+    data = {"X": X, "y": y, "prior_mean": torch.zeros(1, 2), "prior_tril": torch.eye(2)[None]}
+    weights = torch.rand(3, rows).round() * 2 if weighted else torch.ones(3, rows)
     log_cdf = torch.special.log_ndtr if likelihood == "probit" else torch.nn.functional.logsigmoid
-    exact = (log_cdf(eta) * (1 if weights is None else weights)).sum(-1)
-    found = rough_total(likelihood, eta.mT * ROUGH_UNITS[likelihood], weights)
-    assert_close(found, exact, 1e-9, 1e-12)
-    narrow = (eta.mT * ROUGH_UNITS[likelihood]).float(), weights.float() if weighted else None
-    assert_close(rough_total(likelihood, *narrow), exact, 1e-4, 1e-5)
+    exact = (log_cdf(theta @ X.mT * (2 * y[:, None] - 1)) * weights[:, None]).sum(-1)
+    exact += torch.distributions.Normal(0.0, 1.0).log_prob(theta).sum(-1)
+    target = GLMTarget(likelihood, data | ({"weights": weights} if weighted else {}))
+    target = target.prepared(theta)
+    assert_close(target.value(theta, rough=True), exact, 1e-9, 1e-12)
+    target.draws_dtype = torch.float32
+    assert_close(target.value(theta, rough=True), exact, 1e-4, 1e-5)
 
 
 @pytest.mark.parametrize("method", ["auto", "mm", "mmc"])

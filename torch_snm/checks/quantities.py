@@ -171,13 +171,12 @@ class Quantities(Record):
         described = self.description is not None and self.description.reported is not None
         return not (self.target is None or isinstance(self.target, GLMTarget) or described)
 
-    def __call__(self, points: Tensor, log_density: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The coordinates and quantities ``(B, N, p + m)``, and the resolution of each."""
+    def others(self, points: Tensor, log_density: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The quantities ``(B, N, m)``, and all the resolutions ``(p + m,)``."""
         # Each quantity's values lie together in memory, as comparisons want them.
-        parts = [points.mT, torch.baddbmm(self.offsets.unsqueeze(-1), self.rows, points.mT)]
-        resolution = []
+        parts, resolution = [torch.baddbmm(self.offsets.unsqueeze(-1), self.rows, points.mT)], []
         if isinstance(self.target, GLMTarget):
-            parts.append(_MEANS[self.target.likelihood](parts[1][:, :: len(_RANKS) - 1]))
+            parts.append(_MEANS[self.target.likelihood](parts[0][:, :: len(_RANKS) - 1]))
             resolution = [PROBABILITY_RESOLUTION] * len(_ENDS)
         elif self.description is not None and self.description.reported is not None:
             assert isinstance(self.target, FunctionTarget)
@@ -190,4 +189,10 @@ class Quantities(Record):
             parts.append(level.nan_to_num(-1e30, 1e30, -1e30).unsqueeze(1))
             resolution = [UNRESOLVED]  # Nobody reports its sd or its tails.
         values = torch.cat(parts, 1).mT
-        return values, constant([0.0] * (values.shape[-1] - len(resolution)) + resolution, values)
+        exact = [0.0] * (points.shape[-1] + values.shape[-1] - len(resolution))
+        return values, constant(exact + resolution, values)
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The coordinates and quantities ``(B, N, p + m)``, and the resolution of each."""
+        values, resolution = self.others(points)
+        return torch.cat([points.mT, values.mT], 1).mT, resolution

@@ -1,5 +1,6 @@
 """Judging a fit against weighted draws, in its coordinates and in what its user will report."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -39,7 +40,7 @@ class ReferenceDraws(Record):
     points: Tensor
     weights: Tensor
     log_proposal: Tensor
-    values: Tensor
+    others: Tensor
     resolution: Tensor
     noise: Tensor
     whole: Sample | None = None
@@ -62,10 +63,16 @@ class ReferenceDraws(Record):
             points, weights, log_proposal = (v[:, chosen] for v in (points, weights, log_proposal))
             weights = weights / weights.sum(-1, keepdim=True)
         known = quantities.has_log_density and count(log_proposal[:, 0].isnan()) == [0]
-        values, resolution = quantities(points, weights.log() + log_proposal if known else None)
+        level = weights.log() + log_proposal if known else None
+        others, resolution = quantities.others(points, level)
         resolution = resolution.expand(len(points), -1)
         noise = noise[:, None]
-        return cls(quantities, points, weights, log_proposal, values, resolution, noise, whole)
+        return cls(quantities, points, weights, log_proposal, others, resolution, noise, whole)
+
+    @functools.cached_property
+    def values(self) -> Tensor:
+        """The coordinates and the other quantities, ``(B, N, p + m)``."""
+        return torch.cat([self.points.mT, self.others.mT], 1).mT
 
     def _against_own_draws(self, family: FlatFamily, q: Joint, seed: int) -> Errors:
         if self.whole is not None:  # Separate draws share no noise, so a few hundred show faults.
@@ -85,13 +92,11 @@ class ReferenceDraws(Record):
     def _compared(self, fit: Tensor, screen: Screen, doubtful: int) -> Errors:
         """With the coordinates left out for all but the ``doubtful`` problems of ``screen``."""
         p, index = self.points.shape[-1], true_first(~screen.cleared)[:doubtful]
-        own, rest = screen.errors.stacked(), slice(p, None)
+        own = screen.errors.stacked()
         if doubtful:
-            parts = self.values[..., :p], self.weights, fit, self.noise, self.resolution[:, :p]
+            parts = self.points, self.weights, fit, self.noise, self.resolution[:, :p]
             own[index] = compare(*(rows(part, index) for part in parts)).stacked()
-        others = compare(
-            self.values[..., rest], self.weights, fit, self.noise, self.resolution[:, rest]
-        )
+        others = compare(self.others, self.weights, fit, self.noise, self.resolution[:, p:])
         return Errors(*torch.cat([own, others.stacked()], 1).unbind(-1))
 
     def judge(
@@ -107,7 +112,7 @@ class ReferenceDraws(Record):
         missed, cleared = count(~covered, covered & False if screen is None else screen.cleared)
         if missed == len(fit):
             return self._against_own_draws(family, q, seed)
-        if screen is not None and cleared and self.values.shape[-1] > self.points.shape[-1]:
+        if screen is not None and cleared and self.others.shape[-1]:
             errors = self._compared(fit, screen, len(fit) - cleared)
         else:
             errors = compare(self.values, self.weights, fit, self.noise, self.resolution)

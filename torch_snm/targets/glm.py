@@ -220,12 +220,21 @@ class GLMTarget(Target):
         eta = (X @ columns).mul_(units) if few else (X * units) @ columns
         if "offset" in data:
             eta.add_(data["offset"].unsqueeze(-1), alpha=unit)
-        total = rough_total(self.likelihood, eta, up)
-        if down is not None:
-            total += rough_total(self.likelihood, eta.neg_(), down)
+        if down is None:
+            total, lost = rough_total(self.likelihood, eta, up)
+        else:
+            failures, unsure = rough_total(self.likelihood, -eta, down)
+            total, lost = rough_total(self.likelihood, eta, up)
+            total, lost = total.add_(failures), lost | unsure
         centred = columns - data["prior_mean"].unsqueeze(-1)
         prior = (data["prior_precision"] @ centred).mul_(centred).sum(1)
-        return total.sub_(prior, alpha=0.5).add_(data["constant"].unsqueeze(1))
+        total = total.sub_(prior, alpha=0.5).add_(data["constant"].unsqueeze(1))
+        (problem,) = lost.any(1).nonzero(as_tuple=True)
+        if len(problem):
+            draws = lost[problem].long().topk(int(lost.sum(1).max())).indices
+            at = problem.unsqueeze(-1), draws
+            total[at] = self.take(problem)._value(theta[at]).where(lost[at], total[at])
+        return total
 
     def combine(self, theta: Tensor, terms: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The log density ``(B, K)`` and gradient ``(B, K, p)``, given the rows' terms."""

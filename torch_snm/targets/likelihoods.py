@@ -32,33 +32,26 @@ LOG_CDFS = {"probit": zeta_terms, "logit": logistic_terms}
 ROUGH_UNITS = {"probit": SQRT_HALF, "logit": 1.0}
 
 
-def rough_total(likelihood: str, scaled: Tensor, weights: Tensor | None) -> Tensor:
-    """Σ w log F(η) ``(B, K)`` for η ``(B, n, K)`` times its unit; in float64, to 10⁻¹¹ a row.
+def rough_total(likelihood: str, scaled: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Σ w log F(η) ``(B, K)``, and where it is lost to rounding; elsewhere, good to 10⁻¹¹ a row.
 
-    Draws spend most of their time here. On a CPU erf takes half the time of erfc, and a product
-    far less than a logarithm. It branches on values, so it is not for other devices.
+    ``scaled`` is η ``(B, n, K)`` times its unit, and is overwritten. Draws spend most of their time
+    here. On a CPU erf takes half the time of erfc, and a product far less than a logarithm.
     """
     top, rows = (2 if likelihood == "probit" else 1), scaled.shape[1]
     wide = scaled.dtype == torch.float64
     if likelihood == "probit":
-        factors = scaled.erf().add_(1) if wide else scaled.neg().erfc_()
+        factors = scaled.erf_().add_(1) if wide else scaled.neg_().erfc_()
     else:
-        factors = scaled.sigmoid()
-    problem, draw = (factors.amin(1) < _CANCELS_BELOW).nonzero(as_tuple=True)
-    if weights is None:
-        size = _FACTORS[wide]
-        whole = rows // size * size
-        products = factors[:, :whole].unflatten(1, (whole // size, size)).prod(2)
-        total = products.log_().sum(1).sub_(rows * math.log(top))
-        total = total if whole == rows else total.add_(factors[:, whole:].prod(1).log_())
-    else:
-        total = (weights @ factors.log_())[:, 0] - weights.sum(-1) * math.log(top)
-    if len(draw):
-        exact = LOG_CDFS[likelihood](scaled[problem, :, draw] / ROUGH_UNITS[likelihood], 0)[0]
-        if weights is not None:
-            exact *= weights.expand(len(total), -1, -1)[problem, 0]
-        total[problem, draw] = exact.sum(-1)
-    return total
+        factors = scaled.sigmoid_()
+    lost = factors.amin(1) < _CANCELS_BELOW
+    if weights is not None:
+        return (weights @ factors.log_())[:, 0] - weights.sum(-1) * math.log(top), lost
+    size = _FACTORS[wide]
+    whole = rows // size * size
+    products = factors[:, :whole].unflatten(1, (whole // size, size)).prod(2)
+    total = products.log_().sum(1).sub_(rows * math.log(top))
+    return total if whole == rows else total.add_(factors[:, whole:].prod(1).log_()), lost
 
 
 LIKELIHOODS = (*LOG_CDFS, "poisson")

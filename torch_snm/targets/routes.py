@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.func import vmap
 
 from torch_snm.runtime import clock
+from torch_snm.runtime.executors import spans
 from torch_snm.targets import differences
 from torch_snm.targets.graph.graph import Graph, Untraceable
 from torch_snm.targets.graph.interceptor import Filling, Interceptor
@@ -37,6 +38,8 @@ _NEGLIGIBLE = 1e-4
 _REACH = 4
 # A relative step that leaves a kink, and that rounding does not undo.
 _BESIDE = 1e-9
+# Elements of one temporary that stay in a CPU's cache.
+_CACHED = 1 << 19
 _DISAGREES = "its record and its code give different values"
 
 
@@ -284,8 +287,12 @@ class RoutedTarget(Target):
         # In a large batch float32 clears most problems, in half the time.
         rough, agrees = points.float(), points.new_zeros(len(points), dtype=torch.bool)
         with contextlib.suppress(*UNSUPPORTED, ValueError):
-            found, expected = (Target.prepared(t, rough).value(rough) for t in (record, code))
-            agrees = ((found - expected).abs() < _NEGLIGIBLE / 2 * _depth(expected)).all(-1)
+            for part in spans(len(rough), max(1, _CACHED // (rough.shape[1] * self.width))):
+                own = (Target.prepared(target.take(part), rough) for target in (record, code))
+                found, expected = (target.value(rough[part]) for target in own)
+                agrees[part] = ((found - expected).abs() < _NEGLIGIBLE / 2 * _depth(expected)).all(
+                    -1
+                )
         if len(index := (~agrees).nonzero()[:, 0]):
             some = points[index]
             agrees[index] = code.take(index)._gives(record.take(index).value(some), some)
