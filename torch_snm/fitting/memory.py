@@ -81,7 +81,7 @@ def chunk_sizes(job: Job, options: Options, here: bool = True) -> tuple[int, int
     else:
         # Autograd's overhead is paid once a chunk, so these chunks are larger.
         stored = sum(math.prod(v.shape[1:]) for v in job.target.data.values() if len(v) > 1)
-        size = min(2 * block // (job.target.width * p), 4 * block // max(stored, 1))
+        size = min(3 * block // (job.target.width * (p + 1)), 4 * block // max(stored, 1))
     if job.draws(options):
         # Draws are taken a group at a time, but each problem's histograms and rivals stay.
         size = min(size, block // (64 * p))

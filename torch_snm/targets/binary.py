@@ -115,7 +115,7 @@ def as_binary(regression: RegressionTarget, like: Tensor) -> BinaryKernel | None
     kind, (mean, precision, height) = kinds[0][:, 0].expand(-1, group.size), prior
     given = {
         "X": data[f"design {g} 0"].expand(-1, -1, group.size).mT,
-        "y": torch.where(kind, link.sign[1] > 0, link.sign[0] > 0),
+        "y": (kind & (link.sign[0] != link.sign[1])) ^ (link.sign[0] > 0),
         "prior_mean": mean,
         "prior_tril": eye_like(like)[None],
     }

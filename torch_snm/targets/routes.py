@@ -39,7 +39,7 @@ _REACH = 4
 # A relative step that leaves a kink, and that rounding does not undo.
 _BESIDE = 1e-9
 # Elements of one temporary that stay in a CPU's cache.
-_CACHED = 1 << 19
+_CACHED = 3 << 18
 _DISAGREES = "its record and its code give different values"
 
 
@@ -290,9 +290,8 @@ class RoutedTarget(Target):
             for part in spans(len(rough), max(1, _CACHED // (rough.shape[1] * self.width))):
                 own = (Target.prepared(target.take(part), rough) for target in (record, code))
                 found, expected = (target.value(rough[part]) for target in own)
-                agrees[part] = ((found - expected).abs() < _NEGLIGIBLE / 2 * _depth(expected)).all(
-                    -1
-                )
+                gaps = (found - expected).abs()
+                agrees[part] = (gaps < _NEGLIGIBLE / 2 * _depth(expected)).all(-1)
         if len(index := (~agrees).nonzero()[:, 0]):
             some = points[index]
             agrees[index] = code.take(index)._gives(record.take(index).value(some), some)
