@@ -3,6 +3,7 @@ import functools
 import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from problems import (
 
 import torch_snm as snm
 from torch_snm.runtime.executors import on_executor, spans
+from torch_snm.runtime.randomness import seeded
 
 pytestmark = pytest.mark.cpu_only
 
@@ -258,3 +260,15 @@ def test_pyro_models_can_share_threads():
         ).match_batch(X, y)
     assert_same_fit(threaded, snm.AutoSkewNormal(logistic_model, "dm").match_batch(X, y))
     assert torch.distributions.Distribution._validate_args
+
+
+def test_threads_do_not_draw_from_each_other_s_seeds():
+    def draws(seed):
+        with seeded(seed, torch.device("cpu")):
+            time.sleep(0.05)
+            return float(torch.rand((), device="cpu"))
+
+    state = torch.get_rng_state()
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(draws, range(3))) == list(map(draws, range(3)))
+    assert torch.equal(state, torch.get_rng_state())

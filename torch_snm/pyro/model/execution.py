@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,13 +12,11 @@ from torch import Tensor
 
 from torch_snm.inputs.arrays import as_tensor, is_array
 from torch_snm.runtime import internals
+from torch_snm.runtime.randomness import GLOBALS
 from torch_snm.targets.graph.operations import without_slope
 
 IMPOSSIBLE = -1e30
 """Stands for log 0 in a sum over states, where −∞ would make derivatives NaN."""
-
-# Pyro keeps its handlers and settings in globals, so only one thread may run a model at a time.
-_LOCK = threading.RLock()
 
 
 def _safe_log(x: Tensor) -> Tensor:
@@ -56,7 +53,7 @@ def isolated(device: torch.device | None = None, share: float = 1.0) -> Iterator
             return size, size, given
         return size, size, torch.arange(size, device=rest[-1] or device)
 
-    with _LOCK, poutine.block(), internals.patched_pyro(everything, _safe_log):
+    with GLOBALS, poutine.block(), internals.patched_pyro(everything, _safe_log):
         yield subsampled
 
 

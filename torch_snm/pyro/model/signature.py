@@ -24,9 +24,8 @@ def _in_the_bulk(fit: Fit) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def signature(density: ModelDensity, fit: Fit) -> tuple[float, ...]:
-    """The log density at two points that ``fit`` fixes, in the bulk of the posterior."""
-    mean, step = _in_the_bulk(fit)
+def _signature(density: ModelDensity, mean: Tensor, step: Tensor) -> tuple[float, ...]:
+    """The log density at two points that a fit fixes, in the bulk of the posterior."""
     return density.score(mean), density.score(mean + step / len(mean) ** 0.5)
 
 
@@ -37,7 +36,7 @@ def matched_layout(density: ModelDensity, fit: Fit) -> Layout:
     mean, step = _in_the_bulk(fit)
     # Off the mode, where residuals and slopes may vanish.
     layout = with_ties(density, mean + step / 2, step)
-    return dataclasses.replace(layout, signature=signature(density, fit))
+    return dataclasses.replace(layout, signature=_signature(density, mean, step))
 
 
 def require_same_data(density: ModelDensity, fit: Fit | None, refined: bool) -> None:
@@ -49,7 +48,7 @@ def require_same_data(density: ModelDensity, fit: Fit | None, refined: bool) -> 
     if fit is None:
         return
     try:
-        found = signature(density, fit)
+        found = _signature(density, *_in_the_bulk(fit))
     except ModelError as error:
         raise ModelError(f"{advice} With these, the model has other latent sites.") from error
     pairs = zip(density.layout.signature, found, strict=False)
