@@ -102,23 +102,28 @@ def _guide() -> snm.AutoSkewNormal:
     return snm.AutoSkewNormal(expression, family="auto", seed=0, progress=False)
 
 
-def _prepare_batch(count: int) -> Callable[[], int]:
+def _prepare_batch(count: int) -> Callable[[], tuple[int, float]]:
     guide, data = _guide(), genes(count)
     guide.match(*(each[0] for each in data))
-    return lambda: int(guide.match_batch(*data).doubtful.sum())
+
+    def work() -> tuple[int, float]:
+        fits = guide.match_batch(*data)
+        return int(fits.doubtful.sum()), sum(v.nbytes for v in fits._columns().values()) / 2**20
+
+    return work
 
 
 def batches(options: argparse.Namespace) -> None:
     guide, looped, rows = _guide(), 2 if options.quick else 40, []
     each = list(zip(*genes(looped), strict=True))
     guide.match(*each[0])
-    for count in (8,) if options.quick else (300, 3000):
+    for count in (8,) if options.quick else (300, 3000, 10_000):
         _, loop = report.timed(lambda: [guide.match(*own) for own in each])
-        doubtful, seconds, peak = memory.measure(_prepare_batch, count)
-        rows.append(
-            [f"{count:,}", seconds, loop / looped * count / seconds, f"{peak:.0f}", doubtful]
-        )
-    header = ["problems", "s", "throughput / a loop's", "peak MB", "doubtful"]
+        (doubtful, kept), seconds, peak = memory.measure(_prepare_batch, count)
+        gain = loop / looped * count / seconds
+        rows.append([f"{count:,}", seconds, gain, f"{kept:.0f}", f"{peak - kept:.0f}", doubtful])
+    header = ["problems", "s", "throughput / a loop's", "results, MB", "peak MB beyond those"]
+    header += ["doubtful"]
     report.table("Genes in donors", header, rows)
 
 
