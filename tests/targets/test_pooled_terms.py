@@ -1,7 +1,5 @@
 """Rows that are taken together within groups keep their total, and others are left alone."""
 
-import dataclasses
-
 import pytest
 import torch
 from problems import assert_close
@@ -62,7 +60,7 @@ def test_pooled_terms_add_up_to_the_density(name):
     terms = Terms.of(function_target(lambda t: density(t[:2], t[2:]), (), start), start[None])
     local = Split(terms, *order).kinds.moving
     nodes = [pooled(node, local, terms.data, start.device) for node in terms.nodes]
-    split = Split(dataclasses.replace(terms, nodes=nodes), *order)
+    split = Split(terms.with_nodes(nodes), *order)
     assert max(split.sizes) == size
     points = torch.randn(5, 6)
     given = split.given(points[:, :2])
@@ -82,7 +80,7 @@ def test_each_problem_of_a_batch_packs_its_own_outcomes():
     order = torch.arange(5).split([1, 4])
     local = Split(terms, *order).kinds.moving
     nodes = [pooled(node, local, terms.data, y.device) for node in terms.nodes]
-    split = Split(dataclasses.replace(terms, nodes=nodes), *order)
+    split = Split(terms.with_nodes(nodes), *order)
     given = split.given(points[:, :1], torch.arange(3))
     found = given.terms(points[:, None, 1:]).sum((1, 2)) + given.offset
     assert split.sizes == [4]

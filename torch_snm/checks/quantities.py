@@ -1,13 +1,13 @@
 """The quantities that a verdict looks at, beyond the coordinates themselves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 
-from torch_snm.estimators.batches import Record
+from torch_snm.estimators.batches import Record, positions
 from torch_snm.estimators.sampling.moments import Moments
 from torch_snm.linalg.factors import diagonal
 from torch_snm.special.quadrature import constant
@@ -133,6 +133,18 @@ def _fill(
     return values
 
 
+def with_picks(description: Description, target: Target, start: Tensor) -> Description:
+    """With the entries to watch in each problem that has a density at its ``start`` ``(B, p)``."""
+    if (reported := description.reported) is None or not reported.picked:
+        return description
+    assert isinstance(target, FunctionTarget)
+    picks = start.new_zeros(len(start), 1, reported.picked, dtype=torch.long)
+    if len(index := positions(target.value(start.unsqueeze(1))[:, 0].isfinite())):
+        some, origin = target.take(index), torch.zeros_like(start[index, None])
+        picks[index] = _fill(picks[index], reported.pick, origin, [*some.data.values()], some)
+    return replace(description, picks=picks[:, 0])
+
+
 @dataclass
 class Quantities(Record):
     """Linear ones, then those of a regression, a described model or a plain density."""
@@ -141,18 +153,6 @@ class Quantities(Record):
     offsets: Tensor
     target: Target | None = None
     description: Description | None = None
-    picks: Tensor = field(init=False)
-    """The entries ``(B, k)`` that each problem's own data choose for watching."""
-
-    def __post_init__(self) -> None:
-        reported, target = self.description and self.description.reported, self.target
-        size = reported.picked if reported else 0
-        picks = self.rows.new_empty(len(self.rows), 1, size, dtype=torch.long)
-        if reported and size:
-            assert isinstance(target, FunctionTarget)
-            origin = self.rows.new_zeros(len(picks), 1, self.rows.shape[-1])
-            _fill(picks, reported.pick, origin, [*target.data.values()], target)
-        self.picks = picks[:, 0]
 
     @classmethod
     def of(
@@ -180,7 +180,8 @@ class Quantities(Record):
             resolution = [PROBABILITY_RESOLUTION] * len(_ENDS)
         elif self.description is not None and self.description.reported is not None:
             assert isinstance(self.target, FunctionTarget)
-            reported, data = self.description.reported, [self.picks, *self.target.data.values()]
+            reported, picks = self.description.reported, self.description.picks
+            data = [points.new_empty(1, 0) if picks is None else picks, *self.target.data.values()]
             values = points.new_empty(*points.shape[:2], len(reported.names))
             parts.append(_fill(values, reported.values, points, data, self.target).mT)
             resolution = list(reported.resolution)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_snm.checks.quantities import quantity_names
+from torch_snm.checks.quantities import quantity_names, with_picks
 from torch_snm.engines.methods import ADJUSTMENTS, GLM_METHODS
 from torch_snm.engines.protocol import Problem, Request
 from torch_snm.estimators.batches import Record, positions
@@ -90,7 +90,7 @@ def solve(job: Job, options: Options) -> Columns:
         target,
         job.target,
         start,
-        job.description,
+        with_picks(job.description, target, start),
         job.request(options),
         None if job.base_factor is None else job.base_factor.to(start),
     )

@@ -1,12 +1,14 @@
 """What is known of a density beyond its values: its sites, and what its user will report."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_snm.linalg.factors import rows
 
 PROBABILITY_RESOLUTION = 0.08
 """A fitted probability's sd and tails matter only on about this scale."""
@@ -50,12 +52,14 @@ class Reported:
 
 @dataclass(frozen=True)
 class Description:
-    """The same for every problem of a batch."""
+    """The same for every problem of a batch, but for ``picks``."""
 
     blocks: tuple[Block, ...] = ()
     local: tuple[Block, ...] | None = None
     """The blocks that the user said are local."""
     reported: Reported | None = None
+    picks: Tensor | None = None
+    """``(B, k)``, once ``reported`` has made them."""
 
-    def take(self, index: Tensor) -> Self:
-        return self
+    def take(self, index: Tensor | slice) -> Self:
+        return self if self.picks is None else replace(self, picks=rows(self.picks, index))

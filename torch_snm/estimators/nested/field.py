@@ -201,7 +201,7 @@ class LatentField:
         nodes = [pooled(node, moving, data, start.device) for node in self.terms.nodes]
         if nodes == self.terms.nodes:
             return self
-        return LatentField.of(replace(self.terms, nodes=nodes), start, self.blocks)
+        return LatentField.of(self.terms.with_nodes(nodes), start, self.blocks)
 
     def _plan(self) -> Elimination:
         n, device = len(self.local), self.local.device

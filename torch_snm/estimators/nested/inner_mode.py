@@ -101,7 +101,7 @@ def _line_search(
     values = values.nan_to_num_(-math.inf, -math.inf, -math.inf)
     # A group that is already at its mode differs only by rounding, and should take its step.
     values[:, 1] += 1e-12 * values[:, 0].abs().nan_to_num(0, 0)
-    length = ladder[values.argmax(1)]
+    length = ladder[values.max(1).indices]  # Several times quicker than argmax.
     following = (reach * torch.where(length > 0, 10 * length, 1 / _JUMP)).clamp(max=1)
     return step * take(length, structure.group), following
 

@@ -10,7 +10,14 @@ from torch import Tensor
 from torch_snm.estimators.batches import Record, count, true_first
 from torch_snm.estimators.sampling.containment import Limits
 from torch_snm.estimators.sampling.moments import Moments
-from torch_snm.linalg.factors import cached_pieces, cholesky, eye_like, half_log_det, row_norms
+from torch_snm.linalg.factors import (
+    cached_pieces,
+    cholesky,
+    eye_like,
+    half_log_det,
+    matvec,
+    row_norms,
+)
 from torch_snm.runtime import clock
 from torch_snm.special.quadrature import constant
 from torch_snm.special.zeta import LOG_SQRT_2PI, log_ndtr
@@ -99,9 +106,7 @@ def _maximise(points: Tensor, shares: Tensor, ridge: Tensor, skewed: bool) -> Cl
     if skewed:
         # For a skew-normal, E[|z|² z] = (4 − π)/2 |lag|² lag.
         z = clusters.whitened(points)
-        lean = (z @ (z.square().sum(2) * shares).unsqueeze(-1)).squeeze(-1) / (
-            mass + 10 * ridge[..., 0]
-        )
+        lean = matvec(z, z.square().sum(2).mul_(shares)) / (mass + 10 * ridge[..., 0])
         size = lean.norm(dim=-1, keepdim=True).clamp(min=1e-30)
         clusters.lags = lean / size * (size * 2 / (4 - math.pi)).pow(1 / 3).clamp(max=_LONGEST_LAG)
     return clusters

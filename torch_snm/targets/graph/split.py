@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_snm.linalg import factors
 from torch_snm.linalg.lookups import add_to, zeros_beside
 from torch_snm.runtime import clock
 from torch_snm.targets.graph.affine import Affine
@@ -175,7 +176,7 @@ class Given:
     """The rows ``(S,)`` whose :meth:`sums` may be in single precision."""
 
     def take(self, index: Tensor | slice) -> "Given":
-        own = self.shared[index], [v[index] for v in self.handed], self.offset[index]
+        own = self.shared[index], [factors.rows(v, index) for v in self.handed], self.offset[index]
         coarse = None if self.coarse is None else self.coarse[index]
         return Given(self.split, *own, self.guarded, coarse)
 

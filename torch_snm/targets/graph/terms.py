@@ -25,6 +25,19 @@ from torch_snm.targets.pullbacks import transform_vjp
 _CPU_BLOCK = 1 << 18
 
 
+def _computed(nodes: list[Node], data: dict[Node, Tensor]) -> list[Tensor]:
+    """Each problem's values of ``nodes``, which do not depend on θ."""
+    program = Program(needed_for(nodes, data), list(data), nodes)
+    return vmap(program)(*data.values()) if nodes else []
+
+
+def _of_data(terms: list[Node], data: dict[Node, Tensor]) -> dict[Node, Tensor]:
+    """The last nodes on the way to ``terms`` that do not depend on θ, with their values."""
+    calls = (call for call in needed_for(terms) if call.outputs[0].moving)
+    own = list(dict.fromkeys(n for call in calls for n in call.inputs if not n.moving))
+    return dict(zip(own, _computed(own, data), strict=True))
+
+
 @dataclass
 class Terms:
     """The recorded terms of B problems with one graph. A failed check is a term at −∞."""
@@ -48,18 +61,18 @@ class Terms:
         nodes, level = summands(graph.total)
         nodes, more = simplified(nodes + barriers(graph.checks, nodes))
         still, nodes = [n for n in nodes if not n.moving], [n for n in nodes if n.moving]
-        calls = (call for call in needed_for(nodes) if call.outputs[0].moving)
-        own = list(dict.fromkeys(n for call in calls for n in call.inputs if not n.moving))
-        values, constant = [], torch.full_like(theta[:, 0], level + more)
-        if own or still:
-            program = Program(needed_for(own + still), list(graph.data.values()), own + still)
-            values = vmap(program)(*(target.data[name] for name in graph.data))
-        for term in values[len(own) :]:
+        given = {node: target.data[name] for name, node in graph.data.items()}
+        data, values = _of_data(nodes, given), _computed(still, given)
+        constant = torch.full_like(theta[:, 0], level + more)
+        for term in values:
             constant += term.reshape(len(theta), -1).sum(-1)
         block = min(target.block, _CPU_BLOCK) if theta.is_cpu else target.block
         has_hessian = target.vjp is transform_vjp and target.exact_orders > 1
-        data = dict(zip(own, values, strict=False))
         return cls(nodes, constant, data, block, graph.parts, target.vjp, has_hessian)
+
+    def with_nodes(self, nodes: list[Node]) -> "Terms":
+        """With other ``nodes`` of the same total, which are made from the same ``data``."""
+        return replace(self, nodes=nodes, data=_of_data(nodes, self.data))
 
     @functools.cached_property
     def patterns(self) -> Patterns:
