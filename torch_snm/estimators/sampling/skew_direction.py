@@ -18,8 +18,7 @@ from torch_snm.special.quadrature import constant
 
 _JOINT_WEIGHT = 0.01
 _JOINT_PULL = _JOINT_WEIGHT / THIRD_MOMENT_FACTOR
-# After the first few steps, the leading start ends within about 0.03% of the best.
-_STEPS, _STEPS_FOR_ALL = 8, 3
+_STEPS = 8
 
 
 def joint_third_moments(
@@ -78,10 +77,7 @@ def least_squares_delta(sample: Sample, factor: Tensor) -> Tensor:
     state = fit(torch.cat(starts, 1))
     rate = torch.full_like(state[..., :1], 1 / 3)
     rise, fall = constant([1.5, 1 / 3], rate)
-    for number in range(_STEPS if p > 1 else 0):
-        if number == _STEPS_FOR_ALL:
-            best = state[..., -1:].nan_to_num(-1).argmax(1, keepdim=True)
-            state, rate = state.take_along_dim(best, 1), rate.gather(1, best)
+    for _ in range(_STEPS if p > 1 else 0):
         # A Gauss-Newton step in the whitened δ, taken only where it helps.
         direction, loadings, pull, norm, _, gain = state.split([p, p, p, 1, 1, 1], -1)
         fourth = loadings.square().square()
