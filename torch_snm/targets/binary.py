@@ -106,11 +106,12 @@ def as_binary(regression: RegressionTarget, like: Tensor) -> BinaryKernel | None
         return None
     (g,), data = curved, regression.data
     group = regression.groups[g]
-    kinds = _two_kinds([data[f"constant {g} {i}"] for i in range(len(group.constants))], like)
-    if len(group.predictors) > 1 or kinds is None:
+    constants = [data[f"constant {g} {i}"] for i in range(len(group.constants))]
+    if len(group.predictors) > 1 or (kinds := _two_kinds(constants, like)) is None:
         return None
-    link, prior = _link(group, kinds[1], like), _gaussian_prior(regression.without(g), like)
-    if link is None or prior is None:
+    if (link := _link(group, kinds[1], like)) is None:
+        return None
+    if (prior := _gaussian_prior(regression.without(g), like)) is None:
         return None
     kind, (mean, precision, height) = kinds[0][:, 0].expand(-1, group.size), prior
     given = {

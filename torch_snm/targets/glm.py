@@ -212,7 +212,10 @@ class GLMTarget(Target):
         return self.terms(self.predictor(theta), 0)[0].sum(-1) + self.prior(theta)[0]
 
     def _rough_value(self, theta: Tensor) -> Tensor:
-        """With the draws innermost, so that sums over rows and coordinates are vectorised."""
+        """With the draws innermost, so that sums over rows and coordinates are vectorised.
+
+        It branches on values, so it is only for a CPU.
+        """
         data, unit, columns = self.data, ROUGH_UNITS[self.likelihood], theta.mT
         X, up, down = data["design"].mT, self._rows("up"), self._rows("down")
         units = unit * data["sign"].unsqueeze(-1) if "sign" in data else unit

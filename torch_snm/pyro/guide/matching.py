@@ -72,16 +72,18 @@ class Prepared(NamedTuple):
             except ValueError as error:
                 raise ModelError(f"At site {largest.name!r}: {error}") from None
         checked = options.check or (factor is None and METHODS[options.method].draws)
-        description = self.describe(options, checked, start.shape[:-1])
+        description = self.describe(options, checked, stacked=start.dim() > 1)
         return fit_density(
             self.density, args, start, factor, layout.names(), options, description, quiet
         )
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def describe(self, options: Options, checked: bool = True, batch: tuple = ()) -> Description:
+    def describe(
+        self, options: Options, checked: bool = True, stacked: bool = False
+    ) -> Description:
         with _private_randomness(None):
-            return describe(self.density, self.start.expand(*batch, -1), options.local, checked)
+            return describe(self.density, self.start, options.local, checked, stacked)
 
 
 @contextlib.contextmanager

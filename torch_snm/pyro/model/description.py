@@ -160,10 +160,8 @@ def _reported(density: ModelDensity, start: Tensor, stacked: bool) -> Reported |
     moved = {key for key in keys if not torch.equal(first[key], second[key])}
     # What one problem's data show must not decide where another's fit is checked.
     own, ragged = _moved_by_data(density, points[0], moved) if stacked else (set(), False)
-    seen, watched = (
-        set(map(tuple, torch.stack(points, 1)[:4096].tolist())),
-        _Watched(density, points),
-    )
+    seen = set(map(tuple, torch.stack(points, 1)[:4096].tolist()))
+    watched = _Watched(density, points)
     for key in keys:
         most, value = _most(key, keys), first[key]
         if key not in own:
@@ -206,10 +204,12 @@ def _in_series(blocks: dict[str, Block]) -> tuple[Block, ...]:
     return tuple(joined)
 
 
-def describe(density: ModelDensity, start: Tensor, local: Any, checked: bool) -> Description:
-    """For problems that begin at ``start`` ``(p,)``, or ``(B, p)`` for a stack of data sets.
+def describe(
+    density: ModelDensity, start: Tensor, local: Any, checked: bool, stacked: bool
+) -> Description:
+    """``local`` is the user's option, and ``checked`` says whether there will be a verdict.
 
-    ``local`` is the user's option, and ``checked`` says whether there will be a verdict.
+    If ``stacked``, the density's arguments are the first of a batch of data sets.
     """
     sites = density.layout.sites
     parts = np.split(np.arange(density.layout.dim), np.cumsum([site.size for site in sites])[:-1])
@@ -223,6 +223,5 @@ def describe(density: ModelDensity, start: Tensor, local: Any, checked: bool) ->
         for name in names or [""]:
             require_choice(name, "latent site in local", blocks)
         named = _in_series({name: block for name, block in blocks.items() if name in names})
-    first = start if start.dim() == 1 else start[0]
-    reported = _reported(density, first, start.dim() > 1) if checked else None
+    reported = _reported(density, start, stacked) if checked else None
     return Description(_in_series(blocks), named, reported)

@@ -30,6 +30,7 @@ from torch_snm.targets.graph.interceptor import Interceptor
 IMPUTED = "_unobserved"
 """How Pyro's name for the missing part of a site with an ``obs_mask`` ends."""
 
+# Past this many rows, copies of a table count toward the peak of memory.
 _LONG = 4096
 _HOLD = "To keep it, draw with the matched arguments, and give the others to Predictive alone."
 
